@@ -1,0 +1,44 @@
+"""Computing with quasi-Toeplitz matrices: ``A = T(a) + E``, infinite or of any finite size."""
+
+from cqt import gallery, markov
+from cqt._equations.quadratic import QuadraticSolution, solve_quadratic
+from cqt._errors import (
+    AccuracyWarning,
+    ConvergenceError,
+    QTError,
+    SingularError,
+    SizeLimitError,
+    UnstableModelError,
+)
+from cqt._lowrank.factored import LowRank
+from cqt._matrix.linalg import cond, inv, norm, solve, ul
+from cqt._matrix.qt import QT
+from cqt._matrix.special import eye, hankel
+from cqt._options import options
+from cqt._symbols.symbol import Symbol
+from cqt._symbols.wiener_hopf import wiener_hopf
+
+__all__ = [
+    "QT",
+    "AccuracyWarning",
+    "ConvergenceError",
+    "LowRank",
+    "QTError",
+    "QuadraticSolution",
+    "SingularError",
+    "SizeLimitError",
+    "Symbol",
+    "UnstableModelError",
+    "cond",
+    "eye",
+    "gallery",
+    "hankel",
+    "inv",
+    "markov",
+    "norm",
+    "options",
+    "solve",
+    "solve_quadratic",
+    "ul",
+    "wiener_hopf",
+]

@@ -1,0 +1,65 @@
+"""Cyclic reduction for C + B G + A G² = 0."""
+
+import math
+
+from cqt._errors import ConvergenceError, SingularError
+from cqt._matrix.blocks import Block, combine, invert, parts_of, size
+from cqt._matrix.qt import QT
+from cqt._options import current
+
+# Each step squares the number of levels covered, so 64 steps exhaust double precision.
+MAX_STEPS = 64
+_PATIENCE = 4
+
+
+def cyclic_reduction(C: Block, B: Block, A: Block, max_steps: int) -> tuple[Block, list[float]]:
+    """The block ``W = B + A G``, and the relative size of each step's update to it."""
+    tol, scale = current().tol, size(B)
+    goal, terms = tol * scale / 4, [B]
+    history: list[float] = []
+    # The late steps are the dearest and matter least, so each gets only the digits that reach W.
+    digits = tol
+    for step in range(1, max_steps + 1):
+        try:
+            S = invert(B, digits)
+        except SingularError as error:
+            raise ConvergenceError(
+                f"cyclic reduction broke down in step {step}, where the middle block is singular: "
+                f"{error}"
+            ) from error
+        SC = combine((S, C), tol=digits)
+        update = combine((-A, SC), tol=tol, atol=goal)
+        terms.append(update)
+        history.append(size(update) / scale)
+        if history[-1] <= tol:
+            return combine(*terms), history
+        _require_progress(history, update)
+        SA = combine((S, A), tol=digits)
+        left, right = size(A) * size(SA), size(C) * size(SC)
+        next_update = left * (size(S) * right)
+        if next_update <= goal:
+            return combine(*terms), history
+        digits = min(max(goal / next_update, tol), 1e-2)
+        B = combine(B, update, (-C, SA), tol=digits)
+        # Only products of A and C count. Balancing them keeps one from overflowing.
+        balance = math.sqrt(right) / math.sqrt(left)
+        A = combine((A * balance, SA), tol=digits)
+        C = combine((C / balance, SC), tol=digits)
+    raise ConvergenceError(
+        f"cyclic reduction did not converge in {max_steps} steps (last update {history[-1]:.1e}); "
+        "the equation has no minimal solution, or it needs more steps"
+    )
+
+
+def _require_progress(history: list[float], update: Block) -> None:
+    """Stop a stalled iteration on infinite blocks, in which every step would cost double."""
+    if not isinstance(update, QT) or len(history) <= _PATIENCE:
+        return
+    parts = parts_of(update)
+    length = max(len(parts.symbol.coefficients), *parts.top.shape)
+    if 4000 < length < update.shape[0] / 100 and history[-1] > 0.7 * history[-1 - _PATIENCE]:
+        raise ConvergenceError(
+            f"cyclic reduction does not converge: after {len(history)} steps the updates stay near "
+            f"{history[-1]:.1e} while their support has grown to {length}, so the minimal "
+            "solution is not quasi-Toeplitz"
+        )

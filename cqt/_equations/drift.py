@@ -1,0 +1,106 @@
+"""Quadratic equations that come from a Markov chain: recognise them, and shift their root at 1."""
+
+import math
+
+import numpy as np
+
+from cqt._equations.generators import (
+    NEGLIGIBLE,
+    closed_classes,
+    mean_step,
+    null_row,
+    reset_rate,
+    stationary_average,
+)
+from cqt._errors import SingularError
+from cqt._lowrank.factored import LowRank
+from cqt._matrix.blocks import Block, combine, parts_of, size
+from cqt._matrix.parts import ZERO, Parts
+from cqt._matrix.qt import QT
+from cqt._matrix.rows import least_entry, sums_of_rows, telling_rows
+from cqt._options import check_dense_size
+from cqt._types import Array
+
+
+def interior_drift(down: QT, up: QT) -> float:
+    """The mean change of level far from the ends of the phase."""
+    return float((up.symbol._at_one() - down.symbol._at_one()).real)
+
+
+def level_drift(down: Block, local: Block, up: Block) -> float:
+    """The mean change of level at high levels, where the phase runs as a chain of its own.
+
+    If that chain has several closed classes, this is the largest of their drifts.
+    """
+    phases, net = combine(down, local, up), combine(up, -down)
+    if not isinstance(phases, QT):
+        return dense_drift(phases, net.sum(axis=1))
+    drifts = sums_of_rows(net._parts, telling_rows(net._parts))
+    small = NEGLIGIBLE * size(local)
+    if np.ptp(drifts) <= small:
+        return float(drifts[-1])
+    if phases.shape[0] == math.inf:
+        if mean_step(phases.symbol) >= -small and reset_rate(phases) <= small:
+            return float(drifts[-1])  # the phase leaves its corner for good
+    elif phases.shape[0] <= 300:
+        return level_drift(down.toarray(), local.toarray(), up.toarray())
+    return stationary_average(phases, net)
+
+
+def dense_drift(phases: Array, steps: Array) -> float:
+    """The largest stationary mean of `steps` over the closed classes of a generator."""
+    classes = closed_classes(phases > 0)
+    return max(float(null_row(phases[np.ix_(c, c)]) @ steps[c]) for c in classes)
+
+
+def _is_generator(down: Block, local: Block, up: Block) -> bool:
+    small = 10 * NEGLIGIBLE * size(local)
+    if any(X.dtype.kind == "c" for X in (down, local, up)):
+        return False
+    total = parts_of(combine(down, local, up))
+    return np.abs(sums_of_rows(total, telling_rows(total))).max() <= small and all(
+        least_entry(parts_of(X), skip_diagonal=X is local)[0] >= -small for X in (down, local, up)
+    )
+
+
+def shifted(down: Block, local: Block, up: Block) -> tuple[Block, Block, Block]:
+    """Coefficients that give the same ``local + up G``, without the root at 1 where that helps.
+
+    A recurrent chain has G 1 = 1, and G - 1 e₀ᵀ solves the equation returned. For `QT` blocks that
+    is done only if G has a limit, since otherwise 1 stays in the range of its symbol. A transient
+    dense chain has θ R = θ, and is shifted from the left.
+    """
+    is_qt = isinstance(local, QT)
+    if is_qt and _symbol_of_G_reaches_one(down, local, up):
+        return down, local, up
+    sign = -1 if local[0, 0].real > 0 else 1
+    chain = (down, local, up) if sign > 0 else (-down, -local, -up)
+    if not _is_generator(*chain):
+        return down, local, up
+    small = NEGLIGIBLE * size(local)
+    try:
+        drift = level_drift(*chain)
+    except SingularError:  # the phase chain is reducible
+        return down, local, up
+    if drift <= small:
+        P = _ones_in_first_column(local)
+        return combine(down, (-down, P)), combine(local, (up, P)), up
+    if not is_qt and len(closed_classes(sum(chain) > 0)) == 1:
+        theta = null_row(sum(chain))
+        return down, local + theta @ down, up - theta @ up
+    return down, local, up
+
+
+def _symbol_of_G_reaches_one(down: QT, local: QT, up: QT) -> bool:
+    has_limit = any(len(X._parts.limit) for X in (down, local, up))
+    return not has_limit and abs(up.symbol._at_one()) < abs(down.symbol._at_one())
+
+
+def _ones_in_first_column(like: Block) -> Block:
+    n = like.shape[0]
+    if not isinstance(like, QT):
+        return np.eye(1, n).repeat(n, axis=0)
+    if n == math.inf:
+        return QT._of(Parts(like.shape, limit=np.ones(1)))
+    check_dense_size(n, 30, "G, whose correction spans every row here,")
+    return QT._of(Parts(like.shape, ZERO, LowRank._of(np.ones((n, 1)), np.ones((1, 1)))))

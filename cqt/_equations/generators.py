@@ -1,0 +1,117 @@
+"""Generators of Markov chains: linear algebra at the zero that their symbols have at z = 1."""
+
+import math
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
+
+from cqt._kernels.arrays import resized, tail_sums
+from cqt._kernels.dense import lu_solver
+from cqt._lowrank.factored import LowRank, stacked
+from cqt._matrix.blocks import Block, size
+from cqt._matrix.parts import Parts
+from cqt._matrix.qt import QT
+from cqt._matrix.rows import corner_extent
+from cqt._matrix.solver import Solver
+from cqt._symbols.symbol import Symbol
+from cqt._types import Array
+
+RowSolve: TypeAlias = Callable[[Array], Array]
+
+# A row sum, rate or drift under this share of the total rate is taken for a rounded zero.
+NEGLIGIBLE = 1e-13
+# From this size on, it pays to look for the mass of a finite chain at one end.
+LONG_CHAIN = 2000
+
+
+def mean_step(a: Symbol) -> float:
+    """Σ k a[k]: how fast a chain with these rates moves, far from its ends."""
+    return float((np.arange(a.lowest, a.highest + 1) * a.coefficients).sum())
+
+
+def reset_rate(A: QT) -> float:
+    return float(A._parts.limit.sum())
+
+
+def flipped(A: QT) -> QT:
+    return QT._of(A._parts.flipped())
+
+
+def top_corner(A: QT) -> QT:
+    """The semi-infinite matrix that starts as A does."""
+    return QT._of(A._parts.corner())
+
+
+def closed_classes(edges: Array | scipy.sparse.sparray) -> list[Array]:
+    """The strongly connected sets of states that no edge leaves."""
+    graph = scipy.sparse.coo_array(edges)
+    count, labels = connected_components(graph, connection="strong")
+    source, target = labels[graph.row], labels[graph.col]
+    closed = np.setdiff1d(np.arange(count), source[source != target])
+    return [np.flatnonzero(labels == label) for label in closed]
+
+
+def row_solver(M: Block, *, deflate: bool = False) -> RowSolve:
+    """f -> the summable row x with x M = f.
+
+    With `deflate`, the symbol of the semi-infinite M vanishes at 1 and its mean step is negative.
+    Tail sums along the rows of M and f then divide that zero out.
+    """
+    if not isinstance(M, QT):
+        solve = lu_solver(M.T)
+        return lambda f: solve(resized(f, len(M)))
+    parts, stride = M._parts, 0
+    if deflate:
+        a = parts.symbol
+        # If all steps are multiples of d, the symbol vanishes at every d-th root of unity.
+        steps = a.lowest + np.flatnonzero(np.abs(a.coefficients) > NEGLIGIBLE * a._norm)
+        stride = int(np.gcd.reduce(steps)) or 1
+        quotient = Symbol._of(_sums(a.coefficients, stride)[stride:], a.lowest + stride)
+        corner = LowRank._of(parts.top.U, _sums(parts.top.V, stride))
+        parts = Parts(parts.shape, quotient, corner, limit=_sums(parts.limit, stride))
+    solver = Solver(parts, transpose=True)
+    return lambda f: solver((_sums(f, stride) if stride else f)[:, None])[:, 0]
+
+
+def _sums(X: Array, stride: int) -> Array:
+    """Entry i is X[i] + X[i + stride] + ...."""
+    result = np.empty_like(X)
+    for start in range(stride):
+        result[start::stride] = tail_sums(X[start::stride])
+    return result
+
+
+def null_row(M: Block) -> Array:
+    """The stationary row of a positive recurrent generator: x M = 0 and x 1 = 1.
+
+    Subtracting 1 e₀ᵀ makes M regular and puts the normalization into the first equation.
+    """
+    n, scale = M.shape[0], size(M) or 1.0
+    first = np.array([-scale])
+    if not isinstance(M, QT):
+        return row_solver(M + resized(first, n))(first)
+    parts = M._parts
+    if parts.is_finite:
+        ones = LowRank._of(resized(np.ones((0, 1)), n) + 1, first[:, None])
+        regular = Parts(parts.shape, parts.symbol, stacked([parts.merged().top, ones]))
+        return row_solver(QT._of(regular))(resized(first, n))
+    limit = resized(parts.limit, max(len(parts.limit), 1)).copy()
+    limit[0] -= scale
+    deflate = reset_rate(M) <= NEGLIGIBLE * scale
+    return row_solver(QT._of(parts._replace(limit=limit)), deflate=deflate)(first)
+
+
+def stationary_average(M: QT, W: QT) -> float:
+    """θ W 1, for the stationary row θ of the positive recurrent generator M."""
+    n, step = M.shape[0], mean_step(M.symbol)
+    if LONG_CHAIN < n < math.inf and abs(step) * n > 100 * size(M):
+        if step > 0:
+            M, W = flipped(M), flipped(W)
+        if max(corner_extent(M._parts)) < n // 2:
+            theta = null_row(top_corner(M))
+            if len(theta) < n // 2:
+                return float((theta @ top_corner(W)).sum())
+    return float((null_row(M) @ W).sum())

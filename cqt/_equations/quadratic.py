@@ -1,0 +1,104 @@
+"""The quadratic matrix equation of a quasi-birth-death process."""
+
+import dataclasses
+import math
+from typing import Any
+
+from cqt._equations.cyclic_reduction import MAX_STEPS, cyclic_reduction
+from cqt._equations.drift import shifted
+from cqt._equations.scalar_roots import require_separated_roots
+from cqt._errors import ConvergenceError, SingularError
+from cqt._inputs import as_count
+from cqt._matrix.blocks import Block, as_blocks, combine, invert, require_same_square, size
+from cqt._matrix.qt import QT
+from cqt._residuals import check_residual
+
+_METHODS = ("auto", "cyclic_reduction")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class QuadraticSolution:
+    """What `solve_quadratic` returns. The matrices are of the same kind as the coefficients.
+
+    Attributes
+    ----------
+    G
+        The minimal solution of ``A_minus + A_zero G + A_plus G² = 0``.
+    R
+        The minimal solution of ``A_plus + R A_zero + R² A_minus = 0``.
+    W
+        ``A_zero + A_plus G``, the middle of the block Wiener–Hopf factorization
+        ``A_minus / z + A_zero + A_plus z = (I - z R) W (I - G / z)``.
+    residual
+        The larger of the two residuals, each relative to the sum of the norms of its terms.
+    iterations
+        The number of steps taken.
+    """
+
+    G: Block
+    R: Block
+    W: Block
+    residual: float
+    iterations: int
+
+
+def solve_quadratic(
+    A_minus: Any,
+    A_zero: Any,
+    A_plus: Any,
+    *,
+    method: str = "auto",
+    max_iterations: int | None = None,
+) -> QuadraticSolution:
+    """The minimal solution of ``A_minus + A_zero G + A_plus G² = 0``, and its companion `R`.
+
+    Parameters
+    ----------
+    A_minus, A_zero, A_plus
+        Square blocks of one shape: `QT` matrices or arrays. For a chain in discrete time, pass
+        ``local - I`` as `A_zero`.
+    method
+        ``"cyclic_reduction"``, which is what ``"auto"`` picks.
+    max_iterations
+        The most steps to take before raising `ConvergenceError`.
+
+    Notes
+    -----
+    Blocks that form a Markov generator are recognised, and their root at 1 is shifted away. That
+    finds a `G` with a limit, and keeps dense chains accurate close to load 1.
+
+    Examples
+    --------
+    >>> import cqt
+    >>> network = cqt.markov.jackson_network((0, 1), (1.5, 2), (0, 1))
+    >>> solution = cqt.solve_quadratic(network.down, network.local, network.up)
+    >>> solution.residual < 1e-13, round(float(solution.G.limit.sum()), 12)
+    (True, 0.25)
+    """
+    if method not in _METHODS:
+        raise ValueError(f"method must be one of {', '.join(map(repr, _METHODS))}; got {method!r}")
+    steps = MAX_STEPS if max_iterations is None else as_count(max_iterations, "max_iterations")
+    blocks = as_blocks(A_minus=A_minus, A_zero=A_zero, A_plus=A_plus)
+    require_same_square(("A_minus", "A_zero", "A_plus"), blocks)
+    minus, zero, plus = blocks
+    if zero.shape[0] == 0:
+        return QuadraticSolution(zero, zero, zero, 0.0, 0)
+    if isinstance(zero, QT) and zero.shape[0] > 10**6:
+        require_separated_roots(minus, zero, plus)
+    W, history = cyclic_reduction(*shifted(minus, zero, plus), steps)
+    try:
+        N = -invert(W)
+    except SingularError as error:
+        raise ConvergenceError(f"the equation has no minimal solution: {error}") from error
+    G, R = combine((N, minus)), combine((plus, N))
+    residual = max(_residual(minus, zero, plus, G, 1), _residual(plus, zero, minus, R, -1))
+    check_residual(residual, "the quadratic equation")
+    return QuadraticSolution(G, R, W, residual, len(history))
+
+
+def _residual(constant: Block, linear: Block, square: Block, X: Block, order: int) -> float:
+    """Of constant + (linear + square X) X, with the products reversed if `order` is -1."""
+    terms = size(constant) + size(X) * (size(linear) + size(X) * size(square))
+    inner = combine(linear, (square, X)[::order], tol=1e-15)
+    rest = combine(constant, (inner, X)[::order], tol=1e-2)
+    return size(rest) / terms if 0 < terms < math.inf else size(rest)

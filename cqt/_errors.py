@@ -1,0 +1,48 @@
+"""Errors and warnings."""
+
+import inspect
+import warnings
+
+import numpy as np
+
+
+class QTError(Exception):
+    """Base class of the errors that a computation in cqt can end in."""
+
+
+class SingularError(QTError, np.linalg.LinAlgError):
+    """A matrix or symbol has no inverse, or none that double precision can hold."""
+
+
+class ConvergenceError(QTError, np.linalg.LinAlgError):
+    """An iteration did not reach its tolerance."""
+
+
+class SizeLimitError(QTError, ValueError):
+    """A result would pass a size limit of `cqt.options`."""
+
+
+class UnstableModelError(QTError, ValueError):
+    """A Markov chain has no stationary distribution because a queue grows without bound."""
+
+
+class ResultOverflowError(QTError, OverflowError):
+    """A result is too large for double precision. Users catch it by either base class."""
+
+
+class AccuracyWarning(UserWarning):
+    """A result is less accurate than the tolerance and the conditioning explain."""
+
+
+def warn_accuracy(message: str) -> None:
+    """Issue an `AccuracyWarning` that points to the first caller outside the package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "cqt":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AccuracyWarning, stacklevel=level)
+
+
+def overflow(what: str = "the result") -> ResultOverflowError:
+    return ResultOverflowError(
+        f"overflow: {what} is too large for double precision (over 1.8e308); rescale the problem"
+    )

@@ -1,0 +1,93 @@
+"""Arrays that stand for themselves followed by zeros."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from cqt._options import check_dense_size
+from cqt._types import Array
+
+_POOL_SIZE = 2**18
+
+
+def frozen(array: Array) -> Array:
+    array.setflags(write=False)
+    return array
+
+
+def resized(X: Array, rows: int) -> Array:
+    """The first `rows` rows of X followed by zeros; a view where no zeros are needed."""
+    if len(X) >= rows:
+        return X[:rows]
+    check_dense_size(rows, X.shape[1] if X.ndim > 1 else 1, "this operation")
+    result = np.zeros((rows, *X.shape[1:]), X.dtype, order="F")
+    result[: len(X)] = X
+    return result
+
+
+def padded_sum(*arrays: Array) -> Array:
+    shape = (max(map(len, arrays)), *arrays[0].shape[1:])
+    total = np.zeros(shape, np.result_type(*arrays), order="F")
+    for X in arrays:
+        total[: len(X)] += X
+    return total
+
+
+def side_by_side(blocks: Sequence[Array]) -> Array:
+    """The columns of all blocks in one new Fortran array."""
+    shape = max(map(len, blocks)), sum(X.shape[1] for X in blocks)
+    check_dense_size(*shape, "a factor of the correction")
+    result = np.zeros(shape, np.result_type(*blocks), order="F")
+    start = 0
+    for X in blocks:
+        result[: len(X), start : start + X.shape[1]] = X
+        start += X.shape[1]
+    return result
+
+
+def tail_sums(X: Array) -> Array:
+    """Entry i is the sum of X[i:]."""
+    return np.cumsum(X[::-1], axis=0)[::-1]
+
+
+def support(X: Array) -> int:
+    """The number of rows up to the last one that is not zero."""
+    rows = np.flatnonzero(X.any(axis=1) if X.ndim > 1 else X)
+    return int(rows[-1]) + 1 if len(rows) else 0
+
+
+def droppable(sizes: Array, budget: float) -> int:
+    """How many leading entries of `sizes` add up to no more than `budget`."""
+    return int(sizes.cumsum().searchsorted(budget, side="right"))
+
+
+def without_tail(X: Array, budget: float) -> Array:
+    """X less the last rows whose absolute sum is within `budget`."""
+    sizes = np.abs(X[::-1])
+    return X[: len(X) - droppable(sizes.sum(axis=1) if X.ndim > 1 else sizes, budget)]
+
+
+def column_norms(X: Array) -> Array:
+    """Euclidean norms that neither overflow nor underflow."""
+    sizes = np.abs(X)
+    peak = sizes.max(axis=0, initial=np.finfo(float).tiny)
+    return peak * np.sqrt(np.square(sizes / peak).sum(axis=0))
+
+
+def gaussian(rows: int, columns: int, seed: int = 0) -> Array:
+    """Standard normal numbers that repeat from run to run and touch no global state."""
+    check_dense_size(rows, columns, "a random probe")
+    count = rows * columns
+    numbers = _pool(seed)[:count] if count <= _POOL_SIZE else _draw(count, seed)
+    return numbers.reshape(columns, rows).T
+
+
+def _draw(count: int, seed: int) -> Array:
+    return np.random.default_rng([0x517A, seed]).standard_normal(count)
+
+
+@functools.lru_cache(maxsize=4)
+def _pool(seed: int) -> Array:
+    # Drawing the numbers would cost as much as a small compression does.
+    return frozen(_draw(_POOL_SIZE, seed))

@@ -1,0 +1,82 @@
+"""Thin wrappers of BLAS and LAPACK for the inner loops.
+
+NumPy and SciPy each ship a BLAS with its own thread pool, and the idle pool spins while the other
+works. So the inner loops use SciPy's alone.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+from scipy.linalg import blas, lapack
+
+from cqt._errors import SingularError, overflow
+from cqt._types import Array
+
+
+def _is_complex(*arrays: Array) -> bool:
+    return any(X.dtype.kind == "c" for X in arrays)
+
+
+def matmul(A: Array, B: Array) -> Array:
+    """A @ B for 2-D arrays, in Fortran order."""
+    if A.size == 0 or B.size == 0:
+        return np.zeros((len(A), B.shape[1]), np.result_type(A, B), order="F")
+    gemm = blas.zgemm if _is_complex(A, B) else blas.dgemm
+    # Row-major input is passed as its transpose, which saves a copy.
+    flip_a, flip_b = A.strides[0] > A.strides[1], B.strides[0] > B.strides[1]
+    return gemm(1.0, A.T if flip_a else A, B.T if flip_b else B, trans_a=flip_a, trans_b=flip_b)
+
+
+def inner(V: Array, X: Array) -> Array:
+    """V.T @ X, where the shorter array continues with zeros."""
+    rows = min(len(V), len(X))
+    return matmul(V[:rows].T, X[:rows])
+
+
+class QR:
+    """Householder QR with Q left implicit. The recursive `geqrt` is fastest on thin matrices."""
+
+    def __init__(self, A: Array) -> None:
+        size = min(A.shape)
+        geqrt = lapack.zgeqrt if _is_complex(A) else lapack.dgeqrt
+        packed, self._blocks, _ = geqrt(min(size, 32), A)
+        self._reflectors = packed[:, :size]
+        self.R = np.triu(packed[:size])
+
+    def expand(self, X: Array) -> Array:
+        """Q @ X."""
+        is_complex = _is_complex(self.R, X)
+        shape = len(self._reflectors), X.shape[1]
+        padded = np.zeros(shape, complex if is_complex else float, order="F")
+        padded[: len(X)] = X
+        gemqrt = lapack.zgemqrt if is_complex else lapack.dgemqrt
+        return gemqrt(self._reflectors, self._blocks, padded, overwrite_c=True)[0]
+
+
+def svd(A: Array) -> tuple[Array, Array, Array]:
+    """(U, s, V) with A = U diag(s) V.T, V not conjugated."""
+    if not np.isfinite(A).all():
+        raise overflow()
+    gesdd = lapack.zgesdd if _is_complex(A) else lapack.dgesdd
+    U, s, Vh, info = gesdd(A, full_matrices=False)
+    if info:  # divide and conquer fails on rare inputs that QR iteration handles
+        U, s, Vh = scipy.linalg.svd(A, full_matrices=False, lapack_driver="gesvd")
+    return U, s, Vh.T
+
+
+def lu_solver(A: Array) -> Callable[[Array], Array]:
+    """Factor A once and return B -> A⁻¹B. Only a pivot that is exactly zero is an error."""
+    is_complex = _is_complex(A)
+    lu, pivots, info = (lapack.zgetrf if is_complex else lapack.dgetrf)(A)
+    if info:
+        raise SingularError("the matrix is singular: elimination met a zero pivot")
+    getrs = lapack.zgetrs if is_complex else lapack.dgetrs
+    return any_dtype(lambda B: getrs(lu, pivots, B)[0], is_complex)
+
+
+def any_dtype(solve: Callable[[Array], Array], is_complex: bool) -> Callable[[Array], Array]:
+    """Let a real solver take complex right sides, which LAPACK would cast to real."""
+    if is_complex:
+        return solve
+    return lambda B: solve(B.real) + 1j * solve(B.imag) if _is_complex(B) else solve(B)

@@ -1,0 +1,1 @@
+"""Factored matrices and their compression."""

@@ -1,0 +1,123 @@
+"""Compress a sum of factored matrices and Hankel products to its numerical rank and support."""
+
+import math
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from cqt._errors import overflow
+from cqt._kernels.arrays import column_norms, droppable, gaussian, padded_sum, side_by_side
+from cqt._kernels.dense import QR, matmul, svd
+from cqt._lowrank.factored import EMPTY, LowRank, stacked
+from cqt._lowrank.implicit import HankelBlock, HankelProduct
+from cqt._types import EPS, Array
+
+Term: TypeAlias = LowRank | HankelProduct | HankelBlock
+
+# Up to this inner dimension, the Hankel matrices themselves are the cheapest factors.
+_EXACT_HANKEL = 24
+# Columns of a sketch beyond the expected rank; the last _WITNESSES of them measure its error.
+_OVERSAMPLING = 10
+_WITNESSES = 4
+# Shares of the error budget. The errors of the range and of the rank are orthogonal, as are those
+# of the rows and of the columns, so the total stays under 1.
+_CROP_SHARE, _RANGE_SHARE, _RANK_SHARE, _SUPPORT_SHARE = 0.05, 0.25, 0.5, 0.2
+
+
+def compress(terms: Sequence[Term], rtol: float, atol: float, scale: float) -> LowRank:
+    """The sum E of top-left aligned terms, to within ``rtol·‖E‖₂ + atol`` plus rounding.
+
+    `scale` bounds the size of the terms, and so tells what is only rounding left by cancellation.
+    In the result, V has orthonormal columns up to the dropped rows, and U carries the size.
+    """
+    if not scale < math.inf:
+        raise overflow()
+    explicit: list[LowRank] = []
+    implicit: list[Term] = []
+    for term in terms:
+        if not isinstance(term, LowRank):
+            term = term.cropped(_CROP_SHARE * atol / len(terms))
+        if term.rank == 0 or 0 in term.shape:
+            continue
+        if isinstance(term, LowRank):
+            _include(explicit, term)
+        elif term.rank <= _EXACT_HANKEL:
+            explicit.append(term.factored())
+        else:
+            implicit.append(term)
+    if not (explicit or implicit) or scale <= _RANK_SHARE * atol:
+        return EMPTY
+    noise = EPS * scale
+    width = max(max((E.rank for E in explicit), default=0), 14) + _OVERSAMPLING
+    pieces: list[Term] = [*implicit, *([stacked(explicit)] if explicit else [])]
+    basis = _range(pieces, width, _RANGE_SHARE * rtol, _RANGE_SHARE * atol, noise)
+    if basis is None:
+        E = stacked([P if isinstance(P, LowRank) else P.factored() for P in pieces])
+        left, right = QR(E.U), QR(E.V)
+        W, sizes, Z = svd(matmul(left.R, right.R.T))
+    else:
+        conjugate = basis.conj() if basis.dtype.kind == "c" else basis
+        right = QR(padded_sum(*(P._transposed()._times(conjugate) for P in pieces)))
+        W, sizes, Z = svd(right.R.T)
+    norm = float(sizes[0])
+    budget = rtol * norm + atol
+    rank = int(np.count_nonzero(sizes > max(_RANK_SHARE * budget, 3 * noise)))
+    if rank == 0:
+        return EMPTY
+    weights = sizes[:rank] / norm
+    U = left.expand(W[:, :rank]) if basis is None else matmul(basis, W[:, :rank])
+    V = right.expand(Z[:, :rank])
+    allowed = max(_SUPPORT_SHARE * budget, 2 * noise) / norm
+    U, V = _shortened(U, weights, allowed), _shortened(V, weights, allowed)
+    return LowRank._of(U * sizes[:rank], np.asfortranarray(V), norm)
+
+
+def _include(terms: list[LowRank], new: LowRank) -> None:
+    """Append a term, or add it to one with the same right factor, so that E - E is exactly 0."""
+    for i, old in enumerate(terms):
+        if old.V.shape == new.V.shape and np.array_equal(old.V, new.V):
+            terms[i] = LowRank._of(padded_sum(old.U, new.U), old.V)
+            return
+    terms.append(new)
+
+
+def _shortened(Q: Array, weights: Array, allowed: float) -> Array:
+    """Q less the last rows that weigh `allowed` at most in Q·diag(weights), in Frobenius norm."""
+    squares = np.square(np.abs(Q) if Q.dtype.kind == "c" else Q)
+    energies = np.einsum("ij,j->i", squares, weights**2)
+    return Q[: max(len(Q) - droppable(energies[::-1], allowed**2), 1)]
+
+
+def _range(terms: list[Term], width: int, rtol: float, atol: float, noise: float) -> Array | None:
+    """An orthonormal basis of the range of the sum, or None if exact factors are as cheap.
+
+    This is the randomized range finder of Halko, Martinsson and Tropp. In the QR factorization of
+    the sketch, |R[j, j]| estimates the Frobenius norm of what the first j columns miss.
+    """
+    rows, columns = (max(term.shape[axis] for term in terms) for axis in (0, 1))
+    exact_width = min(rows, columns, sum(term.rank for term in terms) / 1.25)
+    sketch, previous, seed = np.zeros((rows, 0)), math.inf, 0
+    # The width grows with every pass, so this ends.
+    while width < exact_width:
+        probes = gaussian(columns, width - sketch.shape[1], seed)
+        fresh = padded_sum(*(term._times(probes) for term in terms))
+        sketch = side_by_side([sketch, fresh]) if seed else fresh
+        qr = QR(sketch)
+        misses = np.abs(qr.R.diagonal())
+        norm = float(column_norms(qr.R[0])) / math.sqrt(width)
+        if not norm < math.inf:
+            raise overflow()
+        goal = max(rtol * norm + atol, 2 * noise)
+        miss = float(misses[-_WITNESSES:].max())
+        # A miss that has stopped falling just above rounding level is the noise of the products.
+        if miss <= goal or previous / 2 < miss <= 64 * noise:
+            enough = np.flatnonzero(misses > goal).max(initial=0) + 1 + _WITNESSES
+            return qr.expand(np.eye(min(enough, width)))
+        # Singular values tend to fall geometrically, which predicts the width needed.
+        peak = float(misses.max())
+        gained = math.log(peak / miss)
+        growth = math.log(peak / goal) / gained if gained > 0 and goal > 0 else math.inf
+        width = int(width * min(max(growth, 1.1), 2.5)) + _WITNESSES
+        previous, seed = miss, seed + 1
+    return None

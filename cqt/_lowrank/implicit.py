@@ -1,0 +1,103 @@
+"""Terms of a correction that are applied by FFT and never formed while they are large.
+
+Their private methods mirror those of `LowRank`, so that a sum can hold terms of every kind.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from cqt._kernels.arrays import resized, tail_sums
+from cqt._kernels.convolution import hankel_block, hankel_product
+from cqt._lowrank.factored import LowRank
+from cqt._options import check_dense_size
+from cqt._types import Array, Shape
+
+
+@dataclasses.dataclass(frozen=True, slots=True)
+class HankelProduct:
+    """The leading block of H(left) H(right), where H(h)[i, j] = h[i + j]."""
+
+    left: Array
+    right: Array
+    block: tuple[int, int]
+    rank: int  # the inner dimension
+    frame: Shape | None = None  # if set, the block is flipped into the far corner of this shape
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.frame or self.block
+
+    def bound(self) -> float:
+        """An upper bound of the 2-norm."""
+        return float(np.abs(self.left).sum()) * float(np.abs(self.right).sum())
+
+    def cropped(self, allowance: float) -> HankelProduct:
+        """Less the rows, columns and inner terms that weigh `allowance` at most, in all."""
+        left, right = tail_sums(np.abs(self.left)), tail_sums(np.abs(self.right))
+        share, k = allowance / 3, self.rank
+        rows = min(self.block[0], int(np.count_nonzero(left * right[0] > share)))
+        columns = min(self.block[1], int(np.count_nonzero(right * left[0] > share)))
+        rank = int(np.count_nonzero(left[:k] * right[:k] > share))
+        return HankelProduct(self.left, self.right, (rows, columns), rank, self.frame)
+
+    def factored(self) -> LowRank:
+        rows, columns = self.block
+        check_dense_size(max(rows, columns), self.rank, "a Hankel product of full rank")
+        U, V = (
+            hankel_block(self.left, rows, self.rank),
+            hankel_block(self.right, columns, self.rank),
+        )
+        return LowRank._of(U, V)._flipped(self.frame) if self.frame else LowRank._of(U, V)
+
+    def _times(self, X: Array) -> Array:
+        if self.frame:
+            X = resized(X, self.frame[1])[::-1]
+        middle = hankel_product(self.right, X[: self.block[1]], self.rank)
+        result = hankel_product(self.left, middle, self.block[0])
+        return resized(result, self.frame[0])[::-1] if self.frame else result
+
+    def _transposed(self) -> HankelProduct:
+        frame = self.frame and self.frame[::-1]
+        return HankelProduct(self.right, self.left, self.block[::-1], self.rank, frame)
+
+    def _flipped(self, shape: Shape) -> HankelProduct:
+        return dataclasses.replace(self, frame=shape)
+
+
+@dataclasses.dataclass(frozen=True, slots=True)
+class HankelBlock:
+    """The leading block of H[i, j] = h[i + j]. With its rows reversed, it is a Toeplitz matrix."""
+
+    h: Array
+    shape: tuple[int, int]
+    reverse_rows: bool = False
+    reverse_columns: bool = False
+
+    @property
+    def rank(self) -> int:
+        return min(self.shape)
+
+    def cropped(self, allowance: float) -> HankelBlock:
+        return self
+
+    def factored(self) -> LowRank:
+        if self.shape[0] < self.shape[1]:
+            return self._transposed().factored()._transposed()
+        check_dense_size(*self.shape, "a correction of full rank")
+        block = hankel_block(self.h, *self.shape)
+        block = block[:: -1 if self.reverse_rows else 1, :: -1 if self.reverse_columns else 1]
+        return LowRank._of(block, np.eye(self.rank, order="F"))
+
+    def _times(self, X: Array) -> Array:
+        X = resized(X, self.shape[1])
+        result = hankel_product(self.h, X[::-1] if self.reverse_columns else X, self.shape[0])
+        return result[::-1] if self.reverse_rows else result
+
+    def _transposed(self) -> HankelBlock:
+        return HankelBlock(self.h, self.shape[::-1], self.reverse_columns, self.reverse_rows)
+
+    def _flipped(self, shape: Shape) -> LowRank:
+        return self.factored()._flipped(shape)

@@ -1,0 +1,1 @@
+"""The `QT` type. The algorithms work on its `Parts`; `qt` and `linalg` are their public face."""

@@ -1,0 +1,85 @@
+"""Arithmetic for iterations, on `QT` and ndarray blocks alike.
+
+Beyond the operators, it sums several products before one truncation, and lets a term that matters
+little be computed to few digits.
+"""
+
+import functools
+import math
+import operator
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from cqt._errors import overflow
+from cqt._inputs import as_matrix
+from cqt._kernels.dense import lu_solver, matmul
+from cqt._lowrank.factored import LowRank
+from cqt._matrix.inverse import inverse, require_regular
+from cqt._matrix.parts import ZERO, Parts, identity
+from cqt._matrix.product import product
+from cqt._matrix.qt import QT
+from cqt._matrix.truncation import Draft, truncate
+
+# A QT or a 2-D array; all blocks of one computation are of the same kind.
+Block: TypeAlias = Any
+
+
+def as_blocks(**named: Any) -> list[Block]:
+    """Clean blocks of one kind: arrays become `QT` matrices if any block is one."""
+    blocks = [X if isinstance(X, QT) else as_matrix(X, name) for name, X in named.items()]
+    if not any(isinstance(X, QT) for X in blocks):
+        return blocks
+    return [X if isinstance(X, QT) else QT([0], [0], X, shape=X.shape) for X in blocks]
+
+
+def require_same_square(names: tuple[str, ...], blocks: list[Block]) -> None:
+    shape = blocks[0].shape
+    if shape[0] != shape[1] or any(X.shape != shape for X in blocks):
+        found = ", ".join(f"{name} {X.shape}" for name, X in zip(names, blocks, strict=True))
+        raise ValueError(f"the blocks must be square and of one shape, got {found}")
+
+
+def parts_of(A: Block) -> Parts:
+    if isinstance(A, QT):
+        return A._parts
+    return Parts(A.shape, ZERO, LowRank._of(A.view(), np.eye(A.shape[1])))
+
+
+def combine(
+    *terms: Block | tuple[Block, Block], tol: float | None = None, atol: float = 0
+) -> Block:
+    """The sum of the terms, where a pair is a product, to within ``tol·‖result‖ + atol``."""
+    first = terms[0][0] if isinstance(terms[0], tuple) else terms[0]
+    if not isinstance(first, QT):
+        with np.errstate(over="ignore", invalid="ignore"):
+            return sum(matmul(*T) if isinstance(T, tuple) else T for T in terms)
+    drafts = (
+        product(T[0]._parts, T[1]._parts) if isinstance(T, tuple) else Draft.of(T._parts)
+        for T in terms
+    )
+    return QT._of(truncate(functools.reduce(operator.add, drafts), tol, atol))
+
+
+def invert(A: Block, tol: float | None = None) -> Block:
+    """The inverse, with no residual check: that is left to the iteration."""
+    if isinstance(A, QT):
+        return QT._of(inverse(A._parts, tol, checked=False))
+    X = lu_solver(A)(np.eye(len(A)))
+    require_regular(size(A) * size(X) if np.isfinite(X).all() else math.inf)
+    return X
+
+
+def size(A: Block) -> float:
+    """A cheap bound of the operator norm."""
+    if isinstance(A, QT):
+        return A._parts.size()
+    with np.errstate(over="ignore"):
+        value = float(np.abs(A).sum(axis=1).max(initial=0))
+    if not value < math.inf:
+        raise overflow()
+    return value
+
+
+def identity_like(A: Block) -> Block:
+    return QT._of(identity(A.shape[0])) if isinstance(A, QT) else np.eye(len(A))

@@ -1,0 +1,129 @@
+"""Entries of a matrix, addressed as in NumPy."""
+
+import math
+import operator
+from typing import Any
+
+import numpy as np
+
+from cqt._kernels.dense import matmul
+from cqt._lowrank.factored import LowRank
+from cqt._matrix.parts import Parts
+from cqt._options import check_dense_size
+from cqt._types import Array, Size
+
+# Entries per pass, which bounds the temporary index arrays.
+_CHUNK = 2**20
+
+
+def section(A: Parts, rows: Array, columns: Array) -> Array:
+    """The entries in these rows and columns."""
+    check_dense_size(len(rows), len(columns), "this section")
+    result = np.empty((len(rows), len(columns)), A.dtype)
+    step = max(_CHUNK // max(len(columns), 1), 1)
+    for start in range(0, len(rows), step):
+        i, block = rows[start : start + step], result[start : start + step]
+        block[:] = A.symbol[columns - i[:, None]]
+        for corner, p, q in _corners(A, i, columns):
+            inside = np.flatnonzero(p < corner.shape[0]), np.flatnonzero(q < corner.shape[1])
+            block[np.ix_(*inside)] += matmul(corner.U[p[inside[0]]], corner.V[q[inside[1]]].T)
+    if len(A.limit):
+        result += _limit(A, columns)
+    return result
+
+
+def leading(A: Parts, rows: int, columns: int) -> Array:
+    check_dense_size(rows, columns, "this section")
+    return section(A, np.arange(rows), np.arange(columns))
+
+
+def _points(A: Parts, rows: Array, columns: Array) -> Array:
+    """The entries at (rows[k], columns[k])."""
+    result = A.symbol[columns - rows].astype(A.dtype)
+    for corner, p, q in _corners(A, rows, columns):
+        inside = np.flatnonzero((p < corner.shape[0]) & (q < corner.shape[1]))
+        for k in np.array_split(inside, len(inside) * corner.rank // _CHUNK + 1):
+            result[k] += np.einsum("kr,kr->k", corner.U[p[k]], corner.V[q[k]])
+    return result + _limit(A, columns) if len(A.limit) else result
+
+
+def _corners(A: Parts, rows: Array, columns: Array) -> list[tuple[LowRank, Array, Array]]:
+    """Each corner, with the indices counted from its own end of the matrix."""
+    corners = [(A.top, rows, columns)] if A.top.rank else []
+    if A.bottom.rank:
+        corners.append((A.bottom, A.shape[0] - 1 - rows, A.shape[1] - 1 - columns))
+    return corners
+
+
+def _limit(A: Parts, columns: Array) -> Array:
+    return np.where(columns < len(A.limit), A.limit.take(columns, mode="clip"), 0)
+
+
+def entries(A: Parts, key: Any) -> Any:
+    return select(
+        key, A.shape, ("row", "column"), lambda *k: section(A, *k), lambda *k: _points(A, *k)
+    )
+
+
+def select(
+    key: Any, shape: tuple[Size, Size], names: tuple[str, str], grid: Any, points: Any
+) -> Any:
+    """NumPy's indexing of a 2-D table, from functions that give grids and lists of its entries."""
+    keys = _pair(key)
+    i, j = (_indices(keys[axis], shape[axis], names[axis]) for axis in (0, 1))
+    if isinstance(keys[0], slice) or isinstance(keys[1], slice):
+        return grid(i.ravel(), j.ravel()).reshape(i.shape + j.shape)
+    try:
+        common = np.broadcast_shapes(i.shape, j.shape)
+    except ValueError:
+        raise IndexError(f"index arrays of shapes {i.shape} and {j.shape} do not match") from None
+    check_dense_size(math.prod(common), 1, "this selection")
+    i, j = np.broadcast_arrays(i, j)
+    return points(i.ravel(), j.ravel()).reshape(common)[()]
+
+
+def _pair(key: Any) -> tuple[Any, Any]:
+    keys = list(key) if isinstance(key, tuple) else [key]
+    given = [k for k in keys if k is not Ellipsis]
+    if len(given) > 2 or len(keys) - len(given) > 1:
+        raise IndexError(f"two indices at most are allowed, got {len(keys)}")
+    rest = [slice(None)] * (2 - len(given))
+    first, second = rest + given if keys and keys[0] is Ellipsis else given + rest
+    return first, second
+
+
+def _indices(key: Any, size: Size, name: str) -> Array:
+    if isinstance(key, slice):
+        span = _span(key, size, name)
+        check_dense_size(len(span), 1, "this slice")
+        return np.arange(span.start, span.stop, span.step)
+    index = np.asarray(key)
+    if index.dtype.kind == "b" and index.shape == (size,):
+        return np.flatnonzero(index)
+    if index.dtype.kind not in "iu" and (index.size or isinstance(key, np.ndarray)):
+        raise IndexError(
+            f"a {name} index must be an integer under 2**62, a slice, an array of integers or a "
+            f"mask of length {size}; got {key!r}"
+        )
+    if index.size:
+        low, high = int(index.min()), int(index.max())
+        if low < 0 and size == math.inf:
+            raise IndexError(f"{name} index {low} counts from the end, but the {name}s have no end")
+        if low < -size or high >= min(size, 2**62):
+            bad = low if low < -size else high
+            raise IndexError(f"{name} index {bad} is out of range for {size} {name}s")
+    index = index.astype(np.int64)
+    return index if size == math.inf else np.where(index < 0, index + size, index)
+
+
+def _span(key: slice, size: Size, name: str) -> range:
+    if size < math.inf:
+        return range(*key.indices(size))
+    start, stop, step = (
+        k if k is None else operator.index(k) for k in (key.start, key.stop, key.step)
+    )
+    if (start if step is not None and step < 0 else stop) is None:
+        raise IndexError(f"the {name}s have no end, so the slice needs one, as in [:10, :10]")
+    if min(start or 0, stop or 0) < 0:
+        raise IndexError(f"the slice counts from the end, but the {name}s have no end")
+    return range(*key.indices(2**62))

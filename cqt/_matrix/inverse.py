@@ -1,0 +1,151 @@
+"""The inverse, by Wiener–Hopf and Sherman–Morrison–Woodbury."""
+
+import contextlib
+import math
+
+import numpy as np
+
+from cqt._errors import SingularError, SizeLimitError, warn_accuracy
+from cqt._kernels.arrays import column_norms, gaussian, padded_sum, side_by_side, tail_sums
+from cqt._kernels.dense import inner, lu_solver
+from cqt._lowrank.factored import LowRank
+from cqt._matrix.apply import transpose_times
+from cqt._matrix.entries import leading
+from cqt._matrix.parts import ZERO, Parts, identity
+from cqt._matrix.product import product
+from cqt._matrix.triangular import TriangularInverse
+from cqt._matrix.truncation import Draft, truncate
+from cqt._options import current, fits_dense
+from cqt._symbols.factorization import Factorization, factorize
+from cqt._types import EPS, SINGULAR_CONDITION
+
+
+def inverse(A: Parts, tol: float | None = None, *, checked: bool = True) -> Parts:
+    """A⁻¹ for a square A. An iteration that checks its own residual may leave `checked` off."""
+    tol = current().tol if tol is None else tol
+    if A.shape[0] == 0:
+        return A
+    if A.is_finite:
+        return _finite(A, tol, checked)
+    return _semi_infinite(A, factorize(A.symbol.coefficients, A.symbol.lowest), tol, checked)
+
+
+def require_regular(condition: float) -> None:
+    if not condition < SINGULAR_CONDITION:
+        raise SingularError(
+            f"the matrix is singular to working precision (condition number about {condition:.0e})"
+        )
+
+
+def _semi_infinite(A: Parts, factors: Factorization, tol: float, checked: bool) -> Parts:
+    try:
+        X = truncate(_woodbury(TriangularInverse(factors, math.inf), A), tol)
+        require_regular(A.size() * X.size())
+    except SingularError as error:
+        if not (A.top.rank or len(A.limit)):
+            raise
+        raise SingularError(
+            f"{error}: the symbol factors, but the correction is singular"
+        ) from None
+    if not checked:
+        return X
+    X, error = _refined(A, X, tol)
+    if error > _acceptable(tol):
+        warn_accuracy(f"the inverse has a relative residual of {error:.1e}")
+    return X
+
+
+def _woodbury(T_inverse: TriangularInverse, K: Parts) -> Draft:
+    """The inverse of U L plus the correction and the limit of K.
+
+    The limit 1 vᵀ is one more column of the update, and (U L)⁻¹ 1 is constant but for its head.
+    """
+    draft = T_inverse.draft()
+    if not (K.top.rank or len(K.limit)):
+        return draft
+    U, V = K.top.U, K.top.V
+    X = T_inverse(U)
+    if len(K.limit):
+        upper_sum = T_inverse.upper._at_one()
+        tails = tail_sums(T_inverse.lower.coefficients[::-1])
+        constant = tails[0] * upper_sum
+        X = side_by_side([X, -upper_sum * tails[1:, None]])
+        V = side_by_side([V, K.limit[:, None]])
+    capacitance = np.eye(V.shape[1]) + inner(V, X)
+    if len(K.limit):
+        capacitance[:, -1] += constant * V.sum(axis=0)
+    with np.errstate(over="ignore", invalid="ignore"):
+        Z = -lu_solver(capacitance)(T_inverse.transposed()(V).T).T
+        draft.add_outer(X, Z)
+    if len(K.limit):
+        draft.limits.append(constant * Z[:, -1])
+        draft.limit_scale = float(np.abs(draft.limits[-1]).sum())
+    return draft
+
+
+def _acceptable(tol: float) -> float:
+    return 10 * max(tol, 16 * EPS)
+
+
+def _backward_error(A: Parts, X: Parts) -> float:
+    """‖A X - I‖ / (‖A‖ ‖X‖), estimated on the rows that the corrections reach."""
+    rows = max(A.top.shape[0], X.top.shape[0] + A.bandwidths[0], 8)
+    probes = gaussian(A.shape[0] if A.is_finite else rows, 2, seed=1)
+    residual = padded_sum(transpose_times(X, transpose_times(A, probes)), -probes)
+    return float(column_norms(residual).max() / math.sqrt(len(probes)) / A.size() / X.size())
+
+
+def _refined(A: Parts, X: Parts, tol: float) -> tuple[Parts, float]:
+    """Newton steps, which restore the digits lost where T(a) is worse conditioned than A."""
+    error = _backward_error(A, X)
+    for _ in range(4):
+        if error <= max(tol, 16 * EPS) or not error * A.size() * X.size() < 0.01:
+            break
+        residual = truncate(Draft.of(identity(A.shape[0])) + product(A.scaled(-1), X), tol)
+        better = truncate(Draft.of(X) + product(X, residual), tol)
+        better_error = _backward_error(A, better)
+        if not better_error < error / 2:
+            break
+        X, error = better, better_error
+    return X, error
+
+
+def _finite(A: Parts, tol: float, checked: bool) -> Parts:
+    n = A.shape[0]
+    try:
+        T_inverse = TriangularInverse(factorize(A.symbol.coefficients, A.symbol.lowest), n)
+        reach = max(len(T_inverse.upper.coefficients), len(T_inverse.lower.coefficients))
+    except (SingularError, SizeLimitError) as error:
+        return _dense(A, f"there is no short Wiener–Hopf factorization ({error})")
+    if 2 * reach + max(A.top.shape) + max(A.bottom.shape) + max(A.bandwidths) <= n:
+        # Neither end sees the other, so each is the corner of a semi-infinite inverse.
+        top = _semi_infinite(A.corner(), T_inverse.factors, tol, checked)
+        bottom = _semi_infinite(A.flipped().corner(), T_inverse.factors.transposed(), tol, checked)
+        return Parts(A.shape, top.symbol, top.top, bottom.top)
+    with contextlib.suppress(SingularError):
+        X, residual = _refined(A, truncate(_woodbury(T_inverse, T_inverse.remainder(A)), tol), tol)
+        if residual <= max(tol, 16 * EPS):
+            require_regular(A.size() * X.size())
+            return X
+    if not fits_dense(n, n):
+        raise SingularError("the matrix is singular, or too near it for a structured inverse")
+    return _dense(A, "")
+
+
+def _dense(A: Parts, reason: str) -> Parts:
+    """The inverse with a zero symbol and every entry in the correction."""
+    n = A.shape[0]
+    if not fits_dense(n, n):
+        raise SizeLimitError(
+            f"the inverse of this {n} x {n} matrix is not Toeplitz plus low rank, because {reason}; "
+            f"a dense one would pass max_dense_size = {current().max_dense_size}. "
+            "Use cqt.solve(A, b), which needs no inverse"
+        )
+    dense, unit = leading(A, n, n), np.eye(n, dtype=A.dtype, order="F")
+    X = lu_solver(dense)(unit)
+    with np.errstate(over="ignore", invalid="ignore"):
+        require_regular(np.abs(dense).sum(axis=0).max() * np.abs(X).sum(axis=0).max())
+        residual = transpose_times(A, inner(X, gaussian(n, 1))) - gaussian(n, 1)
+    if column_norms(residual).max() > 1e3 * EPS * n * A.size() * column_norms(X).max():
+        warn_accuracy("elimination was unstable, so the inverse has a large residual")
+    return Parts(A.shape, ZERO, LowRank._of(X, unit))

@@ -1,0 +1,115 @@
+"""The public functions of linear algebra."""
+
+import math
+from typing import Any, overload
+
+from cqt._errors import SingularError
+from cqt._matrix.inverse import inverse
+from cqt._matrix.norms import frobenius_norm, infinity_norm
+from cqt._matrix.parts import require_square, shape_text
+from cqt._matrix.qt import QT, as_parts, require_chain, solve_array
+from cqt._matrix.spectral_norm import spectral_norm
+from cqt._matrix.triangular import ul_parts
+from cqt._symbols.wiener_hopf import wiener_hopf
+from cqt._types import Array
+
+
+def inv(A: QT) -> QT:
+    """The inverse of a square matrix.
+
+    Raises
+    ------
+    SingularError
+        If the matrix is singular. A semi-infinite one is so whenever its symbol vanishes on the
+        unit circle or winds around 0.
+    SizeLimitError
+        If a finite matrix has only a dense inverse and is too large for it; `solve` still works.
+
+    Notes
+    -----
+    With ``a = u l``, ``T(a)⁻¹ = T(1/a) - H(1/l) H(1/u)``. The Sherman–Morrison–Woodbury formula
+    adds the correction and the limit.
+
+    Examples
+    --------
+    >>> import cqt
+    >>> cqt.inv(cqt.QT([5, -2], [5, -2]))[:2, :3].round(12)
+    array([[0.25   , 0.125  , 0.0625 ],
+           [0.125  , 0.3125 , 0.15625]])
+    """
+    as_parts(A)
+    return A**-1
+
+
+@overload
+def solve(A: QT, B: QT) -> QT: ...
+@overload
+def solve(A: QT, B: Array | list | tuple) -> Array: ...
+def solve(A: QT, B: Any) -> Any:
+    """The solution `X` of ``A @ X = B``, of the same kind as `B`.
+
+    For an array, the matrix is factored once and no inverse is formed. If `A` is semi-infinite,
+    `B` and `X` stand for themselves followed by zeros. For ``X @ A = B``, write ``B / A``.
+
+    Examples
+    --------
+    >>> import cqt
+    >>> cqt.solve(cqt.QT([2, -1], [2, -1], shape=(3, 3)), [1, 0, 1]).round(12)
+    array([1., 1., 1.])
+    """
+    parts = as_parts(A)
+    if not isinstance(B, QT):
+        return solve_array(parts, B)
+    require_square(parts, "solve")
+    require_chain(A.shape, B.shape)
+    return QT._of(inverse(parts)) @ B
+
+
+def ul(A: QT) -> tuple[QT, QT, QT]:
+    """``(U, L, E)`` with ``A = U @ L + E``.
+
+    `U` and `L` are the upper and lower triangular Toeplitz matrices of the Wiener–Hopf factors,
+    and `E` has a zero symbol. For a rectangular `A`, the longer side is the inner one. A symbol
+    without the factorization raises `SingularError`, whatever the shape.
+    """
+    parts = as_parts(A)
+    U, L, E = ul_parts(parts, *wiener_hopf(A.symbol + (0 in A.shape)))
+    return QT._of(U), QT._of(L), QT._of(E)
+
+
+def norm(A: QT, ord: str | float = "qt") -> float:
+    """A norm of the matrix.
+
+    Parameters
+    ----------
+    ord
+        ``"qt"`` is ``α Σ|a[k]| + ‖E‖₂ + ‖v‖₁`` with ``α = (1 + √5) / 2``, the norm in which
+        results are truncated. ``1``, ``2`` and ``math.inf`` are the operator norms; with a limit,
+        the first two are infinite. ``"fro"`` needs a finite side.
+    """
+    parts = as_parts(A)
+    if not isinstance(ord, str | int | float) and not hasattr(ord, "dtype"):
+        raise TypeError(f'ord must be "qt", 1, 2, math.inf or "fro", got {ord!r}')
+    if ord == "qt":
+        return parts.qt_norm()
+    if ord in (math.inf, "inf"):
+        return infinity_norm(parts)
+    if ord not in (1, 2, "fro"):
+        raise ValueError(f'ord must be "qt", 1, 2, math.inf or "fro", got {ord!r}')
+    if ord == "fro" and min(A.shape) == math.inf:
+        raise ValueError(f"the Frobenius norm needs a finite matrix, got {shape_text(A.shape)}")
+    if len(parts.limit):
+        return math.inf
+    if ord == 1:
+        return infinity_norm(parts.transposed())
+    return spectral_norm(parts) if ord == 2 else frobenius_norm(parts)
+
+
+def cond(A: QT, ord: str | float = "qt") -> float:
+    """``norm(A, ord) * norm(inv(A), ord)``; infinite for a singular matrix, as in NumPy."""
+    require_square(as_parts(A), "cond")
+    size = norm(A, ord)
+    try:
+        return size * norm(inv(A), ord)
+    except SingularError:
+        return math.inf

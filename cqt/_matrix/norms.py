@@ -1,0 +1,61 @@
+"""The norms that are sums over entries."""
+
+import math
+
+import numpy as np
+
+from cqt._kernels.arrays import column_norms
+from cqt._kernels.dense import inner
+from cqt._matrix.apply import toeplitz_times
+from cqt._matrix.entries import leading, section
+from cqt._matrix.parts import Parts
+from cqt._matrix.rows import band_sums, corner_extent, telling_rows
+from cqt._types import Array
+
+_DENSE_ENTRIES = 2**22
+
+
+def infinity_norm(A: Parts) -> float:
+    """The largest absolute row sum."""
+    if A.is_zero:
+        return 0.0
+    n, a = A.shape[0], A.symbol
+    top_rows, top_columns = corner_extent(A)
+    rows = telling_rows(A)
+    sums = band_sums(np.abs(a.coefficients), a.lowest, A.shape[1], rows)
+    near = rows < top_rows
+    sums[near] += _excess(Parts(A.shape, a, A.top, limit=A.limit), rows[near], top_columns)
+    sums[~near] += A.limit_norm()
+    if A.bottom.rank:
+        near = rows >= n - A.bottom.shape[0]
+        flipped = A.flipped().corner(A.shape)
+        sums[near] += _excess(flipped, n - 1 - rows[near], A.bottom.shape[1])
+    return float(sums.max())
+
+
+def _excess(A: Parts, rows: Array, width: int) -> Array:
+    """What the corner adds to the absolute sums of these rows of T(a)."""
+    columns, pieces = np.arange(width), []
+    for i in np.array_split(rows, len(rows) * width // 2**20 + 1):
+        difference = np.abs(section(A, i, columns)) - np.abs(A.symbol[columns - i[:, None]])
+        pieces.append(difference.sum(axis=1))
+    return np.concatenate(pieces)
+
+
+def frobenius_norm(A: Parts) -> float:
+    """For a matrix with a finite side and no limit."""
+    if A.is_zero:
+        return 0.0
+    (n, m), scale = A.shape, A.size()
+    if n * m <= _DENSE_ENTRIES:
+        return float(column_norms(column_norms(leading(A, n, m))))
+    A = A.scaled(1 / scale)
+    powers = np.arange(A.symbol.lowest, A.symbol.highest + 1, dtype=float)
+    counts = np.minimum(n, m - powers) - np.maximum(0, -powers)
+    total = float((counts * np.abs(A.symbol.coefficients) ** 2).sum())
+    for B in (A, A.flipped()) if A.is_finite else (A,):
+        U, V = B.top.U, B.top.V
+        # ‖T + E‖² = ‖T‖² + 2 Re⟨T, E⟩ + ‖E‖²
+        total += 2 * np.trace(inner(U.conj(), toeplitz_times(B.symbol, V.conj(), len(U)))).real
+        total += float(np.square(B.top._singular_values()).sum())
+    return scale * math.sqrt(max(total, 0.0))

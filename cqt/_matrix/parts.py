@@ -1,0 +1,145 @@
+"""What a quasi-Toeplitz matrix is made of, and the operations that are exact on it."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from cqt._errors import overflow
+from cqt._kernels.arrays import frozen
+from cqt._lowrank.factored import EMPTY, LowRank, stacked
+from cqt._symbols.symbol import Symbol
+from cqt._types import Array, Shape, Size
+
+# The least weight of the symbol that makes the QT norm submultiplicative.
+ALPHA = (1 + math.sqrt(5)) / 2
+SEMI_INFINITE = (math.inf, math.inf)
+NO_LIMIT = frozen(np.zeros(0))
+ZERO = Symbol._of(np.zeros(1))
+ONE = Symbol._of(np.ones(1))
+
+
+class Parts(NamedTuple):
+    """T(symbol) + top + J bottom J + 1 limitᵀ, where J reverses the order.
+
+    `bottom` is thus the top corner of the flipped matrix, and every formula for `top` serves it
+    too. The two corners never share an entry, and the symbol has no power outside the shape.
+    """
+
+    shape: Shape
+    symbol: Symbol = ZERO
+    top: LowRank = EMPTY
+    bottom: LowRank = EMPTY
+    limit: Array = NO_LIMIT
+
+    @property
+    def is_finite(self) -> bool:
+        return math.inf not in self.shape
+
+    @property
+    def is_zero(self) -> bool:
+        return not (self.symbol._norm or self.top.rank or self.bottom.rank or len(self.limit))
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.result_type(self.symbol.dtype, self.top.dtype, self.bottom.dtype, self.limit)
+
+    @property
+    def bandwidths(self) -> tuple[int, int]:
+        """The number of diagonals below and above the main one."""
+        return max(-self.symbol.lowest, 0), max(self.symbol.highest, 0)
+
+    def limit_norm(self) -> float:
+        return float(np.abs(self.limit).sum()) if len(self.limit) else 0.0
+
+    def correction_norm(self) -> float:
+        """The 2-norm of the two corners together."""
+        if not self.bottom.rank:
+            return self.top._norm()
+        rows, columns = (a + b for a, b in zip(self.top.shape, self.bottom.shape, strict=True))
+        if rows <= self.shape[0] and columns <= self.shape[1]:
+            return max(self.top._norm(), self.bottom._norm())
+        frame = min(rows, self.shape[0]), min(columns, self.shape[1])
+        return stacked([self.top, self.bottom._flipped(frame)])._norm()
+
+    def qt_norm(self) -> float:
+        return ALPHA * self.symbol._norm + self.correction_norm() + self.limit_norm()
+
+    def size(self) -> float:
+        """A cheap bound of the operator norm, tighter than the QT norm."""
+        return self.symbol._norm + self.correction_norm() + self.limit_norm()
+
+    def scaled(self, factor: complex) -> Parts:
+        if not abs(factor) * self.size() < math.inf:
+            raise overflow()
+        symbol = Symbol._of(self.symbol.coefficients * factor, self.symbol.lowest)
+        limit = self.limit * factor if factor else NO_LIMIT
+        return Parts(
+            self.shape, symbol, self.top._scaled(factor), self.bottom._scaled(factor), limit
+        )
+
+    def conjugated(self) -> Parts:
+        symbol = Symbol._of(self.symbol.coefficients.conj(), self.symbol.lowest)
+        top, bottom = self.top._conjugated(), self.bottom._conjugated()
+        return Parts(self.shape, symbol, top, bottom, self.limit.conj())
+
+    def transposed(self) -> Parts:
+        if len(self.limit):
+            raise ValueError(
+                "a matrix with a limit 1 vᵀ has no quasi-Toeplitz transpose, since v 1ᵀ has rows "
+                "that do not decay; multiply from the left instead, as in x @ A"
+            )
+        top, bottom = self.top._transposed(), self.bottom._transposed()
+        return Parts(self.shape[::-1], self.symbol._reflected(), top, bottom)
+
+    def flipped(self) -> Parts:
+        """J A J, for a finite A."""
+        rows, columns = self.shape
+        return Parts(self.shape, self.symbol._reflected(columns - rows), self.bottom, self.top)
+
+    def merged(self) -> Parts:
+        """The same matrix with the whole correction in `top`."""
+        if not self.bottom.rank:
+            return self
+        return Parts(self.shape, self.symbol, stacked([self.top, self.bottom._flipped(self.shape)]))
+
+    def without_limit(self) -> Parts:
+        return Parts(self.shape, self.symbol, self.top, self.bottom) if len(self.limit) else self
+
+    def corner(self, shape: Shape = SEMI_INFINITE) -> Parts:
+        """The symbol and the top corner, in a shape that has room for both."""
+        return Parts(shape, self.symbol, self.top)
+
+    def used_rows(self) -> Size:
+        """The number of rows up to the last that can be nonzero."""
+        if self.bottom.rank or len(self.limit):
+            return self.shape[0]
+        band = self.shape[1] - self.symbol.lowest if self.symbol._norm else 0
+        return min(self.shape[0], max(band, self.top.shape[0]))
+
+
+def clipped(symbol: Symbol, shape: Shape) -> Symbol:
+    """Only the diagonals that a matrix of this shape has."""
+    if 0 in shape:
+        return Symbol._of(np.zeros(1, symbol.dtype))
+    return symbol._clipped(1 - shape[0], shape[1] - 1)
+
+
+def identity(size: Size) -> Parts:
+    return Parts((size, size), ONE if size else ZERO)
+
+
+def corners_meet(top: tuple[int, int], bottom: tuple[int, int], shape: Shape) -> bool:
+    """Whether corners with these supports share an entry."""
+    return top[0] + bottom[0] > shape[0] and top[1] + bottom[1] > shape[1]
+
+
+def shape_text(shape: Shape) -> str:
+    return f"({shape[0]}, {shape[1]})"
+
+
+def require_square(A: Parts, what: str) -> None:
+    if A.shape[0] != A.shape[1]:
+        raise ValueError(f"{what} needs a square matrix, got shape {shape_text(A.shape)}")

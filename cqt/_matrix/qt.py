@@ -1,0 +1,356 @@
+"""The public matrix type and its operators."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any, overload
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cqt._errors import overflow
+from cqt._inputs import as_array, as_integer, as_scalar, is_array, is_scalar
+from cqt._kernels.arrays import column_norms, frozen, resized
+from cqt._kernels.dense import inner
+from cqt._lowrank.factored import LowRank, as_lowrank
+from cqt._matrix import display
+from cqt._matrix.apply import times, transpose_times
+from cqt._matrix.construction import assemble, symbol_from_sides
+from cqt._matrix.entries import entries, leading
+from cqt._matrix.inverse import inverse
+from cqt._matrix.parts import SEMI_INFINITE, ZERO, Parts, identity, require_square, shape_text
+from cqt._matrix.product import product
+from cqt._matrix.solver import Solver
+from cqt._matrix.truncation import Draft, truncate
+from cqt._options import current
+from cqt._symbols.symbol import Symbol, as_symbol
+from cqt._types import Array, Shape
+
+
+class QT:
+    """The quasi-Toeplitz matrix ``T(a) + E + 1 vᵀ``, where ``T(a)[i, j] = a[j - i]``.
+
+    A `QT` never changes. Each operation is exact up to ``tol`` times the QT norm of its result
+    (see `cqt.options`). ``A @ B`` and ``A * B`` are both the matrix product.
+
+    Parameters
+    ----------
+    column, row
+        The first column and the first row of ``T(a)``, followed by zeros. Their first entries
+        must be equal.
+    correction
+        The top-left corner `E`: a 2-D array, a sparse matrix or a `LowRank`.
+    bottom
+        The bottom-right corner of a finite matrix, as it appears there.
+    limit
+        The row `v` that all far rows approach, apart from the band.
+    shape
+        Each side is a whole number or ``math.inf``.
+
+    Examples
+    --------
+    >>> import cqt
+    >>> A = cqt.QT([2, -1], [2, 1, 1], [[-1, 1], [-2, 2]])
+    >>> A
+    <QT inf x inf, float64, powers -1 to 2, correction 2 x 2 of rank 1>
+    >>> A[:3, :4]
+    array([[ 1.,  2.,  1.,  0.],
+           [-3.,  4.,  1.,  1.],
+           [ 0., -1.,  2.,  1.]])
+    >>> A @ [1, 1]
+    array([ 3.,  1., -1.])
+    """
+
+    __slots__ = ("_parts",)
+    _parts: Parts
+
+    # NumPy scalars and arrays then defer to the reflected operators.
+    __array_ufunc__ = None
+    ndim = 2
+
+    def __init__(
+        self,
+        column: ArrayLike,
+        row: ArrayLike,
+        correction: ArrayLike | LowRank | None = None,
+        *,
+        bottom: ArrayLike | LowRank | None = None,
+        limit: ArrayLike | None = None,
+        shape: Shape = SEMI_INFINITE,
+    ) -> None:
+        symbol = symbol_from_sides(column, row, shape)
+        self._parts = assemble(symbol, correction, bottom, limit, shape)
+
+    @staticmethod
+    def _of(parts: Parts) -> QT:
+        matrix = object.__new__(QT)
+        matrix._parts = parts
+        return matrix
+
+    @classmethod
+    def from_symbol(
+        cls,
+        symbol: Symbol,
+        correction: ArrayLike | LowRank | None = None,
+        *,
+        bottom: ArrayLike | LowRank | None = None,
+        limit: ArrayLike | None = None,
+        shape: Shape = SEMI_INFINITE,
+    ) -> QT:
+        """The matrix with this symbol; the other arguments are those of `QT`."""
+        return cls._of(assemble(as_symbol(symbol, "symbol"), correction, bottom, limit, shape))
+
+    @property
+    def shape(self) -> Shape:
+        """Rows and columns, each an int or ``math.inf``."""
+        return self._parts.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        """float64 or complex128."""
+        return self._parts.dtype
+
+    @property
+    def symbol(self) -> Symbol:
+        """The symbol `a`."""
+        a = self._parts.symbol
+        return a if a.dtype == self.dtype else Symbol._of(a.coefficients + 0j, a.lowest)
+
+    @property
+    def correction(self) -> LowRank:
+        """The top-left corner. It holds both corners of a finite matrix once they have met."""
+        return self._parts.top._cast(self.dtype)
+
+    @property
+    def bottom(self) -> LowRank:
+        """The bottom-right corner as it appears in the matrix; of rank 0 if there is none."""
+        return self._parts.bottom._flipped()._cast(self.dtype)
+
+    @property
+    def limit(self) -> Array:
+        """The vector `v`, read-only; empty if there is none."""
+        return frozen(self._parts.limit.astype(self.dtype))
+
+    @property
+    def T(self) -> QT:
+        """The transpose. A matrix with a limit has none."""
+        return QT._of(self._parts.transposed())
+
+    @property
+    def H(self) -> QT:
+        """The conjugate transpose."""
+        return self.T.conj()
+
+    def conj(self) -> QT:
+        """The complex conjugate."""
+        return QT._of(self._parts.conjugated())
+
+    def toarray(self) -> Array:
+        """All entries of a finite matrix."""
+        if not self._parts.is_finite:
+            raise ValueError(
+                f"a matrix of shape {shape_text(self.shape)} is infinite and cannot become an "
+                "array; take a section, as in A[:10, :10]"
+            )
+        return leading(self._parts, *self.shape)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        if copy is False:
+            raise ValueError("a QT cannot become an array without a copy")
+        return np.asarray(self.toarray(), dtype)
+
+    def __getitem__(self, key: Any) -> Any:
+        return entries(self._parts, key)
+
+    def __iter__(self) -> Iterator[Array]:
+        if not self._parts.is_finite:
+            raise TypeError("cannot iterate over an infinite matrix; take a section, A[:10, :10]")
+        return iter(self.toarray())
+
+    def __repr__(self) -> str:
+        return f"<{display.summary(self._parts)}>"
+
+    def __str__(self) -> str:
+        return display.text(self._parts)
+
+    def __reduce__(self) -> tuple:
+        return QT._of, (self._parts,)
+
+    def __eq__(self, other: object) -> bool:
+        """Whether the shapes agree and the difference is within ``tol`` in the QT norm."""
+        if not isinstance(other, QT):
+            return NotImplemented
+        allowed = current().tol * max(self._parts.qt_norm(), other._parts.qt_norm())
+        return self.shape == other.shape and (self - other)._parts.qt_norm() <= allowed
+
+    def __pos__(self) -> QT:
+        return self
+
+    def __neg__(self) -> QT:
+        return QT._of(self._parts.scaled(-1))
+
+    def __add__(self, other: QT | ArrayLike) -> QT:
+        return self._plus(other, 1)
+
+    __radd__ = __add__
+
+    def __sub__(self, other: QT | ArrayLike) -> QT:
+        return self._plus(other, -1)
+
+    def __rsub__(self, other: ArrayLike) -> QT:
+        return (-self)._plus(other, 1)
+
+    def _plus(self, other: Any, sign: int) -> QT:
+        if is_scalar(other):
+            if other == 0:  # where the built-in sum starts
+                return self
+            raise TypeError(
+                f"cannot add the number {other} to a matrix; for a multiple of the identity, "
+                f"write {other} * cqt.eye(A.shape[0])"
+            )
+        if isinstance(other, QT):
+            B, fits = other._parts, other.shape == self.shape
+            shape = B.shape
+        elif is_array(other) or isinstance(other, LowRank):
+            E = as_lowrank(other, "an array that is added to a QT")
+            B, shape = Parts(self.shape, ZERO, E._trimmed()), E.shape
+            fits = all(mine in (its, math.inf) for mine, its in zip(self.shape, shape, strict=True))
+        else:
+            return NotImplemented
+        if not fits:
+            raise ValueError(f"cannot add shapes {shape_text(self.shape)} and {shape_text(shape)}")
+        return QT._of(truncate(Draft.of(self._parts) + Draft.of(B.scaled(-1) if sign < 0 else B)))
+
+    @overload
+    def __matmul__(self, other: QT) -> QT: ...
+    @overload
+    def __matmul__(self, other: Array | list | tuple) -> Array: ...
+    def __matmul__(self, other: Any) -> Any:
+        if isinstance(other, QT):
+            require_chain(self.shape, other.shape)
+            return QT._of(truncate(product(self._parts, other._parts)))
+        if not is_array(other):
+            return NotImplemented
+        X, is_vector = as_columns(other, self.shape)
+        A = self._parts
+        if len(A.limit):
+            v = A.limit[:, None]
+            if (np.abs(inner(v, X)) > current().tol * column_norms(v) * column_norms(X)).any():
+                raise ValueError(
+                    "the result tends to a constant, because the matrix has a limit, and so is "
+                    "not an array followed by zeros; take a section, as in A[:100, :len(x)] @ x"
+                )
+        return _finished(times, A, X, A.shape[0], is_vector)
+
+    def __rmatmul__(self, other: Array | list | tuple) -> Array:
+        if not is_array(other):
+            return NotImplemented
+        X, is_vector = as_columns(other, self.shape, from_left=True)
+        return _finished(transpose_times, self._parts, X, self.shape[1], is_vector).T
+
+    @overload
+    def __mul__(self, other: QT | complex) -> QT: ...
+    @overload
+    def __mul__(self, other: Array | list | tuple) -> Array: ...
+    def __mul__(self, other: Any) -> Any:
+        if is_scalar(other):
+            return QT._of(self._parts.scaled(as_scalar(other, "the factor")))
+        return self.__matmul__(other)
+
+    @overload
+    def __rmul__(self, other: complex) -> QT: ...
+    @overload
+    def __rmul__(self, other: Array | list | tuple) -> Array: ...
+    def __rmul__(self, other: Any) -> Any:
+        return self * other if is_scalar(other) else self.__rmatmul__(other)
+
+    def __truediv__(self, other: QT | complex) -> QT:
+        if isinstance(other, QT):
+            require_chain(self.shape, other.shape)
+            return self @ other**-1
+        if not is_scalar(other):
+            return NotImplemented
+        divisor = as_scalar(other, "the divisor")
+        if divisor == 0:
+            raise ZeroDivisionError("division of a matrix by zero")
+        return self * (1 / divisor)
+
+    def __rtruediv__(self, other: Any) -> Any:
+        if is_scalar(other):
+            return self**-1 * other
+        if not is_array(other):
+            return NotImplemented
+        return solve_array(self._parts, other, from_left=True)
+
+    def __pow__(self, exponent: int) -> QT:
+        k = as_integer(exponent, "the exponent (see cqt.fractional_matrix_power for others)")
+        require_square(self._parts, "a power" if k >= 0 else "the inverse")
+        if k == 0:
+            return QT._of(identity(self.shape[0]).scaled(self.dtype.type(1)))
+        base = self if k > 0 else QT._of(inverse(self._parts))
+        result = base
+        for bit in bin(abs(k))[3:]:
+            result = result @ result
+            if bit == "1":
+                result = result @ base
+        return result
+
+    # With these four, scipy.sparse.linalg takes a finite QT for a LinearOperator.
+    def matvec(self, x: Array) -> Array:
+        """``A @ x``."""
+        return self @ x
+
+    def rmatvec(self, x: Array) -> Array:
+        """``A.H @ x``."""
+        return self.H @ x
+
+    matmat, rmatmat = matvec, rmatvec
+
+
+def require_chain(left: tuple, right: tuple) -> None:
+    if left[-1] != right[0]:
+        raise ValueError(_mismatch(left, right))
+
+
+def _mismatch(left: tuple, right: tuple) -> str:
+    return f"shapes {left} and {right} do not match: {left[-1]} columns meet {right[0]} rows"
+
+
+def as_columns(value: Any, shape: Shape, *, from_left: bool = False) -> tuple[Array, bool]:
+    """An array operand as columns (transposed if it stands on the left), and whether it is 1-D."""
+    X = as_array(value, "the array")
+    if X.ndim not in (1, 2):
+        raise ValueError(f"the array must be 1-D or 2-D, got shape {X.shape}")
+    columns = X.T if from_left else X
+    if shape[0 if from_left else 1] not in (math.inf, len(columns)):
+        raise ValueError(_mismatch(X.shape, shape) if from_left else _mismatch(shape, X.shape))
+    return (columns[:, None], True) if X.ndim == 1 else (columns, False)
+
+
+def _finished(operation: Any, A: Parts, X: Array, rows: Any, is_vector: bool) -> Array:
+    with np.errstate(over="ignore", invalid="ignore"):
+        Y = operation(A, X)
+    if not np.isfinite(Y).all():
+        raise overflow()
+    Y = resized(Y, rows if rows < math.inf else max(len(Y), len(X)))
+    Y = Y.astype(np.result_type(Y, A.dtype), copy=False)
+    return Y[:, 0] if is_vector else Y
+
+
+def solve_array(A: Parts, B: Any, *, from_left: bool = False) -> Array:
+    """A⁻¹ B, or B A⁻¹."""
+    require_square(A, "solve")
+    X, is_vector = as_columns(B, A.shape, from_left=from_left)
+    if len(A.limit) and not from_left:
+        return QT._of(inverse(A)) @ B
+    if A.shape[0]:
+        X = Solver(A, transpose=from_left)(X)
+    X = X.astype(np.result_type(X, A.dtype))
+    return X[:, 0] if is_vector else X.T if from_left else X
+
+
+def as_parts(A: Any, name: str = "A") -> Parts:
+    if not isinstance(A, QT):
+        raise TypeError(f"{name} must be a cqt.QT, got {type(A).__name__}")
+    return A._parts

@@ -1,0 +1,139 @@
+"""Ways to solve A X = B. Each inverts a part of A and leaves a low-rank rest to Woodbury."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import TypeAlias
+
+import numpy as np
+import scipy.fft
+from scipy.linalg import get_lapack_funcs
+
+from cqt._errors import SingularError
+from cqt._kernels.arrays import padded_sum, resized, side_by_side
+from cqt._kernels.dense import any_dtype, inner, lu_solver, matmul
+from cqt._lowrank.factored import EMPTY, LowRank, stacked
+from cqt._matrix.entries import leading
+from cqt._matrix.parts import Parts
+from cqt._matrix.triangular import TriangularInverse
+from cqt._options import check_dense_size, fits_dense
+from cqt._symbols.factorization import factorize
+from cqt._types import Array
+
+Solve: TypeAlias = Callable[[Array], Array]
+Route: TypeAlias = Callable[[Parts], Solve]
+
+_SMALL = 200
+# Past this many diagonals, FFT products with the triangular factors beat elimination.
+_NARROW = 150
+
+
+def finite_routes(A: Parts) -> Iterator[Route]:
+    """The routes for a finite matrix, cheapest first."""
+    n, band = A.shape[0], sum(A.bandwidths)
+    if n > _SMALL and A.symbol._norm and 4 * (A.top.rank + A.bottom.rank) < n:
+        if band > _NARROW:
+            yield triangular
+        if 3 * band < n:
+            yield banded
+        if band <= _NARROW:
+            yield triangular
+        if 8 * band < n:
+            yield circulant
+    yield dense
+
+
+def woodbury(base: Solve, U: Array, functionals: Solve) -> Solve:
+    """Solve with base⁻¹ + U·functionals."""
+    if U.size == 0:
+        return base
+    Z = base(U)
+    capacitance = lu_solver(np.eye(U.shape[1]) + functionals(Z))
+
+    def solve(B: Array) -> Array:
+        Y = base(B)
+        return padded_sum(Y, matmul(Z, -capacitance(functionals(Y))))
+
+    return solve
+
+
+def _updated(base: Solve, K: LowRank) -> Solve:
+    return woodbury(base, K.U, lambda X: inner(K.V, X))
+
+
+def triangular(A: Parts, sum_column: Array | None = None) -> Solve:
+    """By the Wiener–Hopf factors. `sum_column` is w in A + w 1ᵀ, the transpose of a limit."""
+    base = TriangularInverse(factorize(A.symbol.coefficients, A.symbol.lowest), A.shape[0])
+    K = base.remainder(A).top
+    try:
+        if sum_column is None:
+            return _updated(base, K)
+        U = side_by_side([K.U, sum_column[:, None]])
+        return woodbury(base, U, lambda X: np.vstack([inner(K.V, X), X.sum(axis=0)]))
+    except SingularError:
+        raise SingularError("the symbol factors, but the correction is singular") from None
+
+
+def dense(A: Parts) -> Solve:
+    n = A.shape[0]
+    solve = lu_solver(leading(A, n, n))
+    return lambda B: solve(resized(B, n))
+
+
+def banded(A: Parts) -> Solve:
+    """By banded LU. Small corners go into the band, where they may repair a singular T(a)."""
+    n, (below, above) = A.shape[0], A.bandwidths
+    room = max(2 * (below + above), 12)
+    if not fits_dense(n, 3 * room):
+        room = max(below, above, 1) + 1
+    top, bottom = (E if max(E.shape) <= room else EMPTY for E in (A.top, A.bottom))
+    below = max(below, top.shape[0] - 1, bottom.shape[1] - 1)
+    above = max(above, top.shape[1] - 1, bottom.shape[0] - 1)
+    check_dense_size(2 * below + above + 1, n, "the banded LU factorization")
+    band = np.zeros((2 * below + above + 1, n), A.dtype, order="F")
+    band[below:] = A.symbol._range(-below, above)[::-1, None]
+    i, j = np.indices(top.shape)
+    band[below + above + i - j, j] += top.toarray()
+    i, j = np.indices(bottom.shape)
+    band[below + above + j - i, n - 1 - j] += bottom.toarray()
+    gbtrf, gbtrs = get_lapack_funcs(("gbtrf", "gbtrs"), (band,))
+    lu, pivots, info = gbtrf(band, below, above, overwrite_ab=True)
+    if info:
+        raise SingularError("the matrix is singular: elimination met a zero pivot")
+
+    def solve(B: Array) -> Array:
+        return gbtrs(lu, below, above, resized(B, n), pivots)[0]
+
+    rest = [EMPTY if top.rank else A.top, EMPTY if bottom.rank else A.bottom._flipped(A.shape)]
+    return _updated(any_dtype(solve, A.dtype.kind == "c"), stacked(rest))
+
+
+def circulant(A: Parts) -> Solve:
+    """By closing the band into a twisted circulant, whose eigenvalues are values of the symbol.
+
+    This base stays regular where T(a) is singular or, for a winding symbol, nearly so.
+    """
+    n, (below, above), symbol = A.shape[0], A.bandwidths, A.symbol
+    check_dense_size(n, 2 * (below + above + A.top.rank + A.bottom.rank), "the circulant solver")
+    powers = np.arange(symbol.lowest, symbol.highest + 1)
+
+    def eigenvalues(twist: float) -> Array:
+        line = np.zeros(n, complex)
+        line[powers] = symbol.coefficients * np.exp(1j * twist * powers / n)
+        return scipy.fft.ifft(line, norm="forward")
+
+    twists = (math.pi, 1.9, -2.3)
+    twist = max(twists, key=lambda t: np.abs(eigenvalues(t)).min())
+    spectrum, ramp = eigenvalues(twist)[:, None], np.exp(1j * twist * np.arange(n) / n)[:, None]
+
+    def base(B: Array) -> Array:
+        return ramp * scipy.fft.ifft(scipy.fft.fft(resized(B, n) / ramp, axis=0) / spectrum, axis=0)
+
+    # The entries that wrap around sit in the first `above` and the last `below` columns.
+    columns = np.r_[:above, n - below : n]
+    U, V = np.zeros((n, len(columns)), complex), np.zeros((n, len(columns)))
+    V[columns, np.arange(len(columns))] = 1
+    for rows, turn in ((np.arange(n - above, n), 1), (np.arange(below), -1)):
+        U[rows] -= np.exp(1j * twist * turn) * symbol[columns - rows[:, None] + turn * n]
+    solve = _updated(base, stacked([LowRank._of(U, V), A.merged().top]))
+    is_real = A.dtype.kind != "c"
+    return lambda B: solve(B).real if is_real and B.dtype.kind != "c" else solve(B)

@@ -1,0 +1,121 @@
+"""The 2-norm, as the root of the largest eigenvalue of the Gram matrix."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+
+from cqt._errors import ConvergenceError, SingularError
+from cqt._kernels.arrays import gaussian, resized
+from cqt._kernels.dense import inner
+from cqt._matrix.apply import times
+from cqt._matrix.entries import leading
+from cqt._matrix.parts import Parts, identity
+from cqt._matrix.product import product
+from cqt._matrix.solver import Solver
+from cqt._matrix.triangular import TriangularInverse
+from cqt._matrix.truncation import Draft, truncate
+from cqt._symbols.circle import largest_modulus
+from cqt._symbols.factorization import factorize
+from cqt._types import Array
+
+_DENSE_ENTRIES = 2**20
+_ACCURACY = 1e-13
+
+
+def spectral_norm(A: Parts) -> float:
+    """For a matrix without a limit."""
+    if A.is_zero:
+        return 0.0
+    if not A.symbol._norm:
+        return A.correction_norm()
+    if A.shape[0] * A.shape[1] <= _DENSE_ENTRIES:
+        return float(scipy.linalg.svdvals(leading(A, *A.shape))[0])
+    scale = A.size()
+    A = (A if A.shape[0] >= A.shape[1] else A.transposed()).scaled(1 / scale)
+    gram = truncate(product(A.transposed().conjugated(), A), 1e-15)
+    return scale * math.sqrt(_finite_top(gram) if gram.is_finite else _semi_infinite_top(gram))
+
+
+def _semi_infinite_top(G: Parts) -> float:
+    """The top of the spectrum of G = T(g) + K: the maximum of g, or an eigenvalue above it.
+
+    Above the maximum, λ is an eigenvalue where Vᵀ (λ - T)⁻¹ U has the eigenvalue 1. Its largest
+    eigenvalue falls as λ rises, and is smooth in t = sqrt(λ - max g).
+    """
+    edge = largest_modulus(G.symbol.coefficients)
+    if G.top._norm() <= _ACCURACY * edge:
+        return edge
+
+    def excess(t: float) -> float:
+        a = edge + t * t - G.symbol
+        factors = factorize(a.coefficients, a.lowest)
+        X = TriangularInverse(factors, math.inf).back_substitute(G.top.U)
+        Y = TriangularInverse(factors.transposed(), math.inf).back_substitute(G.top.V)
+        return float(scipy.linalg.eigvals(inner(Y, X)).real.max()) - 1
+
+    high = math.sqrt(2 * G.top._norm())
+    above = excess(high)
+    while high**2 > _ACCURACY * max(edge, G.symbol._norm):
+        low = max(high / 8, math.sqrt(_ACCURACY * G.symbol._norm / 2))
+        below = excess(low)
+        if below >= 0:
+            from scipy.optimize import brentq  # slow to load, and needed only here
+
+            return edge + brentq(excess, low, high, xtol=1e-16) ** 2
+        # Once the value has levelled off well under 1, the dear evaluations near the edge can go.
+        if below + 1 <= _ACCURACY or (below - above < 0.2 * min(below + 1, -below) and low < 1e-2):
+            break
+        high, above = low, below
+    return edge
+
+
+def _finite_top(G: Parts) -> float:
+    """Lanczos, and where the top of the spectrum is a dense cluster, Lanczos on (σ - G)⁻¹."""
+    n = G.shape[0]
+    if n * n <= _DENSE_ENTRIES:
+        return float(scipy.linalg.eigvalsh(leading(G, n, n))[-1])
+    powers = np.arange(G.symbol.lowest, G.symbol.highest + 1)
+    curvature = float((powers**2 * np.abs(G.symbol.coefficients)).sum())
+    length = n - max(G.top.shape) - max(G.bottom.shape)
+    if length > 0 and curvature * (math.pi / length) ** 2 <= 10 * _ACCURACY * G.symbol._norm:
+        # The eigenvalues fill the range of g so densely that the two ends decide alone.
+        return max(_semi_infinite_top(G.corner()), _semi_infinite_top(G.flipped().corner()))
+    value, error = _lanczos(lambda X: resized(times(G, X), n), n, 200)
+    gap = value / 50
+    for _ in range(20):
+        if min(error, gap) <= _ACCURACY * value:
+            return value
+        shift = value + gap
+        shifted = truncate(Draft.of(identity(n).scaled(shift)) + Draft.of(G.scaled(-1)), 1e-16)
+        try:
+            solver = Solver(shifted)
+        except SingularError:
+            return shift
+        largest, error = _lanczos(solver.unchecked, n, 40)
+        if largest < 0:  # an eigenvalue lies above the shift
+            value, gap, error = shift - 1 / largest, 4 * gap, math.inf
+        else:
+            value, gap, error = shift - 1 / largest, 0.05 / largest, error / largest**2
+    raise ConvergenceError("the iteration for the 2-norm did not converge")
+
+
+def _lanczos(operator: Callable[[Array], Array], n: int, steps: int) -> tuple[float, float]:
+    """The largest Ritz value, or the least if that is clearly negative, and its residual."""
+    vector = gaussian(n, 1) / scipy.linalg.norm(gaussian(n, 1)[:, 0])
+    previous = np.zeros_like(vector)
+    diagonal: list[float] = []
+    beside = [0.0]
+    for _ in range(steps):
+        fresh = operator(vector) - beside[-1] * previous
+        diagonal.append(inner(vector.conj(), fresh).real.item())
+        fresh = fresh - diagonal[-1] * vector
+        beside.append(float(scipy.linalg.norm(fresh[:, 0])))
+        values, vectors = scipy.linalg.eigh_tridiagonal(diagonal, beside[1:-1])
+        k = 0 if values[0] < -1e-3 * values[-1] else -1
+        residual = beside[-1] * abs(vectors[-1, k])
+        if residual <= _ACCURACY * abs(values[k]):
+            break
+        previous, vector = vector, fresh / beside[-1]
+    return float(values[k]), float(residual)

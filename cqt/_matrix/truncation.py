@@ -1,0 +1,126 @@
+"""Rounding in the QT norm: from the exact terms of a result to its short representation."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+
+import numpy as np
+
+from cqt._errors import overflow
+from cqt._kernels.arrays import column_norms, gaussian, padded_sum, without_tail
+from cqt._lowrank.compression import Term, compress
+from cqt._lowrank.factored import EMPTY, LowRank
+from cqt._lowrank.implicit import HankelBlock
+from cqt._matrix.apply import times, toeplitz_times
+from cqt._matrix.parts import ALPHA, NO_LIMIT, ZERO, Parts, clipped, corners_meet
+from cqt._options import current
+from cqt._symbols.symbol import Symbol, symbol_sum
+from cqt._types import EPS, Array, Shape
+
+# Shares of the error budget.
+_SYMBOL_SHARE, _CORRECTION_SHARE, _LIMIT_SHARE = 0.4, 0.5, 0.1
+
+
+@dataclasses.dataclass(slots=True)
+class Draft:
+    """An exact result, as lists of terms. Any number of drafts add up for one truncation.
+
+    Each scale bounds the terms of its kind before they cancel, and so sets the rounding level.
+    """
+
+    shape: Shape
+    symbols: list[Symbol] = dataclasses.field(default_factory=list)
+    top: list[Term] = dataclasses.field(default_factory=list)
+    bottom: list[Term] = dataclasses.field(default_factory=list)
+    limits: list[Array] = dataclasses.field(default_factory=list)
+    symbol_scale: float = 0.0
+    corner_scale: float = 0.0
+    limit_scale: float = 0.0
+
+    @staticmethod
+    def of(A: Parts) -> Draft:
+        scales = A.symbol._norm, A.correction_norm(), A.limit_norm()
+        return Draft(A.shape, [A.symbol], [A.top], [A.bottom], [A.limit], *scales)
+
+    def __add__(self, other: Draft) -> Draft:
+        return Draft(
+            self.shape,
+            self.symbols + other.symbols,
+            self.top + other.top,
+            self.bottom + other.bottom,
+            self.limits + other.limits,
+            self.symbol_scale + other.symbol_scale,
+            self.corner_scale + other.corner_scale,
+            self.limit_scale + other.limit_scale,
+        )
+
+    def add_outer(self, U: Array, V: Array) -> None:
+        """Add U Vᵀ to the top corner."""
+        self.top.append(LowRank._of(U, V))
+        self.corner_scale += float(column_norms(column_norms(U) * column_norms(V)))
+
+
+def truncate(draft: Draft, tol: float | None = None, atol: float = 0.0) -> Parts:
+    """The draft to within ``tol·‖result‖ + atol`` in the QT norm, plus rounding."""
+    tol = current().tol if tol is None else tol
+    if not draft.symbol_scale + draft.corner_scale + draft.limit_scale < math.inf:
+        raise overflow()
+    symbol = clipped(symbol_sum(draft.symbols or [ZERO]), draft.shape)
+    limit = padded_sum(*draft.limits) if draft.limit_scale else NO_LIMIT
+    norm = ALPHA * symbol._norm + (float(np.abs(limit).sum()) if len(limit) else 0.0)
+    top, bottom = _corners(
+        draft, _CORRECTION_SHARE * tol, _CORRECTION_SHARE * (tol * norm + atol), draft.corner_scale
+    )
+    budget = tol * (norm + max(top._norm(), bottom._norm())) + atol
+    symbol = symbol._truncated(max(_SYMBOL_SHARE * budget / ALPHA, EPS * draft.symbol_scale))
+    if len(limit):
+        limit = without_tail(limit, max(_LIMIT_SHARE * budget, EPS * draft.limit_scale))
+    result = Parts(draft.shape, symbol, top, bottom, limit)
+    if _cancels(result):
+        scale = draft.symbol_scale + draft.corner_scale
+        rows, columns = result.shape
+        block = HankelBlock(symbol._range(1 - rows, columns - 1), result.shape, reverse_rows=True)
+        whole = compress([block, result.merged().top], _LIMIT_SHARE * tol, 0.0, scale)
+        return Parts(result.shape, Symbol._of(np.zeros(1, result.dtype)), whole)
+    return result
+
+
+def _support(terms: list[Term]) -> tuple[int, int]:
+    return max(term.shape[0] for term in terms), max(term.shape[1] for term in terms)
+
+
+def _corners(draft: Draft, rtol: float, atol: float, scale: float) -> tuple[LowRank, LowRank]:
+    """Compress the two corners, apart while they are apart and as one when they meet."""
+    tops, bottoms = ([term for term in side if term.rank] for side in (draft.top, draft.bottom))
+    shape = draft.shape
+    if not (tops and bottoms):
+        return compress(tops, rtol, atol, scale), compress(bottoms, rtol, atol, scale)
+    upper, lower = _support(tops), _support(bottoms)
+    if shape not in (upper, lower):
+        if upper[0] + lower[0] > shape[0] or upper[1] + lower[1] > shape[1]:
+            # The errors of the corners may add up, and a merge may follow.
+            rtol, atol = rtol / 3, atol / 3
+        top = compress(tops, rtol, atol, scale)
+        bottom = compress(bottoms, rtol, atol, scale)
+        if not corners_meet(top.shape, bottom.shape, shape):
+            return top, bottom
+        tops, bottoms = [top], [bottom]
+    flipped = [term._flipped(shape) for term in bottoms]
+    return compress([*tops, *flipped], rtol, atol, scale), EMPTY
+
+
+def _cancels(A: Parts) -> bool:
+    """Whether the correction of a finite matrix cancels most of its Toeplitz part.
+
+    The QT norm is then far above the size of the matrix, and so would be the error of every later
+    operation. High powers of a small matrix get there, as does exp(tA) for large t.
+    """
+    if not (A.is_finite and A.symbol._norm):
+        return False
+    reach = min(A.top.shape[axis] + A.bottom.shape[axis] for axis in (0, 1))
+    if 2 * reach < max(A.shape):
+        return False
+    probes = gaussian(A.shape[1], 4)
+    whole, toeplitz = times(A, probes), toeplitz_times(A.symbol, probes, A.shape[0])
+    return bool(8 * column_norms(whole).max() < column_norms(toeplitz).max())

@@ -1,0 +1,1 @@
+"""Laurent polynomials and their Wiener–Hopf factorization."""

@@ -1,0 +1,203 @@
+"""The Wiener–Hopf factorization a(z) = u(z) l(z), on plain arrays."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+
+import numpy as np
+import scipy.linalg
+
+from cqt._errors import SingularError, SizeLimitError
+from cqt._kernels.arrays import resized
+from cqt._kernels.convolution import convolve
+from cqt._kernels.dense import lu_solver
+from cqt._options import check_symbol_length, current, fits_dense
+from cqt._symbols.circle import grid_size, interpolate, sample, survey, vanishing, winding_number
+from cqt._symbols.series import kept_range, series_reciprocal
+from cqt._types import EPS, Array, Size
+
+# Finding all roots takes a few seconds at this degree.
+_MAX_ROOTS = 2048
+# Grid points that the cepstrum needs, times the distance of the nearest zero from the circle.
+_POINTS_BY_DISTANCE = 64
+
+
+@dataclasses.dataclass(frozen=True)
+class Factor:
+    """A polynomial with no zero in the closed unit disc, and its reciprocal if already known."""
+
+    coefficients: Array
+    known_reciprocal: Array | None = None
+
+    def reciprocal(self, length: Size = math.inf) -> Array:
+        if self.known_reciprocal is None:
+            return series_reciprocal(self.coefficients, length)
+        return self.known_reciprocal[: min(length, len(self.known_reciprocal))]
+
+
+@dataclasses.dataclass(frozen=True)
+class Factorization:
+    """`upper` holds the powers 0, 1, ... of z, and `lower` the powers 0, -1, ...."""
+
+    upper: Factor
+    lower: Factor
+    residual: float  # of the product, relative, in the Wiener norm
+
+    def transposed(self) -> Factorization:
+        """The factorization of a(1/z)."""
+        return Factorization(self.lower, self.upper, self.residual)
+
+
+def factorize(coefficients: Array, lowest: int) -> Factorization:
+    """Factor by the cepstrum, or through the roots where those are cheaper than a fine grid."""
+    norm = np.abs(coefficients).sum()
+    if norm == 0:
+        raise vanishing()
+    a, degree = coefficients / norm, len(coefficients) - 1
+    has_constant = lowest <= 0 <= lowest + degree
+    size = grid_size(4 * len(a))
+    result = (
+        (_cepstrum(a, lowest, size) or _cepstrum(a, lowest, 2 * size)) if has_constant else None
+    )
+    if result is None:
+        winding, distance = survey(a, lowest)
+        if winding:
+            raise _winding_error(winding)
+        size = max(4 * size, grid_size(_POINTS_BY_DISTANCE / distance))
+        result = _near_circle(a, lowest, size, distance)
+    if result.residual > 32 * EPS and _roots_are_affordable(degree):
+        result = _refined(a, result)
+    u, reciprocal = result.upper.coefficients, result.upper.known_reciprocal
+    upper = Factor(u * norm, None if reciprocal is None else reciprocal / norm)
+    return Factorization(upper, result.lower, result.residual)
+
+
+def _winding_error(winding: int) -> SingularError:
+    times = {1: "once", 2: "twice"}.get(abs(winding), f"{abs(winding)} times")
+    return SingularError(
+        f"the symbol winds {times} around 0 (winding number {winding}), so it has no Wiener–Hopf "
+        "factorization and the semi-infinite T(a) has no inverse; check the order of the "
+        "coefficients and which of them lies on the diagonal"
+    )
+
+
+def _roots_are_affordable(degree: int) -> bool:
+    return degree <= _MAX_ROOTS and fits_dense(degree + 1, degree + 1)
+
+
+def _near_circle(a: Array, lowest: int, size: int, distance: float) -> Factorization:
+    degree = len(a) - 1
+    largest = 2 * current().max_symbol_length
+    if _roots_are_affordable(degree):
+        # The grid that costs about as much as the roots do.
+        largest = min(largest, max(4096, 4 * degree**2))
+    while size <= largest:
+        if result := _cepstrum(a, lowest, size):
+            return result
+        size *= 2
+    if not _roots_are_affordable(degree):
+        raise SizeLimitError(
+            f"a symbol of {len(a)} coefficients with a zero about {distance:.0e} from the unit "
+            f"circle needs a grid of {size} points; raise cqt.options(max_symbol_length=...)"
+        )
+    return _from_roots(a, lowest)
+
+
+def _cepstrum(a: Array, lowest: int, size: int) -> Factorization | None:
+    """Split log a into its two halves and exponentiate. None if this grid does not resolve it."""
+    values = sample(a, lowest, size)
+    moduli = np.abs(values)
+    if moduli.min() <= 4 * EPS:
+        raise vanishing(2 * math.pi * moduli.argmin() / size)
+    angles = np.angle(values)
+    jumps = np.rint(np.diff(angles, append=angles[0]) / (2 * math.pi)).cumsum()
+    if jumps[-1]:
+        return None
+    angles[1:] -= 2 * math.pi * jumps[:-1]
+    logarithm = np.log(moduli) + 1j * angles
+    series = interpolate(logarithm)
+    rounding = 2 * EPS * math.sqrt(np.mean(moduli**-2.0 + np.abs(logarithm) ** 2))
+    if np.abs(series[3 * size // 8 : 5 * size // 8]).max() > rounding:
+        return None
+    series[: size // 2] = 0
+    l = np.exp(sample(series, 0, size))
+    # l is read backwards, so that both factors become series in ascending powers.
+    pair = np.stack([values / l, np.roll(l[::-1], 1)])
+    rows = interpolate(np.concatenate([pair, 1 / pair]))
+    u, l, inverse_u, inverse_l = rows if a.dtype.kind == "c" else rows.real
+    u, l = u[: lowest + len(a)].copy(), l[: 1 - lowest].copy()
+    l[0] = 1
+    # A reciprocal can outlast the logarithm; the recurrence then supplies it on demand.
+    upper, lower = (
+        Factor(u, _decayed(inverse_u, rounding)),
+        Factor(l, _decayed(inverse_l, rounding)),
+    )
+    return Factorization(upper, lower, _residual(a, u, l)[1])
+
+
+def _decayed(series: Array, rounding: float) -> Array | None:
+    sizes = np.abs(series)
+    noise = sizes[-len(series) // 4 :]
+    if noise.max() > rounding * sizes.max():
+        return None
+    floor = 3 * math.sqrt(np.mean(noise**2))
+    return series[: kept_range(series, EPS * sizes.sum(), floor)[1]].copy()
+
+
+def _residual(a: Array, u: Array, l: Array) -> tuple[Array, float]:
+    difference = a - convolve(u, l[::-1])[0]
+    return difference, float(np.abs(difference).sum())
+
+
+def _from_roots(a: Array, lowest: int) -> Factorization:
+    roots = np.roots(a[::-1])
+    roots = roots[np.argsort(np.abs(roots))]
+    size = grid_size(len(a))
+    circle = np.exp(2j * math.pi * np.arange(size) / size)
+
+    def expand(reciprocal_zeros: Array) -> Array:
+        # Multiplying out on the circle is stable in any order; multiplying coefficients is not.
+        logarithm = np.zeros(size, complex)
+        with np.errstate(divide="ignore"):
+            for w in reciprocal_zeros:
+                logarithm += np.log(1 - w * circle)
+        series = interpolate(np.exp(logarithm))[: len(reciprocal_zeros) + 1]
+        return series if a.dtype.kind == "c" else series.real.copy()
+
+    l, u = expand(roots[:-lowest]), expand(1 / roots[-lowest:])
+    l[0] = 1
+    product = np.convolve(u, l[::-1])
+    u = u * (np.vdot(product, a) / np.vdot(product, product))
+    return Factorization(Factor(u), Factor(l), _residual(a, u, l)[1])
+
+
+def _refined(a: Array, start: Factorization) -> Factorization:
+    """Newton's method on u l = a with l[0] fixed, for as long as it gains."""
+    best = start
+    u, l = start.upper.coefficients, start.lower.coefficients
+    # No factors can do better than the rounding of their own product.
+    floor = 8 * EPS * np.abs(u).sum() * np.abs(l).sum()
+    for _ in range(8):
+        if best.residual <= floor:
+            break
+        by_u = scipy.linalg.convolution_matrix(l[::-1], len(u))
+        by_l = scipy.linalg.convolution_matrix(u, len(l))[:, :-1]
+        step = lu_solver(np.hstack([by_u, by_l]))(_residual(a, u, l)[0])
+        u, l = u + step[: len(u)], l + resized(step[len(u) :], len(l))[::-1]
+        residual = _residual(a, u, l)[1]
+        if not residual < best.residual / 2:
+            break
+        best = Factorization(Factor(u), Factor(l), residual)
+    return best
+
+
+def laurent_reciprocal(coefficients: Array, lowest: int) -> tuple[Array, int]:
+    """The coefficients and the lowest power of 1/a, whatever the winding number."""
+    winding = winding_number(coefficients, lowest)
+    factors = factorize(coefficients, lowest - winding)
+    upper, lower = factors.upper.reciprocal(), factors.lower.reciprocal()
+    check_symbol_length(len(upper) + len(lower) - 1, "the reciprocal")
+    values, noise = convolve(upper, lower[::-1])
+    start, stop = kept_range(values, EPS * np.abs(values).sum(), noise)
+    return values[start:stop], start + 1 - len(lower) - winding

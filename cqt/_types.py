@@ -1,0 +1,15 @@
+"""Aliases and constants that every layer shares."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+# An int or math.inf. Typed loosely, since min(size, k) is an int and serves as an index.
+Size: TypeAlias = Any
+Shape: TypeAlias = tuple[Size, Size]
+
+EPS = float(np.finfo(np.float64).eps)
+# Past this condition number, rounding cannot tell a matrix from a singular one.
+SINGULAR_CONDITION = 1 / (8 * EPS)

@@ -1,0 +1,114 @@
+"""Reference problems from the literature, for tests, benchmarks and first experiments.
+
+The strip, the Merton matrix and the square root problem follow Bini, Massei and Robol,
+"Quasi-Toeplitz matrix arithmetic: a MATLAB toolbox".
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from cqt._inputs import as_count, as_integer, as_real
+from cqt._lowrank.factored import LowRank
+from cqt._matrix.linalg import norm
+from cqt._matrix.qt import QT
+from cqt._options import check_symbol_length
+from cqt._symbols.symbol import Symbol
+from cqt._types import Size
+from cqt.markov import QBD, jackson_network
+
+__all__ = [
+    "eigenvalue_example",
+    "jackson",
+    "jackson_parameters",
+    "merton",
+    "mm1",
+    "square_root_example",
+    "strip",
+    "wide_band",
+]
+
+_JACKSON = [
+    ((1, 0), (1.5, 2), (1, 0)),
+    ((1, 0), (2, 1.5), (1, 0)),
+    ((0, 1), (1.5, 2), (0, 1)),
+    ((0, 1), (2, 1.5), (0, 1)),
+    ((1, 1), (2, 2), (0.1, 0.8)),
+    ((1, 1), (2, 2), (0.8, 0.1)),
+    ((1, 1), (2, 2), (0.4, 0.4)),
+    ((1, 1), (10, 10), (0.5, 0.5)),
+    ((1, 5), (10, 15), (0.4, 0.9)),
+    ((5, 1), (15, 10), (0.9, 0.4)),
+]
+
+
+def jackson_parameters(case: int) -> dict[str, Any]:
+    """The arguments of `jackson_network` for case 1 to 10 of Motyer and Taylor (2006)."""
+    if not 1 <= as_integer(case, "case") <= len(_JACKSON):
+        raise ValueError(f"case must be from 1 to {len(_JACKSON)}, got {case}")
+    return dict(zip(("arrival", "service", "routing"), _JACKSON[case - 1], strict=True))
+
+
+def jackson(case: int) -> QBD:
+    """Jackson network 1 to 10. In cases 3, 5 and 9, `G` has a limit."""
+    return jackson_network(**jackson_parameters(case))
+
+
+def strip(m: Size) -> tuple[QT, QT, QT]:
+    """The blocks ``(down, local, up)`` of a walk with `m` phases, as probabilities.
+
+    `G` solves ``down + local G + up G² = G``. The level drifts up, so the walk is transient.
+    """
+    steps = np.array([[2, 2, 2], [1, 0, 2], [3, 6, 2]]) / [[4], [10], [6]]
+    down, local, up = (
+        QT.from_symbol(Symbol(a, -1), [[a[0]]], bottom=[[a[2]]], shape=(m, m))
+        for a in steps / steps.sum()
+    )
+    return down, local, up
+
+
+def merton(n: int) -> QT:
+    """The `n` x `n` generator of option prices under Merton's jump diffusion.
+
+    The logarithm of the price runs over `n` inner points of ``[-2, 2]``. The interest rate is
+    0.05 and the volatility 0.25; jumps come at rate 0.01, with mean -0.9 and deviation 0.45.
+    """
+    check_symbol_length(2 * as_count(n, "n") - 1)
+    rate, jumps, mean, volatility, deviation = 0.05, 0.01, -0.9, 0.25, 0.45
+    step, kappa = 4 / (n + 1), math.exp(mean + deviation**2 / 2) - 1
+    diffusion = volatility**2 / (2 * step**2)
+    advection = (2 * rate - 2 * jumps * kappa - volatility**2) / (4 * step)
+    density = np.exp(-(((np.arange(1 - n, n) * step - mean) / deviation) ** 2) / 2)
+    integral = Symbol(jumps * step * density / (math.sqrt(2 * math.pi) * deviation), 1 - n)
+    local = [diffusion - advection, -2 * diffusion - rate - jumps, diffusion + advection]
+    return QT.from_symbol(integral + Symbol(local, -1), shape=(n, n))
+
+
+def square_root_example(support: int = 1024) -> QT:
+    """A semi-infinite band of five diagonals plus a square corner of rank 3 and norm 1/5."""
+    angles = np.outer(np.arange(1, as_count(support, "support") + 1), [1, 2, 3])
+    E = QT([0], [0], LowRank(np.cos(0.7 * angles), np.sin(0.3 * angles)))
+    return QT([1, 0.25, 0.25], [1, 0.5, 0.25], (E / (5 * norm(E, 2))).correction)
+
+
+def wide_band(b: int = 2000) -> QT:
+    """A well-conditioned semi-infinite matrix with `b` diagonals on each side."""
+    check_symbol_length(2 * as_count(b, "b") + 1)
+    x = np.arange(1, b + 1) / b
+    column, row = -10 / b * np.exp(-25 * x), -10 / b * np.exp(-30 * x) * np.cos(8 * x)
+    return QT(np.append(2, column), np.append(2, row), [[1, 0.5], [0.2, 0.1]])
+
+
+def mm1(arrival: float = 1.0, service: float = 1.5) -> QT:
+    """The generator of the M/M/1 queue."""
+    up, down = as_real(arrival, "arrival"), as_real(service, "service")
+    if min(up, down) < 0:
+        raise ValueError(f"rates cannot be negative, got arrival={up} and service={down}")
+    return QT([-up - down, down], [-up - down, up], [[down]])
+
+
+def eigenvalue_example() -> QT:
+    """A semi-infinite band with isolated eigenvalues, both real and complex."""
+    corner = np.hstack([np.zeros((3, 7)), np.diag([8, -8, 8])])
+    return QT([0, 1, -2, 1], [0, 1, 1, 0, -1, 0, 0, 1], corner)

@@ -1,0 +1,116 @@
+"""The stationary rows of all levels, as a linear recurrence that can be summed in closed form."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from cqt._equations.generators import RowSolve, row_solver
+from cqt._kernels.arrays import padded_sum
+from cqt._matrix.apply import transpose_times
+from cqt._matrix.blocks import Block, combine, identity_like
+from cqt._matrix.qt import QT
+from cqt._options import check_symbol_length
+from cqt._symbols.series import kept_range
+from cqt._types import EPS, Array
+
+_CACHED_ENTRIES = 5 * 10**6
+
+
+def row_times(x: Array, A: Block) -> Array:
+    if not isinstance(A, QT):
+        return x @ A
+    y = transpose_times(A._parts, x[:, None])[:, 0]
+    if A.shape[1] < math.inf or not y.any():
+        return y if A.shape[1] < math.inf else y[:1]
+    peak = np.abs(y).max()
+    return y[: kept_range(y, EPS * peak, EPS * peak / 4)[1]]
+
+
+class Levels:
+    """The rows ``π[n] = sources[n - 1] + Σ_k π[n - k] rates[k - 1]`` for n ≥ 1, and ``π[0]``.
+
+    The sum runs over levels n - k ≥ 1. One source and one rate matrix make the matrix-geometric
+    form; several make Ramaswami's formula. The rows are scaled to a total of 1.
+    """
+
+    def __init__(
+        self, first: Array, sources: Sequence[Array], rates: Sequence[Block], deflate: bool = False
+    ) -> None:
+        self._rates, self._deflate = list(rates), deflate
+        above = self._solve(padded_sum(*sources))
+        total = first.sum() + above.sum()
+        self.first, self._sources = first / total, [f / total for f in sources]
+        self.total_above = above / total
+        self._known: dict[int, Array] = {}
+
+    @functools.cached_property
+    def _solve(self) -> RowSolve:
+        """f -> f (I - Σ rates)⁻¹."""
+        rest = combine(identity_like(self._rates[0]), *(-R for R in self._rates))
+        return row_solver(rest, deflate=self._deflate)
+
+    def __getstate__(self) -> dict:
+        return {name: value for name, value in vars(self).items() if name != "_solve"} | {
+            "_known": {}
+        }
+
+    def rows(self, levels: Sequence[int]) -> Iterator[Array]:
+        """The rows of these levels, which must ascend."""
+        known, order = self._known, len(self._rates)
+        zero = np.zeros(0)
+        n, window = 0, []
+        for level in levels:
+            if level == 0 or level in known:
+                yield known[level] if level else self.first
+                continue
+            if n < len(known):
+                n = len(known)
+                window = [known[k] for k in range(max(n - order, 0) + 1, n + 1)]
+            while n < level and not self._has_died(window, n, level):
+                n, window = self._advanced(window, n, level)
+                if n == len(known) + 1 and n * (len(window[-1]) + 16) < _CACHED_ENTRIES:
+                    known[n] = window[-1]
+            yield window[-1] if n == level else zero
+
+    def _has_died(self, window: list[Array], n: int, level: int) -> bool:
+        """Whether the rows are so small, and `level` so far, that it must underflow."""
+        if n < len(self._sources) or n % 16:
+            return False
+        mass = sum(float(np.abs(row).sum()) for row in window)
+        return mass < 1e-300 or (mass < 1e-30 and level / n * math.log10(mass) < -600)
+
+    def _advanced(self, window: list[Array], n: int, level: int) -> tuple[int, list[Array]]:
+        R = self._rates[0]
+        if len(self._rates) == 1 and n >= len(self._sources) and not isinstance(R, QT):
+            if level - n > 1000 + 50 * len(R):
+                return level, [window[-1] @ np.linalg.matrix_power(R, level - n)]
+        check_symbol_length(n, "the walk through the levels")
+        terms = [row_times(row, R) for row, R in zip(window[::-1], self._rates, strict=False)]
+        row = padded_sum(*terms, *self._sources[n : n + 1])
+        return n + 1, [*window, row][-len(self._rates) :]
+
+    def above(self, n: int) -> Array:
+        """The sum of the rows of all levels over n, for n ≥ 0."""
+        recent = list(self.rows(range(max(n - len(self._rates), 0) + 1, n + 1)))[::-1]
+        terms, partial = list(self._sources[n:]), np.zeros(0)
+        for k, R in enumerate(self._rates):
+            partial = padded_sum(partial, *recent[k : k + 1])
+            if len(partial):
+                terms.append(row_times(partial, R))
+        return self._solve(padded_sum(*terms)) if terms else np.zeros(1)
+
+    @functools.cached_property
+    def moments(self) -> tuple[Array, Array]:
+        """Σ n π[n] and Σ n² π[n], from the derivatives of the generating function."""
+        sums = [self.total_above]
+        for power in (1, 2):
+            terms = [n**power * f for n, f in enumerate(self._sources, 1)]
+            for k, R in enumerate(self._rates, 1):
+                lower = (math.comb(power, p) * k ** (power - p) * s for p, s in enumerate(sums))
+                terms.append(row_times(padded_sum(*lower), R))
+            sums.append(self._solve(padded_sum(*terms)))
+        return sums[1], sums[2]

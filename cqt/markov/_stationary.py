@@ -1,0 +1,98 @@
+"""The stationary distribution of a stable quasi-birth-death process."""
+
+import contextlib
+import math
+
+import numpy as np
+
+from cqt._equations.drift import interior_drift
+from cqt._equations.generators import LONG_CHAIN, flipped, null_row, reset_rate, top_corner
+from cqt._equations.quadratic import solve_quadratic
+from cqt._equations.scalar_roots import branch_distance
+from cqt._errors import ConvergenceError, SingularError, SizeLimitError
+from cqt._kernels.arrays import padded_sum
+from cqt._matrix.blocks import Block, combine, invert, size
+from cqt._matrix.qt import QT
+from cqt._residuals import check_residual
+from cqt._types import Array
+from cqt.markov._chain import Chain
+from cqt.markov._distribution import Distribution
+from cqt.markov._levels import Levels, row_times
+from cqt.markov._stability import instability
+
+# Up to this many phases, dense arithmetic is the faster.
+_DENSE_PHASES = 300
+
+
+def stationary_distribution(chain: Chain) -> Distribution:
+    """Solve the chain in whichever of its equivalent forms is cheapest."""
+    phases = max(chain.phases, chain.boundary.shape[0])
+    if isinstance(chain.local, QT):
+        if phases <= _DENSE_PHASES:
+            chain = chain.mapped(QT.toarray)
+        elif phases == math.inf:
+            other = chain.swapped()
+            if other and branch_distance(*other[:3]) > 1.5 * branch_distance(*chain[:3]):
+                return Distribution._of(*_solve(other), phases, swapped=True)
+        elif phases > LONG_CHAIN and (pi := _from_one_end(chain)):
+            return pi
+    return Distribution._of(*_solve(chain), phases)
+
+
+def _from_one_end(chain: Chain) -> Distribution | None:
+    """Solve a long strip as a quarter plane, if its mass keeps to one end."""
+    phases = chain.phases
+    if chain.boundary.shape[0] != phases:
+        return None
+    ends = [chain, chain.mapped(flipped)]
+    if any(4 * sum(end.reach()) > phases for end in ends):
+        return None
+    for reverse, end in enumerate(ends):
+        corner = end.mapped(top_corner)
+        with contextlib.suppress(ConvergenceError, SizeLimitError):
+            if instability(corner, ("level", "phase"), "step") is None:
+                pi = stationary_distribution(corner)
+                if pi.tail("phase", phases // 2) < 1e-16:
+                    pi._phases, pi._reversed = phases, bool(reverse)
+                    return pi
+    return None
+
+
+def _solve(chain: Chain) -> tuple[Levels, float]:
+    down, local, up, boundary, boundary_up, boundary_down = chain
+    solution = solve_quadratic(down, local, up)
+    entry = solution.R if boundary_up is up else combine((boundary_up, -invert(solution.W)))
+    first = censored_row(combine(boundary, (entry, boundary_down)))
+    # If the level drifts up at far phases, the symbol of R reaches 1.
+    deflate = (
+        chain.phases == math.inf
+        and interior_drift(down, up) > 0
+        and sum(map(reset_rate, (down, local, up))) <= chain.small
+    )
+    levels = Levels(first, [row_times(first, entry)], [solution.R], deflate)
+    rows = list(levels.rows(range(4)))
+    flows = [
+        [(rows[n - step], chain.block(n - step, step)) for step in (-1, 0, 1) if n >= step]
+        for n in range(3)
+    ]
+    return levels, max(solution.residual, imbalance(flows))
+
+
+def censored_row(M: Block) -> Array:
+    """The stationary row of the chain watched only while it is at level 0."""
+    try:
+        return null_row(M)
+    except SingularError as error:
+        raise SingularError(
+            "the balance equations of level 0 have no single solution: the chain is reducible, "
+            f"or too close to it ({error})"
+        ) from error
+
+
+def imbalance(flows: list[list[tuple[Array, Block]]]) -> float:
+    """The checked relative residual of the balance equations Σ row · block = 0, one per list."""
+    total = sum(np.abs(row).sum() * size(X) for terms in flows for row, X in terms)
+    nets = (padded_sum(*(row_times(row, X) for row, X in terms)) for terms in flows)
+    residual = float(sum(np.abs(net).sum() for net in nets) / (total or 1))
+    check_residual(residual, "the stationary distribution", amplification=10)
+    return residual
