@@ -10,6 +10,10 @@ from cqt._errors import (
     SizeLimitError,
     UnstableModelError,
 )
+from cqt._functions.contour_integral import funm
+from cqt._functions.exponential import cosm, expm, sinm
+from cqt._functions.polynomial import polyvalm
+from cqt._functions.roots import fractional_matrix_power, logm, sqrtm
 from cqt._lowrank.factored import LowRank
 from cqt._matrix.linalg import cond, inv, norm, solve, ul
 from cqt._matrix.qt import QT
@@ -31,6 +35,14 @@ __all__ = [
     "UnstableModelError",
     "cond",
     "eye",
+    "funm",
+    "cosm",
+    "expm",
+    "sinm",
+    "polyvalm",
+    "fractional_matrix_power",
+    "logm",
+    "sqrtm",
     "gallery",
     "hankel",
     "inv",

@@ -30,6 +30,10 @@ class ResultOverflowError(QTError, OverflowError):
     """A result is too large for double precision. Users catch it by either base class."""
 
 
+class DomainError(QTError, np.linalg.LinAlgError):
+    """A function is not analytic on the spectrum. Users catch it by either base class."""
+
+
 class AccuracyWarning(UserWarning):
     """A result is less accurate than the tolerance and the conditioning explain."""
 

@@ -133,3 +133,9 @@ def as_real(value: Any, name: str) -> float:
     if number.imag:
         raise ValueError(f"{name} must be real, got {number}")
     return number.real
+
+
+def as_choice(value: Any, name: str, choices: tuple[str, ...]) -> str:
+    if not (isinstance(value, str) and value in choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
+    return value

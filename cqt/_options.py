@@ -3,9 +3,10 @@
 import dataclasses
 import math
 import numbers
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
+from typing import Any
 
 from cqt._errors import SizeLimitError
 
@@ -15,6 +16,7 @@ class Options:
     tol: float = 1e-14
     max_symbol_length: int = 2**22
     max_dense_size: int = 10**8
+    progress: bool = False
 
 
 _CURRENT = ContextVar("cqt.options", default=Options())  # noqa: B039 (frozen)
@@ -26,8 +28,9 @@ def options(
     *,
     max_symbol_length: int | None = None,
     max_dense_size: int | None = None,
+    progress: bool | None = None,
 ) -> AbstractContextManager[Options]:
-    """Set the tolerance and the size limits inside a ``with`` block.
+    """Set the tolerance, the size limits and the progress switch inside a ``with`` block.
 
     A setting that is left out keeps its value. Other threads are not affected.
 
@@ -41,6 +44,8 @@ def options(
     max_dense_size
         The most entries of one dense array: a section, a factor of a correction, or the band
         of an LU factorization. It starts at 10**8 (800 MB of real numbers).
+    progress
+        Whether long iterations show a progress bar, which needs tqdm. It starts off.
 
     Examples
     --------
@@ -60,6 +65,10 @@ def options(
             if not (1 <= _real(name, limit) < math.inf and limit == int(limit)):
                 raise ValueError(f"{name} must be a positive whole number, got {limit!r}")
             changes[name] = int(limit)
+    if progress is not None:
+        if progress not in (True, False):
+            raise TypeError(f"progress must be True or False, got {progress!r}")
+        changes["progress"] = bool(progress)
     return _changed(changes)
 
 
@@ -76,6 +85,12 @@ def _changed(changes: dict) -> Iterator[Options]:
         yield current()
     finally:
         _CURRENT.reset(token)
+
+
+def run_with(settings: Options, function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function under these settings: how they travel to another thread or process."""
+    with _changed(vars(settings)):
+        return function(*arguments)
 
 
 def check_symbol_length(length: float, what: str = "the symbol") -> None:

@@ -8,7 +8,7 @@ from cqt._options import current
 
 def check_residual(residual: float, what: str, amplification: float = 1.0) -> None:
     """Warn of a relative residual far above the tolerance; fail if half the digits are gone."""
-    tol = max(current().tol, 1e-15) * amplification
+    tol = max(current().tol, 1e-14) * amplification
     message = f"{what} has a relative residual of {residual:.1e}"
     if not residual <= max(math.sqrt(tol), 100 * tol):
         raise ConvergenceError(f"no convergence: {message}")

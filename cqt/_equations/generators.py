@@ -65,7 +65,8 @@ def row_solver(M: Block, *, deflate: bool = False) -> RowSolve:
         return lambda f: solve(resized(f, len(M)))
     parts, stride = M._parts, 0
     if deflate:
-        a = parts.symbol
+        # Rounding leaves a(1) slightly off zero; on the diagonal, the repair changes no drift.
+        a = parts.symbol - parts.symbol._at_one()
         # If all steps are multiples of d, the symbol vanishes at every d-th root of unity.
         steps = a.lowest + np.flatnonzero(np.abs(a.coefficients) > NEGLIGIBLE * a._norm)
         stride = int(np.gcd.reduce(steps)) or 1
@@ -90,6 +91,8 @@ def null_row(M: Block) -> Array:
     Subtracting 1 e₀ᵀ makes M regular and puts the normalization into the first equation.
     """
     n, scale = M.shape[0], size(M) or 1.0
+    if n == 1:
+        return np.ones(1)
     first = np.array([-scale])
     if not isinstance(M, QT):
         return row_solver(M + resized(first, n))(first)

@@ -75,6 +75,16 @@ def lu_solver(A: Array) -> Callable[[Array], Array]:
     return any_dtype(lambda B: getrs(lu, pivots, B)[0], is_complex)
 
 
+def capacitance_solver(C: Array, weights: Array) -> Callable[[Array], Array]:
+    """B -> (I + C)⁻¹B for Woodbury's C = Vᵀ Z, where `weights` are the sizes of the columns of Z.
+
+    How each term splits its scale between V and Z is arbitrary, and must not sway the pivoting.
+    """
+    w = np.where(weights > 0, weights / weights.max(initial=1e-308), 1)[:, None]
+    solve = lu_solver(np.eye(len(C)) + w * C / w.T)
+    return lambda B: solve(w * B) / w
+
+
 def any_dtype(solve: Callable[[Array], Array], is_complex: bool) -> Callable[[Array], Array]:
     """Let a real solver take complex right sides, which LAPACK would cast to real."""
     if is_complex:

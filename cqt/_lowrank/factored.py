@@ -113,6 +113,11 @@ class LowRank:
     def _conjugated(self) -> LowRank:
         return LowRank._of(self._U.conj(), self._V.conj(), self._known_norm)
 
+    def _real(self) -> LowRank:
+        """The real part. Its norm is recorded as that of the whole, which bounds it."""
+        U, V = self._U, self._V
+        return LowRank._of(np.hstack([U.real, -U.imag]), np.hstack([V.real, V.imag]), self._norm())
+
     def _scaled(self, factor: complex) -> LowRank:
         if not (self.rank and factor):
             return EMPTY

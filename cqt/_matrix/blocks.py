@@ -81,5 +81,10 @@ def size(A: Block) -> float:
     return value
 
 
+def real_part(A: QT) -> QT:
+    """Only as a term for `combine`, which compresses it."""
+    return QT._of(A._parts.real())
+
+
 def identity_like(A: Block) -> Block:
     return QT._of(identity(A.shape[0])) if isinstance(A, QT) else np.eye(len(A))

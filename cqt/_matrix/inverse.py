@@ -7,7 +7,7 @@ import numpy as np
 
 from cqt._errors import SingularError, SizeLimitError, warn_accuracy
 from cqt._kernels.arrays import column_norms, gaussian, padded_sum, side_by_side, tail_sums
-from cqt._kernels.dense import inner, lu_solver
+from cqt._kernels.dense import capacitance_solver, inner, lu_solver
 from cqt._lowrank.factored import LowRank
 from cqt._matrix.apply import transpose_times
 from cqt._matrix.entries import leading
@@ -49,9 +49,9 @@ def _semi_infinite(A: Parts, factors: Factorization, tol: float, checked: bool) 
         ) from None
     if not checked:
         return X
-    X, error = _refined(A, X, tol)
-    if error > _acceptable(tol):
-        warn_accuracy(f"the inverse has a relative residual of {error:.1e}")
+    X, residual = _refined(A, X, tol)
+    if residual > 10 * max(tol, 16 * EPS):
+        warn_accuracy(f"the inverse has a relative residual of {residual:.1e}")
     return X
 
 
@@ -71,20 +71,17 @@ def _woodbury(T_inverse: TriangularInverse, K: Parts) -> Draft:
         constant = tails[0] * upper_sum
         X = side_by_side([X, -upper_sum * tails[1:, None]])
         V = side_by_side([V, K.limit[:, None]])
-    capacitance = np.eye(V.shape[1]) + inner(V, X)
+    coupling, weights = inner(V, X), column_norms(X)
     if len(K.limit):
-        capacitance[:, -1] += constant * V.sum(axis=0)
+        coupling[:, -1] += constant * V.sum(axis=0)
+        weights[-1] += abs(constant)
     with np.errstate(over="ignore", invalid="ignore"):
-        Z = -lu_solver(capacitance)(T_inverse.transposed()(V).T).T
+        Z = -capacitance_solver(coupling, weights)(T_inverse.transposed()(V).T).T
         draft.add_outer(X, Z)
     if len(K.limit):
         draft.limits.append(constant * Z[:, -1])
         draft.limit_scale = float(np.abs(draft.limits[-1]).sum())
     return draft
-
-
-def _acceptable(tol: float) -> float:
-    return 10 * max(tol, 16 * EPS)
 
 
 def _backward_error(A: Parts, X: Parts) -> float:
@@ -112,11 +109,15 @@ def _refined(A: Parts, X: Parts, tol: float) -> tuple[Parts, float]:
 
 def _finite(A: Parts, tol: float, checked: bool) -> Parts:
     n = A.shape[0]
+    # A series that is cut off leaves a correction of full rank, and a far longer one cancels.
+    longest = max(n + 1, min(200 * n, 10**6))
     try:
-        T_inverse = TriangularInverse(factorize(A.symbol.coefficients, A.symbol.lowest), n)
+        T_inverse = TriangularInverse(factorize(A.symbol.coefficients, A.symbol.lowest), n, longest)
         reach = max(len(T_inverse.upper.coefficients), len(T_inverse.lower.coefficients))
     except (SingularError, SizeLimitError) as error:
         return _dense(A, f"there is no short Wiener–Hopf factorization ({error})")
+    if reach >= longest:
+        return _dense(A, "the symbol comes too close to 0")
     if 2 * reach + max(A.top.shape) + max(A.bottom.shape) + max(A.bandwidths) <= n:
         # Neither end sees the other, so each is the corner of a semi-infinite inverse.
         top = _semi_infinite(A.corner(), T_inverse.factors, tol, checked)
@@ -137,7 +138,7 @@ def _dense(A: Parts, reason: str) -> Parts:
     n = A.shape[0]
     if not fits_dense(n, n):
         raise SizeLimitError(
-            f"the inverse of this {n} x {n} matrix is not Toeplitz plus low rank, because {reason}; "
+            f"the inverse of this {n} x {n} matrix is not Toeplitz plus low rank, as {reason}; "
             f"a dense one would pass max_dense_size = {current().max_dense_size}. "
             "Use cqt.solve(A, b), which needs no inverse"
         )

@@ -85,6 +85,13 @@ class Parts(NamedTuple):
         top, bottom = self.top._conjugated(), self.bottom._conjugated()
         return Parts(self.shape, symbol, top, bottom, self.limit.conj())
 
+    def real(self) -> Parts:
+        """The real part, with the corners at twice their rank until the next truncation."""
+        if self.dtype.kind != "c":
+            return self
+        symbol = Symbol._of(self.symbol.coefficients.real.copy(), self.symbol.lowest)
+        return Parts(self.shape, symbol, self.top._real(), self.bottom._real(), self.limit.real)
+
     def transposed(self) -> Parts:
         if len(self.limit):
             raise ValueError(

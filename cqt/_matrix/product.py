@@ -68,7 +68,7 @@ def _decaying_product(A: Parts, B: Parts) -> Draft:
 
 
 def _top_terms(A: Parts, B: Parts) -> list[Term]:
-    rows, columns = A.shape[0], B.shape[1]
+    columns = B.shape[1]
     terms: list[Term] = []
     if B.top.rank:
         terms.append(LowRank._of(times(A.corner(A.shape), B.top.U), B.top.V))
@@ -99,4 +99,4 @@ def _with_zeros_appended(A: Parts, B: Parts, used: Shape) -> Draft:
     )
     flipped = [term._flipped(used) for term in draft.bottom if term.rank]
     shape = A.shape[0], B.shape[1]
-    return dataclasses.replace(draft, shape=shape, top=draft.top + flipped, bottom=[EMPTY])
+    return dataclasses.replace(draft, shape=shape, top=[*draft.top, *flipped], bottom=[EMPTY])

@@ -9,8 +9,8 @@ import scipy.fft
 from scipy.linalg import get_lapack_funcs
 
 from cqt._errors import SingularError
-from cqt._kernels.arrays import padded_sum, resized, side_by_side
-from cqt._kernels.dense import any_dtype, inner, lu_solver, matmul
+from cqt._kernels.arrays import column_norms, padded_sum, resized, side_by_side
+from cqt._kernels.dense import any_dtype, capacitance_solver, inner, lu_solver, matmul
 from cqt._lowrank.factored import EMPTY, LowRank, stacked
 from cqt._matrix.entries import leading
 from cqt._matrix.parts import Parts
@@ -30,7 +30,10 @@ _NARROW = 150
 def finite_routes(A: Parts) -> Iterator[Route]:
     """The routes for a finite matrix, cheapest first."""
     n, band = A.shape[0], sum(A.bandwidths)
-    if n > _SMALL and A.symbol._norm and 4 * (A.top.rank + A.bottom.rank) < n:
+    rank = A.top.rank + A.bottom.rank
+    if not A.symbol._norm and rank < n:
+        raise SingularError(f"the matrix is singular: its size is {n}, but its rank only {rank}")
+    if n > _SMALL and 4 * rank < n:
         if band > _NARROW:
             yield triangular
         if 3 * band < n:
@@ -47,7 +50,7 @@ def woodbury(base: Solve, U: Array, functionals: Solve) -> Solve:
     if U.size == 0:
         return base
     Z = base(U)
-    capacitance = lu_solver(np.eye(U.shape[1]) + functionals(Z))
+    capacitance = capacitance_solver(functionals(Z), column_norms(Z))
 
     def solve(B: Array) -> Array:
         Y = base(B)

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 
 from cqt._kernels.convolution import toeplitz_product
+from cqt._lowrank.implicit import HankelProduct
 from cqt._matrix.apply import toeplitz_times
-from cqt._matrix.parts import Parts, clipped
+from cqt._matrix.parts import SEMI_INFINITE, Parts, clipped
 from cqt._matrix.product import product
 from cqt._matrix.truncation import Draft, truncate
 from cqt._symbols.factorization import Factorization
@@ -28,18 +30,21 @@ def ul_parts(
 
 
 class TriangularInverse:
-    """(U L)⁻¹ = T(1/l) T(1/u), which is exact for finite sizes too."""
+    """(U L)⁻¹ = T(1/l) T(1/u), which is exact for finite sizes too.
 
-    def __init__(self, factors: Factorization, size: Size) -> None:
-        self.factors, self.size = factors, size
+    The two series are cut after `length` terms, by default as many as the matrix has room for.
+    """
+
+    def __init__(self, factors: Factorization, size: Size, length: Size = None) -> None:
+        self.factors, self.size, self.length = factors, size, length or size
 
     @functools.cached_property
     def upper(self) -> Symbol:
-        return Symbol._of(self.factors.upper.reciprocal(self.size))
+        return Symbol._of(self.factors.upper.reciprocal(self.length))
 
     @functools.cached_property
     def lower(self) -> Symbol:
-        return Symbol._of(self.factors.lower.reciprocal(self.size))._reflected()
+        return Symbol._of(self.factors.lower.reciprocal(self.length))._reflected()
 
     def transposed(self) -> TriangularInverse:
         other = TriangularInverse(self.factors.transposed(), self.size)
@@ -56,8 +61,14 @@ class TriangularInverse:
         return toeplitz_times(self.lower, self.back_substitute(X), self.size)
 
     def draft(self) -> Draft:
-        shape = self.size, self.size
-        return product(Parts(shape, self.lower), Parts(shape, self.upper))
+        """The leading block of the semi-infinite product, whose Hankel term has low rank."""
+        draft = product(Parts(SEMI_INFINITE, self.lower), Parts(SEMI_INFINITE, self.upper))
+        draft.shape = self.size, self.size
+        for k, term in enumerate(draft.top):
+            assert isinstance(term, HankelProduct)
+            block = min(term.shape[0], self.size), min(term.shape[1], self.size)
+            draft.top[k] = dataclasses.replace(term, block=block)
+        return draft
 
     def remainder(self, A: Parts) -> Parts:
         """A - U L, to rounding level, with both corners in `top`."""

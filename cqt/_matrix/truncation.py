@@ -66,24 +66,27 @@ def truncate(draft: Draft, tol: float | None = None, atol: float = 0.0) -> Parts
     tol = current().tol if tol is None else tol
     if not draft.symbol_scale + draft.corner_scale + draft.limit_scale < math.inf:
         raise overflow()
-    symbol = clipped(symbol_sum(draft.symbols or [ZERO]), draft.shape)
+    exact = clipped(symbol_sum(draft.symbols or [ZERO]), draft.shape)
     limit = padded_sum(*draft.limits) if draft.limit_scale else NO_LIMIT
-    norm = ALPHA * symbol._norm + (float(np.abs(limit).sum()) if len(limit) else 0.0)
+    norm = ALPHA * exact._norm + (float(np.abs(limit).sum()) if len(limit) else 0.0)
     top, bottom = _corners(
         draft, _CORRECTION_SHARE * tol, _CORRECTION_SHARE * (tol * norm + atol), draft.corner_scale
     )
     budget = tol * (norm + max(top._norm(), bottom._norm())) + atol
-    symbol = symbol._truncated(max(_SYMBOL_SHARE * budget / ALPHA, EPS * draft.symbol_scale))
+    symbol = exact._truncated(max(_SYMBOL_SHARE * budget / ALPHA, EPS * draft.symbol_scale))
     if len(limit):
         limit = without_tail(limit, max(_LIMIT_SHARE * budget, EPS * draft.limit_scale))
     result = Parts(draft.shape, symbol, top, bottom, limit)
-    if _cancels(result):
-        scale = draft.symbol_scale + draft.corner_scale
-        rows, columns = result.shape
-        block = HankelBlock(symbol._range(1 - rows, columns - 1), result.shape, reverse_rows=True)
-        whole = compress([block, result.merged().top], _LIMIT_SHARE * tol, 0.0, scale)
-        return Parts(result.shape, Symbol._of(np.zeros(1, result.dtype)), whole)
-    return result
+    return _without_symbol(draft, exact, tol, atol) if _cancels(result) else result
+
+
+def _without_symbol(draft: Draft, symbol: Symbol, tol: float, atol: float) -> Parts:
+    """A finite result with its Toeplitz part moved into the correction."""
+    rows, columns = shape = draft.shape
+    block = HankelBlock(symbol._range(1 - rows, columns - 1), shape, reverse_rows=True)
+    terms = [block, *draft.top, *(term._flipped(shape) for term in draft.bottom if term.rank)]
+    whole = compress(terms, tol, atol, draft.symbol_scale + draft.corner_scale)
+    return Parts(shape, Symbol._of(np.zeros(1, symbol.dtype)), whole)
 
 
 def _support(terms: list[Term]) -> tuple[int, int]:
@@ -118,8 +121,11 @@ def _cancels(A: Parts) -> bool:
     """
     if not (A.is_finite and A.symbol._norm):
         return False
-    reach = min(A.top.shape[axis] + A.bottom.shape[axis] for axis in (0, 1))
-    if 2 * reach < max(A.shape):
+    (n, m), a = A.shape, A.symbol
+    band_rows = min(n, m - a.lowest) - max(0, -a.highest)
+    band_columns = min(m, n + a.highest) - max(0, a.lowest)
+    rows, columns = (A.top.shape[axis] + A.bottom.shape[axis] for axis in (0, 1))
+    if 2 * rows < band_rows or 2 * columns < band_columns or 8 * max(rows, columns) < max(n, m):
         return False
     probes = gaussian(A.shape[1], 4)
     whole, toeplitz = times(A, probes), toeplitz_times(A.symbol, probes, A.shape[0])

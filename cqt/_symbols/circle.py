@@ -2,6 +2,7 @@
 
 import cmath
 import math
+from collections.abc import Callable
 
 import numpy as np
 import scipy.fft
@@ -46,13 +47,13 @@ def vanishing(angle: float | None = None) -> SingularError:
     )
 
 
-def _arcs(coefficients: Array) -> tuple[Array, Array, float]:
+def _arcs(coefficients: Array, middle: int) -> tuple[Array, Array, float]:
     """Cover the circle with short arcs, and expand z**-middle p(z) in t in [-1, 1] on each.
 
     Returns one row of Taylor coefficients per arc, the central angles, and the half-width.
     """
-    size = grid_size(4 * len(coefficients))
-    middle, half_width = len(coefficients) // 2, math.pi / size
+    size = grid_size(max(8 * abs(middle), 8 * abs(len(coefficients) - middle)))
+    half_width = math.pi / size
     rate = 1j * half_width * (np.arange(len(coefficients)) - middle)
     taylor = np.empty((size, _TERMS), complex)
     for order in range(_TERMS):
@@ -76,7 +77,7 @@ def survey(coefficients: Array, lowest: int) -> tuple[int, float]:
     norm = np.abs(coefficients).sum()
     if norm == 0:
         raise vanishing()
-    taylor, angles, half_width = _arcs(coefficients / norm)
+    taylor, angles, half_width = _arcs(coefficients / norm, len(coefficients) // 2)
     turn, distance = 0.0, math.inf
     # Each pass at least halves the variable terms, so within 60 they are under rounding level.
     for _ in range(64):
@@ -97,12 +98,27 @@ def winding_number(coefficients: Array, lowest: int) -> int:
     return survey(coefficients, lowest)[0]
 
 
+def closest_approach(coefficients: Array, lowest: int, distance: Callable[[Array], Array]) -> float:
+    """Roughly how near the curve comes to a set, given the distance of points from that set."""
+    taylor, angles, half_width = _arcs(coefficients, -lowest)
+    least = math.inf
+    for _ in range(52):
+        gaps, radii = distance(taylor[:, 0]), np.abs(taylor[:, 1:]).sum(axis=1)
+        least = min(least, float(gaps.min()))
+        open_arcs = np.argsort(gaps - radii)[:512]
+        open_arcs = open_arcs[(gaps - radii)[open_arcs] < least / 2]
+        if not len(open_arcs):
+            break
+        taylor, angles, half_width = _halved(taylor[open_arcs], angles[open_arcs], half_width)
+    return least
+
+
 def largest_modulus(coefficients: Array) -> float:
     """The maximum of |a| on the circle, by halving the arcs that could hold it."""
     norm = np.abs(coefficients).sum()
     if norm == 0:
         return 0.0
-    taylor, angles, half_width = _arcs(coefficients / norm)
+    taylor, angles, half_width = _arcs(coefficients / norm, len(coefficients) // 2)
     best = 0.0
     for _ in range(64):
         best = max(best, np.abs(taylor[:, 0]).max())

@@ -6,10 +6,11 @@ import dataclasses
 import math
 
 import numpy as np
+import scipy.fft
 import scipy.linalg
 
 from cqt._errors import SingularError, SizeLimitError
-from cqt._kernels.arrays import resized
+from cqt._kernels.arrays import droppable, resized
 from cqt._kernels.convolution import convolve
 from cqt._kernels.dense import lu_solver
 from cqt._options import check_symbol_length, current, fits_dense
@@ -118,12 +119,15 @@ def _cepstrum(a: Array, lowest: int, size: int) -> Factorization | None:
     logarithm = np.log(moduli) + 1j * angles
     series = interpolate(logarithm)
     rounding = 2 * EPS * math.sqrt(np.mean(moduli**-2.0 + np.abs(logarithm) ** 2))
-    if np.abs(series[3 * size // 8 : 5 * size // 8]).max() > rounding:
+    noise = np.abs(series[3 * size // 8 : 5 * size // 8])
+    if noise.max() > rounding:
         return None
-    series[: size // 2] = 0
-    l = np.exp(sample(series, 0, size))
     # l is read backwards, so that both factors become series in ascending powers.
-    pair = np.stack([values / l, np.roll(l[::-1], 1)])
+    halves = np.stack([series[: size // 2], np.append(0, series[: size // 2 : -1])])
+    for half in halves:
+        # Noise left in the logarithm would give the reciprocal a false tail.
+        half[len(half) - droppable(np.maximum(abs(half[::-1]) - 2 * noise.max(), 0), EPS / 2) :] = 0
+    pair = np.exp(scipy.fft.ifft(halves, size, norm="forward"))
     rows = interpolate(np.concatenate([pair, 1 / pair]))
     u, l, inverse_u, inverse_l = rows if a.dtype.kind == "c" else rows.real
     u, l = u[: lowest + len(a)].copy(), l[: 1 - lowest].copy()
@@ -141,8 +145,7 @@ def _decayed(series: Array, rounding: float) -> Array | None:
     noise = sizes[-len(series) // 4 :]
     if noise.max() > rounding * sizes.max():
         return None
-    floor = 3 * math.sqrt(np.mean(noise**2))
-    return series[: kept_range(series, EPS * sizes.sum(), floor)[1]].copy()
+    return series[: kept_range(series, EPS * sizes.sum(), noise.max())[1]].copy()
 
 
 def _residual(a: Array, u: Array, l: Array) -> tuple[Array, float]:

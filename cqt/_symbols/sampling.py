@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -10,9 +10,12 @@ from cqt._errors import ConvergenceError, warn_accuracy
 from cqt._inputs import as_array
 from cqt._kernels.arrays import column_norms
 from cqt._options import current
-from cqt._symbols.circle import interpolate
+from cqt._symbols.circle import grid_size, interpolate, sample
 from cqt._symbols.series import kept_range
 from cqt._types import EPS, Array
+
+# (size, turn) -> the values on that grid, turned by that angle, and their root mean square noise.
+Sampler: TypeAlias = Callable[[int, float], tuple[Array, float]]
 
 # A level tail on a smaller grid may still be a slowly decaying term rather than noise in f.
 _PLATEAU_SIZE = 2**16
@@ -41,34 +44,57 @@ def evaluate(f: Callable[[Any], Any], points: Array, name: str = "f") -> Array:
 
 
 def fourier_coefficients(f: Callable[[Any], Any]) -> tuple[Array, int]:
-    """The coefficients and the lowest power of f, from grids of doubling size."""
+    """The coefficients and the lowest power of f."""
+
+    def values(size: int, turn: float) -> tuple[Array, float]:
+        return evaluate(f, np.exp(1j * (2 * math.pi * np.fft.fftfreq(size) + turn))), 0.0
+
+    return adaptive_series(values, 32)
+
+
+def composed_coefficients(f: Callable[[Any], Any], a: Array, lowest: int) -> tuple[Array, int]:
+    """The coefficients and the lowest power of f(a(z))."""
+    powers, nudge = lowest + np.arange(len(a)), 2 * EPS * np.abs(a).sum()
+
+    def values(size: int, turn: float) -> tuple[Array, float]:
+        points = sample(a * np.exp(1j * turn * powers), lowest, size)
+        result = evaluate(f, points)
+        return result, float(column_norms(evaluate(f, points + nudge) - result)) / math.sqrt(size)
+
+    return adaptive_series(values, grid_size(4 * max(-lowest, lowest + len(a))))
+
+
+def adaptive_series(sampler: Sampler, size: int) -> tuple[Array, int]:
+    """The coefficients and the lowest power of a function, from grids of growing size."""
     tol, limit = current().tol, current().max_symbol_length
-    size, previous = 32, math.inf
+    previous = math.inf
     while True:
-        angles = 2 * math.pi * np.fft.fftfreq(size)
-        series = np.fft.fftshift(interpolate(evaluate(f, np.exp(1j * angles))))
+        values, noise = sampler(size, 0.0)
+        series = np.fft.fftshift(interpolate(values))
         powers = np.arange(size) - size // 2
         norm = float(column_norms(series))
         error = 2 * float(column_norms(series[np.abs(powers) >= 3 * size // 8]))
-        # The points themselves are rounded, which costs the more the faster f turns.
-        rounding = EPS * (4 * norm + float(column_norms(powers * series)))
+        # The points themselves are rounded, which costs the more the faster the function turns.
+        rounding = noise + EPS * (4 * norm + float(column_norms(powers * series)))
         level = size >= _PLATEAU_SIZE and 0.8 * previous < error < 1e-6 * norm
         if error <= max(rounding, tol * norm / math.sqrt(size)) or level:
-            shift = _OFFSET / size
-            turned = interpolate(evaluate(f, np.exp(1j * (angles + shift))))
-            mismatch = np.fft.fftshift(turned) * np.exp(-1j * shift * powers) - series
-            if column_norms(mismatch) <= 8 * max(error, rounding):
+            turn = _OFFSET / size
+            turned = np.fft.fftshift(interpolate(sampler(size, turn)[0]))
+            if column_norms(turned * np.exp(-1j * turn * powers) - series) <= 8 * max(
+                error, rounding
+            ):
                 break
         if size >= limit:
             raise ConvergenceError(
-                f"the series of f has not converged with {size} coefficients (relative error "
-                f"{error / (norm or 1):.0e}); f must be smooth on the unit circle, or raise "
-                "cqt.options(max_symbol_length=...)"
+                f"the Laurent series has not converged with {size} coefficients (relative error "
+                f"{error / (norm or 1):.0e}); the function must be smooth on the unit circle, or "
+                "raise cqt.options(max_symbol_length=...)"
             )
         size, previous = size * (2 if size < _PLATEAU_SIZE else 4), error
     if error > 100 * max(rounding, tol * norm):
-        warn_accuracy(f"the values of f carry noise of relative size {error / norm:.0e}")
+        warn_accuracy(f"the values of the function carry noise of relative size {error / norm:.0e}")
     if column_norms(series.imag) <= 2 * max(error, rounding):
         series = series.real
-    start, stop = kept_range(series, rounding, 4 * error / math.sqrt(size))
+    budget = min(rounding, max(4 * error, 2 * EPS * norm))
+    start, stop = kept_range(series, budget, 4 * error / math.sqrt(size))
     return series[start:stop].copy(), start - size // 2

@@ -132,7 +132,7 @@ class Symbol:
         # Horner's rule on each side of the constant term, so that no large power cancels.
         pivot = min(max(self._lowest, 0), self.highest)
         split = pivot - self._lowest
-        value = np.polyval(self._coefficients[split:][::-1], points)
+        value: Array = np.polyval(self._coefficients[split:][::-1], points)
         if split:
             value = value + np.polyval(self._coefficients[:split], 1 / points) / points
         return (value * points**pivot)[()]

@@ -85,9 +85,9 @@ class Levels:
 
     def _advanced(self, window: list[Array], n: int, level: int) -> tuple[int, list[Array]]:
         R = self._rates[0]
-        if len(self._rates) == 1 and n >= len(self._sources) and not isinstance(R, QT):
-            if level - n > 1000 + 50 * len(R):
-                return level, [window[-1] @ np.linalg.matrix_power(R, level - n)]
+        is_geometric = len(self._rates) == 1 and n >= len(self._sources)
+        if is_geometric and not isinstance(R, QT) and level - n > 1000 + 50 * len(R):
+            return level, [window[-1] @ np.linalg.matrix_power(R, level - n)]
         check_symbol_length(n, "the walk through the levels")
         terms = [row_times(row, R) for row, R in zip(window[::-1], self._rates, strict=False)]
         row = padded_sum(*terms, *self._sources[n : n + 1])

@@ -13,6 +13,7 @@ from cqt._errors import ConvergenceError, SingularError, SizeLimitError
 from cqt._kernels.arrays import padded_sum
 from cqt._matrix.blocks import Block, combine, invert, size
 from cqt._matrix.qt import QT
+from cqt._options import current, options
 from cqt._residuals import check_residual
 from cqt._types import Array
 from cqt.markov._chain import Chain
@@ -59,6 +60,18 @@ def _from_one_end(chain: Chain) -> Distribution | None:
 
 
 def _solve(chain: Chain) -> tuple[Levels, float]:
+    # Truncation drops the longest jumps, always with the same sign, and so biases the drift.
+    with options(max(current().tol / 100, 1e-16)):
+        levels, residual = _matrix_geometric(chain)
+    rows = list(levels.rows(range(4)))
+    flows = [
+        [(rows[n - step], chain.block(n - step, step)) for step in (-1, 0, 1) if n >= step]
+        for n in range(3)
+    ]
+    return levels, max(residual, imbalance(flows))
+
+
+def _matrix_geometric(chain: Chain) -> tuple[Levels, float]:
     down, local, up, boundary, boundary_up, boundary_down = chain
     solution = solve_quadratic(down, local, up)
     entry = solution.R if boundary_up is up else combine((boundary_up, -invert(solution.W)))
@@ -69,13 +82,7 @@ def _solve(chain: Chain) -> tuple[Levels, float]:
         and interior_drift(down, up) > 0
         and sum(map(reset_rate, (down, local, up))) <= chain.small
     )
-    levels = Levels(first, [row_times(first, entry)], [solution.R], deflate)
-    rows = list(levels.rows(range(4)))
-    flows = [
-        [(rows[n - step], chain.block(n - step, step)) for step in (-1, 0, 1) if n >= step]
-        for n in range(3)
-    ]
-    return levels, max(solution.residual, imbalance(flows))
+    return Levels(first, [row_times(first, entry)], [solution.R], deflate), solution.residual
 
 
 def censored_row(M: Block) -> Array:

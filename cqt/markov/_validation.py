@@ -26,7 +26,7 @@ def row_total(blocks: Sequence[Block], where: str, expected: int | None = None) 
     sums = sum(sums_of_rows(A, rows) for A in parts) + np.zeros(len(rows))
     scale = sum(map(size, blocks))
     # The far rows decide, and tiny rates must not be mistaken for probabilities.
-    total = expected if expected is not None else int(abs(np.median(sums) - 1) < 0.5 < scale)
+    total = expected if expected is not None else int(abs(float(np.median(sums)) - 1) < 0.5 < scale)
     wrong = np.abs(sums - total) > NEGLIGIBLE * scale
     if wrong.any():
         k = int(wrong.argmax())

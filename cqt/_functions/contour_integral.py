@@ -1,0 +1,194 @@
+"""Any analytic function of a matrix, by Cauchy's integral formula."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from cqt._errors import ConvergenceError, DomainError, SingularError, warn_accuracy
+from cqt._functions.contours import (
+    MAX_NODES,
+    Function,
+    Rule,
+    candidates,
+    explain_failure,
+    quadrature,
+    scalar_rules,
+    user_contour,
+)
+from cqt._functions.enclosure import outlines
+from cqt._functions.symbolic import apply_function, square
+from cqt._matrix.blocks import combine, identity_like, invert, real_part, size
+from cqt._matrix.qt import QT
+from cqt._options import current, run_with
+from cqt._progress import steps
+from cqt._symbols.sampling import evaluate
+from cqt._types import EPS, Array
+
+# Resolvents that are computed, held and compressed together.
+_BATCH = 16
+
+
+def funm(A: QT, f: Function, *, contour: Any = None, executor: Any = None) -> QT:
+    """``f(A)`` for a function that is analytic on a neighbourhood of the spectrum.
+
+    Parameters
+    ----------
+    f
+        Takes an array of complex numbers, or one at a time.
+    contour
+        A smooth closed curve around the spectrum, inside which `f` is analytic: a circle
+        ``(center, radius)``, a function from the angle in ``[0, 2π)`` to a point, or a list of
+        these with no two nested. By default, an ellipse in ``z`` or ``log z`` is fitted.
+    executor
+        Anything with the ``submit`` method of `concurrent.futures`, to compute the resolvents.
+        The current `options` go with them; `f` is only called here.
+
+    Raises
+    ------
+    numpy.linalg.LinAlgError
+        If `f` is singular or not finite on the spectrum or inside the contour, if the contour
+        misses part of the spectrum, or if 4096 nodes do not converge. It is also a `QTError`.
+
+    Examples
+    --------
+    >>> import cqt, numpy as np
+    >>> A = cqt.QT([3, 1], [3, 1], [[1]])
+    >>> cqt.norm(cqt.funm(A, np.log) - cqt.logm(A)) < 1e-12
+    True
+    """
+    square(A, "funm")
+    if not callable(f):
+        raise TypeError(f"f must be a function, got {f!r}")
+    if executor is not None and not hasattr(executor, "submit"):
+        raise TypeError(f"executor must have a submit method, got {type(executor).__name__}")
+    if A.shape[0] == 0:
+        return A
+    rules = _rules(A, f, contour)
+    first = next(rules)
+
+    def compute() -> QT:
+        # A contour that suits the outline of the spectrum can still miss an eigenvalue.
+        for rule in itertools.chain([first], itertools.islice(_then_none(rules), 4)):
+            try:
+                return _integral(A, f, rule, executor)
+            except DomainError as error:
+                failure = error
+        raise failure
+
+    return apply_function(A, f, compute, 30)
+
+
+def _then_none(rules: Iterator[Rule]) -> Iterator[Rule]:
+    try:
+        yield from rules
+    except DomainError:
+        return
+
+
+def _rules(A: QT, f: Function, contour: Any) -> Iterator[Rule]:
+    """The rules that pass at scalars, ending with an error that says why there are no more."""
+    given = None if contour is None else user_contour(contour)
+    for points in outlines(A):
+        blur = size(A - points.mean() * identity_like(A)) / 8 or abs(points[0]) / 8 or 1.0
+        contours = [given] if given else candidates(points, A.dtype.kind != "c", blur)
+        try:
+            yield from scalar_rules(contours, f, points)
+        except DomainError as error:
+            failure = error
+            continue
+        failure = explain_failure(given, f, points) if given else _no_contour(points)
+    raise failure
+
+
+def _no_contour(points: Array) -> DomainError:
+    x, y = points.real, points.imag
+    return DomainError(
+        "no contour around the spectrum satisfies Cauchy's formula: f has a singularity or a "
+        f"branch cut in or near [{x.min():.4g}, {x.max():.4g}] + i [{y.min():.4g}, {y.max():.4g}], "
+        "or is not analytic. If a curve can pass between them, give it as contour="
+    )
+
+
+def _resolvent(A: QT, z: complex) -> QT:
+    return invert(z * identity_like(A) - A)
+
+
+def _integral(A: QT, f: Function, rule: Rule, executor: Any) -> QT:
+    """Double the nodes until the rule gives I for the constant 1, and f(A) has settled."""
+    I, count, tol = identity_like(A), rule.count // 2, max(current().tol, 4 * EPS)
+    F, P, weight, cost = _sums(A, f, *quadrature(rule.curves, count), executor)
+    while count < MAX_NODES:
+        count *= 2
+        fresh = _sums(A, f, *quadrature(rule.curves, count, new_only=True), executor)
+        change, movement = size(fresh[0] - F / 2), size(fresh[1] - P / 2)
+        F, P = F / 2 + fresh[0], P / 2 + fresh[1]
+        weight, cost = weight / 2 + fresh[2], cost / 2 + fresh[3]
+        missing = size(P - I)
+        if missing <= 30 * tol * weight and change <= tol ** (1 / 3) * cost:
+            if tol * cost > 1e3 * max(current().tol, 1e-14) * size(F):
+                warn_accuracy(
+                    f"the contour integral cancels, and has a relative error of about "
+                    f"{tol * cost / (size(F) or tol * cost):.0e}"
+                )
+            return F
+        if missing > 0.5 and movement < 1e-3 * missing:
+            raise DomainError(
+                "the contour does not enclose the whole spectrum: it misses an eigenvalue"
+            )
+    raise ConvergenceError(
+        f"the contour integral has not converged with {count} nodes; the contour passes too close "
+        "to the spectrum"
+    )
+
+
+def _sums(
+    A: QT, f: Function, nodes: Array, weights: Array, executor: Any
+) -> tuple[QT, QT, float, float]:
+    """Σ w f(z) R(z) and Σ w R(z), and for each the sum of the norms of its terms."""
+    values = evaluate(f, nodes)
+    factors = np.stack([weights * values, weights])
+    is_real = A.dtype.kind != "c"
+    # For a real A, R(conj z) = conj R(z): a pair of nodes shares one inverse.
+    mirrored = np.zeros_like(factors)
+    if is_real:
+        nodes, factors, mirrored = _folded(nodes, factors)
+        mirror = evaluate(f, nodes[:8].conj()).conj()
+        is_real = np.abs(mirror - evaluate(f, nodes[:8])).max() <= 1e-13 * np.abs(values).max()
+    totals, norms = [0 * A, 0 * A], np.zeros(2)
+    for batch in steps(-(-len(nodes) // _BATCH), "funm"):
+        part = slice(batch * _BATCH, (batch + 1) * _BATCH)
+        resolvents = _resolvents(A, nodes[part].tolist(), executor)
+        norms += (abs(factors[:, part]) + abs(mirrored[:, part])) @ list(map(size, resolvents))
+        for k in (0, 1):
+            terms = []
+            for R, c, d in zip(resolvents, factors[k, part], mirrored[k, part], strict=True):
+                if is_real:
+                    terms.append(real_part((c + d.conjugate()) * R))
+                else:
+                    terms += [c * R, d * R.conj()] if d else [c * R]
+            totals[k] = combine(totals[k], *terms)
+    return totals[0], totals[1], float(norms[1]), float(norms[0])
+
+
+def _folded(nodes: Array, factors: Array) -> tuple[Array, Array, Array]:
+    """The nodes less those whose conjugate is a node too; their factors; those of the conjugates."""
+    mirrored, keep = np.zeros_like(factors), np.ones(len(nodes), bool)
+    for k in np.flatnonzero(nodes.imag < 0):
+        gaps = np.abs(nodes - nodes[k].conjugate())
+        twin = int(gaps.argmin())
+        if twin != k and gaps[twin] <= 8 * EPS * abs(nodes[k]):
+            mirrored[:, twin] += factors[:, k]
+            keep[k] = False
+    return nodes[keep], factors[:, keep], mirrored[:, keep]
+
+
+def _resolvents(A: QT, nodes: list[complex], executor: Any) -> list[QT]:
+    try:
+        if executor is None:
+            return [_resolvent(A, z) for z in nodes]
+        futures = [executor.submit(run_with, current(), _resolvent, A, z) for z in nodes]
+        return [future.result() for future in futures]
+    except SingularError as error:
+        raise DomainError(f"the contour meets the spectrum: {error}") from error

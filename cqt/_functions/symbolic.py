@@ -1,0 +1,61 @@
+"""What the symbol says about f(A) in advance: the symbol of f(A) is f(a)."""
+
+from collections.abc import Callable
+from typing import Any
+
+from cqt._matrix.blocks import combine, size
+from cqt._matrix.parts import Parts, require_square
+from cqt._matrix.qt import QT, as_parts
+from cqt._options import check_dense_size, check_symbol_length, current, options
+from cqt._residuals import check_residual
+from cqt._symbols.circle import grid_size, sample
+from cqt._symbols.sampling import composed_coefficients
+from cqt._symbols.symbol import Symbol
+from cqt._types import Array
+
+# From this size on, a finite matrix has to follow its symbol as an infinite one does.
+_PRACTICALLY_INFINITE = 10**7
+
+
+def square(A: Any, name: str) -> QT:
+    require_square(as_parts(A), name)
+    return A
+
+
+def follows_symbol(A: QT) -> bool:
+    return A.shape[0] >= _PRACTICALLY_INFINITE
+
+
+def symbol_values(A: QT, least: int = 64) -> Array:
+    """Points of the curve a(𝕋)."""
+    a = A.symbol
+    check_symbol_length(max(-a.lowest, a.highest))
+    return sample(a.coefficients, a.lowest, grid_size(max(least, 4 * max(-a.lowest, a.highest))))
+
+
+def apply_function(
+    A: QT, f: Callable[[Any], Any], compute: Callable[[], QT], sensitivity: float = 1.0
+) -> QT:
+    """f(A) by `compute`, run at a tighter tolerance and checked against f(a).
+
+    f(a) also shows at once if the result would be too long, and is the whole answer for a
+    triangular Toeplitz matrix. `sensitivity` is how much f may amplify a relative error.
+    """
+    if A.shape[0] == 0:
+        return A
+    expected = None
+    if follows_symbol(A):
+        parts = A._parts
+        expected = Symbol._of(*composed_coefficients(f, A.symbol.coefficients, A.symbol.lowest))
+        if min(parts.bandwidths) == 0 and parts.size() == parts.symbol._norm:
+            below, above = (reach and A.shape[0] - 1 for reach in parts.bandwidths)
+            return combine(
+                QT._of(Parts(A.shape, (expected * A.dtype.type(1))._clipped(-below, above)))
+            )
+        check_dense_size(max(-expected.lowest, expected.highest), 100, "the correction of f(A)")
+    with options(max(current().tol / 16, 1e-16)):
+        F = compute()
+    if expected is not None and size(F) > 1e-290:
+        error = (F.symbol - expected)._norm / max(size(F), expected._norm)
+        check_residual(error, "the symbol of f(A), compared with f(a),", 10 * max(sensitivity, 1))
+    return combine(F)
