@@ -8,8 +8,9 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from cqt._inputs import as_count, as_integer, as_real
+from cqt._inputs import as_count, as_integer, as_real, as_vector
 from cqt._lowrank.factored import LowRank
 from cqt._matrix.linalg import norm
 from cqt._matrix.qt import QT
@@ -24,6 +25,7 @@ __all__ = [
     "jackson_parameters",
     "merton",
     "mm1",
+    "shortest_queue",
     "square_root_example",
     "strip",
     "wide_band",
@@ -106,6 +108,17 @@ def mm1(arrival: float = 1.0, service: float = 1.5) -> QT:
     if min(up, down) < 0:
         raise ValueError(f"rates cannot be negative, got arrival={up} and service={down}")
     return QT([-up - down, down], [-up - down, up], [[down]])
+
+
+def shortest_queue(gates: int, arrivals: ArrayLike) -> QT:
+    """The transition matrix of the number of cars at a toll plaza.
+
+    In each step every gate serves one car, and then `k` cars arrive with probability
+    ``arrivals[k]``. Since each joins a shortest line, no gate is idle while a car waits.
+    """
+    gates, p = as_count(gates, "gates"), as_vector(arrivals, "arrivals")
+    inside = QT.from_symbol(Symbol(p, -gates))
+    return QT.from_symbol(inside.symbol, p - inside[:gates, : len(p)])
 
 
 def eigenvalue_example() -> QT:

@@ -5,7 +5,18 @@ probabilities.
 """
 
 from cqt.markov._distribution import Distribution
+from cqt.markov._hessenberg import GM1, MG1
+from cqt.markov._one_dimensional import stationary, transient
 from cqt.markov._qbd import QBD
 from cqt.markov._walks import jackson_network, quarter_plane_walk
 
-__all__ = ["QBD", "Distribution", "jackson_network", "quarter_plane_walk"]
+__all__ = [
+    "GM1",
+    "MG1",
+    "QBD",
+    "Distribution",
+    "jackson_network",
+    "quarter_plane_walk",
+    "stationary",
+    "transient",
+]

@@ -7,16 +7,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from cqt._equations.generators import NEGLIGIBLE
-from cqt._matrix.blocks import Block, parts_of, size
+from cqt._matrix.blocks import Block, size
 from cqt._matrix.qt import QT
 from cqt._matrix.rows import corner_extent
 from cqt._symbols.symbol import Symbol
-from cqt.markov._validation import require_one_class
-
-_GRAPH_EDGES = 2 * 10**7
+from cqt._types import Size
+from cqt.markov._validation import require_irreducible
 
 
 class Chain(NamedTuple):
@@ -28,7 +26,7 @@ class Chain(NamedTuple):
     boundary_down: Block
 
     @property
-    def phases(self) -> float:
+    def phases(self) -> Size:
         return self.local.shape[0]
 
     @property
@@ -78,25 +76,10 @@ class Chain(NamedTuple):
             corner, jump = self.reach()
             core = corner + jump + 2
             phases = min(core + 2 * jump + 8, phases)
-        if 18 * phases**2 > _GRAPH_EDGES:
-            return  # left to the condition check of the solver
-        levels = int(min(2 * phases + 4, 30, _GRAPH_EDGES / (3 * phases**2)))
+        levels = int(max(min(2 * phases + 4, 30, 10**6 / phases**2), 6))
         widths = [min(phases, self.boundary.shape[0])] + [phases] * (levels - 1)
-        starts = np.concatenate([[0], np.cumsum(widths)]).astype(int)
-        patterns = {}
-        sources, targets = [], []
-        for level in range(levels):
-            for step in (s for s in (-1, 0, 1) if 0 <= level + s < levels):
-                key = min(level, 2), step
-                if key not in patterns:
-                    X = self.block(level, step)
-                    floor = NEGLIGIBLE * parts_of(X).top._norm() if isinstance(X, QT) else 0
-                    patterns[key] = np.nonzero(X[: widths[level], : widths[level + step]] > floor)
-                sources.append(patterns[key][0] + starts[level])
-                targets.append(patterns[key][1] + starts[level + step])
-        i, j = np.concatenate(sources), np.concatenate(targets)
-        edges = scipy.sparse.coo_array((np.ones(len(i), bool), (i, j)), shape=(starts[-1],) * 2)
-        level_of = np.repeat(np.arange(levels), widths)
-        phase_of = np.arange(starts[-1]) - starts[level_of]
-        states = np.column_stack([level_of, phase_of])
-        require_one_class(edges, states, (level_of <= 2) & (phase_of < core))
+
+        def neighbours(level: int) -> range:
+            return range(max(level - 1, 0), level + 2)
+
+        require_irreducible(lambda i, j: self.block(i, j - i), neighbours, widths, (2, core))

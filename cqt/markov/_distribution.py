@@ -12,7 +12,7 @@ from cqt._kernels.arrays import padded_sum, resized, tail_sums, without_tail
 from cqt._matrix.entries import select
 from cqt._options import check_dense_size, check_symbol_length, current
 from cqt._types import Array, Size
-from cqt.markov._levels import Levels
+from cqt.markov._levels import Levels, UnblockedLevels
 
 _AXES = ("level", "phase")
 
@@ -30,7 +30,7 @@ class Distribution:
     # pi[i] is a row for every i, so the default iteration would never end.
     __iter__ = None
 
-    _levels: Levels
+    _levels: Levels | UnblockedLevels
     _residual: float
     _phases: Size
     _swapped: bool  # the levels of the recurrence are the user's phases
@@ -41,7 +41,11 @@ class Distribution:
 
     @staticmethod
     def _of(
-        levels: Levels, residual: float, phases: Size, swapped: bool = False, reverse: bool = False
+        levels: Levels | UnblockedLevels,
+        residual: float,
+        phases: Size,
+        swapped: bool = False,
+        reverse: bool = False,
     ) -> Distribution:
         pi = object.__new__(Distribution)
         pi._levels, pi._residual, pi._phases = levels, residual, phases

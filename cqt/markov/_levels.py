@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from cqt._equations.generators import RowSolve, row_solver
-from cqt._kernels.arrays import padded_sum
+from cqt._kernels.arrays import padded_sum, resized
 from cqt._matrix.apply import transpose_times
 from cqt._matrix.blocks import Block, combine, identity_like
 from cqt._matrix.qt import QT
@@ -53,6 +53,10 @@ class Levels:
         rest = combine(identity_like(self._rates[0]), *(-R for R in self._rates))
         return row_solver(rest, deflate=self._deflate)
 
+    @functools.cached_property
+    def _stacked(self) -> Array:
+        return np.concatenate(self._rates)
+
     def __getstate__(self) -> dict:
         return {name: value for name, value in vars(self).items() if name != "_solve"} | {
             "_known": {}
@@ -89,7 +93,10 @@ class Levels:
         if is_geometric and not isinstance(R, QT) and level - n > 1000 + 50 * len(R):
             return level, [window[-1] @ np.linalg.matrix_power(R, level - n)]
         check_symbol_length(n, "the walk through the levels")
-        terms = [row_times(row, R) for row, R in zip(window[::-1], self._rates, strict=False)]
+        if isinstance(R, QT) or not window:
+            terms = [row_times(row, R) for row, R in zip(window[::-1], self._rates, strict=False)]
+        else:
+            terms = [np.concatenate(window[::-1]) @ self._stacked[: len(window) * len(R)]]
         row = padded_sum(*terms, *self._sources[n : n + 1])
         return n + 1, [*window, row][-len(self._rates) :]
 
@@ -114,3 +121,35 @@ class Levels:
                 terms.append(row_times(padded_sum(*lower), R))
             sums.append(self._solve(padded_sum(*terms)))
         return sums[1], sums[2]
+
+
+class UnblockedLevels:
+    """The levels of a chain that was solved with `count` of them in each block."""
+
+    def __init__(self, blocked: Levels, count: int) -> None:
+        self._blocked, self._count = blocked, count
+        self._width = len(blocked.first)
+        self.first = self._split(blocked.first)[0]
+        self.total_above = self.above(0)
+
+    def _split(self, row: Array) -> Array:
+        return resized(row, self._width).reshape(self._count, -1)
+
+    def rows(self, levels: Sequence[int]) -> Iterator[Array]:
+        blocks = self._blocked.rows([n // self._count for n in levels])
+        return (self._split(row)[n % self._count] for n, row in zip(levels, blocks, strict=True))
+
+    def above(self, n: int) -> Array:
+        block, place = divmod(n, self._count)
+        (row,) = self._blocked.rows([block])
+        higher = self._split(self._blocked.above(block))
+        return self._split(row)[place + 1 :].sum(axis=0) + higher.sum(axis=0)
+
+    @functools.cached_property
+    def moments(self) -> tuple[Array, Array]:
+        k, blocked = self._count, self._blocked
+        total = self._split(blocked.first + blocked.total_above)
+        linear, square = map(self._split, blocked.moments)
+        r = np.arange(k)[:, None]  # the level is k N + r
+        first, second = k * linear + r * total, k * k * square + 2 * k * r * linear + r * r * total
+        return first.sum(axis=0), second.sum(axis=0)

@@ -1,14 +1,17 @@
 """Checks that blocks form a Markov chain, with messages that say where they do not."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import scipy.sparse
 
 from cqt._equations.generators import NEGLIGIBLE, closed_classes
 from cqt._matrix.blocks import Block, parts_of, size
+from cqt._matrix.qt import QT
 from cqt._matrix.rows import least_entry, sums_of_rows, telling_rows
 from cqt._types import Array
+
+_GRAPH_EDGES = 2 * 10**7
 
 
 def require_real(blocks: Mapping[str, Block]) -> None:
@@ -51,7 +54,42 @@ def require_nonnegative(X: Block, name: str, scale: float, *, has_diagonal: bool
         )
 
 
-def require_one_class(edges: scipy.sparse.sparray, states: Array, core: Array) -> None:
+def require_irreducible(
+    block: Callable[[int, int], Block | None],
+    neighbours: Callable[[int], range],
+    widths: Sequence[int],
+    core: tuple[int, int],
+) -> None:
+    """Search a box of levels with these numbers of phases for a second closed class.
+
+    A box that is too large is left to the condition check of the solver.
+    """
+    if len(widths) * len(neighbours(len(widths))) * (max(widths) ** 2 + 100) > _GRAPH_EDGES:
+        return
+    starts = np.cumsum([0, *widths])
+    patterns: dict[tuple[int, int, int], tuple[Block, tuple[Array, ...]]] = {}
+    sources, targets = [], []
+    for level, width in enumerate(widths):
+        for target in neighbours(level):
+            if target >= len(widths) or (X := block(level, target)) is None:
+                continue
+            key = id(X), width, widths[target]
+            if key not in patterns:
+                floor = NEGLIGIBLE * parts_of(X).correction_norm() if isinstance(X, QT) else 0
+                # The block is kept with its pattern, so that its id stays its own.
+                patterns[key] = X, np.nonzero(X[:width, : widths[target]] > floor)
+            sources.append(patterns[key][1][0] + starts[level])
+            targets.append(patterns[key][1][1] + starts[target])
+    i, j = np.concatenate(sources), np.concatenate(targets)
+    edges = scipy.sparse.coo_array((np.ones(len(i), bool), (i, j)), shape=(starts[-1],) * 2)
+    levels = np.repeat(np.arange(len(widths)), widths)
+    phases = np.arange(starts[-1]) - starts[levels]
+    require_one_class(
+        edges, np.column_stack([levels, phases]), (levels <= core[0]) & (phases < core[1])
+    )
+
+
+def require_one_class(edges: Array | scipy.sparse.sparray, states: Array, core: Array) -> None:
     """Fail if two closed classes of a finite part of the chain both reach into its core.
 
     Classes near the cut may only seem closed. `states` names each node, one per row.
