@@ -1,6 +1,7 @@
 """Computing with quasi-Toeplitz matrices: ``A = T(a) + E``, infinite or of any finite size."""
 
-from cqt import gallery, markov
+from cqt import gallery, markov, plot, structured
+from cqt._equations.linear import solve_lyapunov, solve_stein, solve_sylvester
 from cqt._equations.quadratic import QuadraticSolution, solve_quadratic
 from cqt._errors import (
     AccuracyWarning,
@@ -19,6 +20,9 @@ from cqt._matrix.linalg import cond, inv, norm, solve, ul
 from cqt._matrix.qt import QT
 from cqt._matrix.special import eye, hankel
 from cqt._options import options
+from cqt._spectrum.eigenvalues import Spectrum, eig, eig_near
+from cqt._spectrum.regions import Region
+from cqt._storage import load, save
 from cqt._symbols.symbol import Symbol
 from cqt._symbols.wiener_hopf import wiener_hopf
 
@@ -29,28 +33,39 @@ __all__ = [
     "LowRank",
     "QTError",
     "QuadraticSolution",
+    "Region",
     "SingularError",
     "SizeLimitError",
+    "Spectrum",
     "Symbol",
     "UnstableModelError",
     "cond",
-    "eye",
-    "funm",
     "cosm",
+    "eig",
+    "eig_near",
     "expm",
-    "sinm",
-    "polyvalm",
+    "eye",
     "fractional_matrix_power",
-    "logm",
-    "sqrtm",
+    "funm",
     "gallery",
     "hankel",
     "inv",
+    "load",
+    "logm",
     "markov",
     "norm",
     "options",
+    "plot",
+    "polyvalm",
+    "save",
+    "sinm",
     "solve",
+    "solve_lyapunov",
     "solve_quadratic",
+    "solve_stein",
+    "solve_sylvester",
+    "sqrtm",
+    "structured",
     "ul",
     "wiener_hopf",
 ]

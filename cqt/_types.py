@@ -1,5 +1,6 @@
 """Aliases and constants that every layer shares."""
 
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -9,6 +10,8 @@ Array: TypeAlias = NDArray[Any]
 # An int or math.inf. Typed loosely, since min(size, k) is an int and serves as an index.
 Size: TypeAlias = Any
 Shape: TypeAlias = tuple[Size, Size]
+# A linear map on the columns of an array.
+Solve: TypeAlias = Callable[[Array], Array]
 
 EPS = float(np.finfo(np.float64).eps)
 # Past this condition number, rounding cannot tell a matrix from a singular one.

@@ -6,6 +6,7 @@ from cqt._errors import ConvergenceError, SingularError
 from cqt._matrix.blocks import Block, combine, invert, parts_of, size
 from cqt._matrix.qt import QT
 from cqt._options import current
+from cqt._progress import steps
 
 # Each step squares the number of levels covered, so 64 steps exhaust double precision.
 MAX_STEPS = 64
@@ -19,13 +20,13 @@ def cyclic_reduction(C: Block, B: Block, A: Block, max_steps: int) -> tuple[Bloc
     history: list[float] = []
     # The late steps are the dearest and matter least, so each gets only the digits that reach W.
     digits = tol
-    for step in range(1, max_steps + 1):
+    for step in steps(max_steps, "cyclic reduction", open_ended=True):
         try:
             S = invert(B, digits)
         except SingularError as error:
             raise ConvergenceError(
-                f"cyclic reduction broke down in step {step}, where the middle block is singular: "
-                f"{error}"
+                f"cyclic reduction broke down in step {step + 1}, where the middle block is "
+                f"singular: {error}"
             ) from error
         SC = combine((S, C), tol=digits)
         update = combine((-A, SC), tol=tol, atol=goal)

@@ -63,8 +63,8 @@ def _is_generator(down: Block, local: Block, up: Block) -> bool:
     )
 
 
-def shifted(down: Block, local: Block, up: Block) -> tuple[Block, Block, Block]:
-    """Coefficients that give the same ``local + up G``, without the root at 1 where that helps.
+def shifted(down: Block, local: Block, up: Block) -> tuple[Block, Block, Block, Block]:
+    """Coefficients that give the same ``local + up G`` without the root at 1, and G's shift.
 
     A recurrent chain has G 1 = 1, and G - 1 e₀ᵀ solves the equation returned. For `QT` blocks that
     is done only if G has a limit, since otherwise 1 stays in the range of its symbol. A transient
@@ -72,23 +72,23 @@ def shifted(down: Block, local: Block, up: Block) -> tuple[Block, Block, Block]:
     """
     is_qt = isinstance(local, QT)
     if is_qt and _symbol_of_G_reaches_one(down, local, up):
-        return down, local, up
+        return down, local, up, 0 * up
     sign = -1 if local[0, 0].real > 0 else 1
     chain = (down, local, up) if sign > 0 else (-down, -local, -up)
     if not _is_generator(*chain):
-        return down, local, up
+        return down, local, up, 0 * up
     small = NEGLIGIBLE * size(local)
     try:
         drift = level_drift(*chain)
     except SingularError:  # the phase chain is reducible
-        return down, local, up
+        return down, local, up, 0 * up
     if drift <= small:
         P = _ones_in_first_column(local)
-        return combine(down, (-down, P)), combine(local, (up, P)), up
+        return combine(down, (-down, P)), combine(local, (up, P)), up, P
     if not is_qt and len(closed_classes(sum(chain) > 0)) == 1:
         theta = null_row(sum(chain))
-        return down, local + theta @ down, up - theta @ up
-    return down, local, up
+        return down, local + theta @ down, up - theta @ up, 0 * up
+    return down, local, up, 0 * up
 
 
 def _symbol_of_G_reaches_one(down: QT, local: QT, up: QT) -> bool:

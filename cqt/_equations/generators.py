@@ -1,8 +1,6 @@
 """Generators of Markov chains: linear algebra at the zero that their symbols have at z = 1."""
 
 import math
-from collections.abc import Callable
-from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -17,9 +15,7 @@ from cqt._matrix.qt import QT
 from cqt._matrix.rows import corner_extent
 from cqt._matrix.solver import Solver
 from cqt._symbols.symbol import Symbol
-from cqt._types import Array
-
-RowSolve: TypeAlias = Callable[[Array], Array]
+from cqt._types import Array, Solve
 
 # A row sum, rate or drift under this share of the total rate is taken for a rounded zero.
 NEGLIGIBLE = 1e-13
@@ -54,7 +50,7 @@ def closed_classes(edges: Array | scipy.sparse.sparray) -> list[Array]:
     return [np.flatnonzero(labels == label) for label in closed]
 
 
-def row_solver(M: Block, *, deflate: bool = False) -> RowSolve:
+def row_solver(M: Block, *, deflate: bool = False) -> Solve:
     """f -> the summable row x with x M = f.
 
     With `deflate`, the symbol of the semi-infinite M vanishes at 1 and its mean step is negative.

@@ -6,14 +6,15 @@ from typing import Any
 
 from cqt._equations.cyclic_reduction import MAX_STEPS, cyclic_reduction
 from cqt._equations.drift import shifted
+from cqt._equations.iterations import iterate, require_minimal
 from cqt._equations.scalar_roots import require_separated_roots
 from cqt._errors import ConvergenceError, SingularError
-from cqt._inputs import as_count
+from cqt._inputs import as_choice, as_count
 from cqt._matrix.blocks import Block, as_blocks, combine, invert, require_same_square, size
 from cqt._matrix.qt import QT
 from cqt._residuals import check_residual
 
-_METHODS = ("auto", "cyclic_reduction")
+_MAX_STEPS = {"cyclic_reduction": MAX_STEPS, "newton": 100, "fixed_point": 5000}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -33,6 +34,9 @@ class QuadraticSolution:
         The larger of the two residuals, each relative to the sum of the norms of its terms.
     iterations
         The number of steps taken.
+    history
+        The relative residual after each step. Cyclic reduction forms no `G` on its way, so it
+        records the relative size of each update to `W`, the residual of the step before.
     """
 
     G: Block
@@ -40,6 +44,7 @@ class QuadraticSolution:
     W: Block
     residual: float
     iterations: int
+    history: tuple[float, ...]
 
 
 def solve_quadratic(
@@ -48,6 +53,7 @@ def solve_quadratic(
     A_plus: Any,
     *,
     method: str = "auto",
+    initial: Any = None,
     max_iterations: int | None = None,
 ) -> QuadraticSolution:
     """The minimal solution of ``A_minus + A_zero G + A_plus G² = 0``, and its companion `R`.
@@ -58,7 +64,11 @@ def solve_quadratic(
         Square blocks of one shape: `QT` matrices or arrays. For a chain in discrete time, pass
         ``local - I`` as `A_zero`.
     method
-        ``"cyclic_reduction"``, which is what ``"auto"`` picks.
+        ``"cyclic_reduction"`` and ``"newton"`` converge quadratically, and the first is faster.
+        ``"fixed_point"`` repeats ``G = -(A_zero + A_plus G)⁻¹ A_minus`` and converges linearly.
+        ``"auto"`` is cyclic reduction, or Newton's method if there is a starting guess.
+    initial
+        A starting guess for `G`. One that leads to another solution raises `ConvergenceError`.
     max_iterations
         The most steps to take before raising `ConvergenceError`.
 
@@ -75,17 +85,29 @@ def solve_quadratic(
     >>> solution.residual < 1e-13, round(float(solution.G.limit.sum()), 12)
     (True, 0.25)
     """
-    if method not in _METHODS:
-        raise ValueError(f"method must be one of {', '.join(map(repr, _METHODS))}; got {method!r}")
-    steps = MAX_STEPS if max_iterations is None else as_count(max_iterations, "max_iterations")
-    blocks = as_blocks(A_minus=A_minus, A_zero=A_zero, A_plus=A_plus)
-    require_same_square(("A_minus", "A_zero", "A_plus"), blocks)
-    minus, zero, plus = blocks
+    as_choice(method, "method", ("auto", *_MAX_STEPS))
+    if method == "auto":
+        method = "cyclic_reduction" if initial is None else "newton"
+    elif method == "cyclic_reduction" and initial is not None:
+        raise ValueError('cyclic reduction takes no initial guess; use "newton" or "fixed_point"')
+    limit = (
+        _MAX_STEPS[method] if max_iterations is None else as_count(max_iterations, "max_iterations")
+    )
+    named = {"A_minus": A_minus, "A_zero": A_zero, "A_plus": A_plus}
+    named |= {} if initial is None else {"initial": initial}
+    blocks = as_blocks(**named)
+    require_same_square(tuple(named), blocks)
+    minus, zero, plus, *guess = blocks
     if zero.shape[0] == 0:
-        return QuadraticSolution(zero, zero, zero, 0.0, 0)
+        return QuadraticSolution(zero, zero, zero, 0.0, 0, ())
     if isinstance(zero, QT) and zero.shape[0] > 10**6:
         require_separated_roots(minus, zero, plus)
-    W, history = cyclic_reduction(*shifted(minus, zero, plus), steps)
+    C, B, A, shift = shifted(minus, zero, plus)
+    if method == "cyclic_reduction":
+        W, history = cyclic_reduction(C, B, A, limit)
+    else:
+        start = combine(guess[0], -shift) if guess else 0 * zero
+        W, history = iterate(C, B, A, start, method, limit)
     try:
         N = -invert(W)
     except SingularError as error:
@@ -93,7 +115,9 @@ def solve_quadratic(
     G, R = combine((N, minus)), combine((plus, N))
     residual = max(_residual(minus, zero, plus, G, 1), _residual(plus, zero, minus, R, -1))
     check_residual(residual, "the quadratic equation")
-    return QuadraticSolution(G, R, W, residual, len(history))
+    if method != "cyclic_reduction":
+        require_minimal(G, R)
+    return QuadraticSolution(G, R, W, residual, len(history), tuple(history))
 
 
 def _residual(constant: Block, linear: Block, square: Block, X: Block, order: int) -> float:

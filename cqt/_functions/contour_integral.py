@@ -17,12 +17,12 @@ from cqt._functions.contours import (
     scalar_rules,
     user_contour,
 )
-from cqt._functions.enclosure import outlines
 from cqt._functions.symbolic import apply_function, square
 from cqt._matrix.blocks import combine, identity_like, invert, real_part, size
 from cqt._matrix.qt import QT
 from cqt._options import current, run_with
 from cqt._progress import steps
+from cqt._spectrum.outline import outlines
 from cqt._symbols.sampling import evaluate
 from cqt._types import EPS, Array
 
@@ -117,7 +117,7 @@ def _resolvent(A: QT, z: complex) -> QT:
 
 def _integral(A: QT, f: Function, rule: Rule, executor: Any) -> QT:
     """Double the nodes until the rule gives I for the constant 1, and f(A) has settled."""
-    I, count, tol = identity_like(A), rule.count // 2, max(current().tol, 4 * EPS)
+    I, count, tol = identity_like(A), rule.nodes // 2, max(current().tol, 4 * EPS)
     F, P, weight, cost = _sums(A, f, *quadrature(rule.curves, count), executor)
     while count < MAX_NODES:
         count *= 2
@@ -173,7 +173,7 @@ def _sums(
 
 
 def _folded(nodes: Array, factors: Array) -> tuple[Array, Array, Array]:
-    """The nodes less those whose conjugate is a node too; their factors; those of the conjugates."""
+    """One node of each conjugate pair, the factors of these, and those of their conjugates."""
     mirrored, keep = np.zeros_like(factors), np.ones(len(nodes), bool)
     for k in np.flatnonzero(nodes.imag < 0):
         gaps = np.abs(nodes - nodes[k].conjugate())

@@ -27,7 +27,7 @@ class Rule(NamedTuple):
     """A contour, and the nodes per curve with which it integrates f at scalars."""
 
     curves: Sequence[Curve]
-    count: int
+    nodes: int
 
 
 def quadrature(

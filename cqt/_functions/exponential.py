@@ -9,7 +9,7 @@ import scipy.special
 
 from cqt._errors import overflow
 from cqt._functions.polynomial import evaluate, extend, product_count
-from cqt._functions.symbolic import apply_function, follows_symbol, square, symbol_values
+from cqt._functions.symbolic import apply_function, follows_symbol, square
 from cqt._inputs import as_choice
 from cqt._matrix.blocks import combine, identity_like, invert, size
 from cqt._matrix.qt import QT
@@ -51,7 +51,7 @@ def expm(A: QT, *, method: str = "auto") -> QT:
 
 
 def _require_representable(A: QT, exponent: Callable[[Array], Array]) -> None:
-    if follows_symbol(A) and (peak := exponent(symbol_values(A)).max()) > _LARGEST_EXPONENT:
+    if follows_symbol(A) and (peak := exponent(A.symbol._curve()).max()) > _LARGEST_EXPONENT:
         raise overflow(f"the result, which reaches exp({peak:.6g}),")
 
 

@@ -9,7 +9,7 @@ import scipy.linalg
 
 from cqt._errors import ConvergenceError, DomainError, SingularError
 from cqt._functions.exponential import exponential
-from cqt._functions.symbolic import apply_function, follows_symbol, square, symbol_values
+from cqt._functions.symbolic import apply_function, follows_symbol, square
 from cqt._inputs import as_scalar
 from cqt._matrix.blocks import Block, combine, identity_like, invert, parts_of, size
 from cqt._matrix.qt import QT
@@ -113,7 +113,7 @@ def _off_the_cut(A: QT, name: str) -> Iterator[None]:
 
 
 def _spread(A: QT) -> float:
-    least = float(np.abs(symbol_values(A)).min())
+    least = float(np.abs(A.symbol._curve()).min())
     return size(A) / least if least else 1.0
 
 
@@ -141,7 +141,7 @@ def _as_qt(X: Block) -> QT:
 def _centre(A: Block) -> tuple[float, float]:
     """A scale c for the spectrum, and the largest |√λ - √c| / |√λ + √c| to be expected."""
     if isinstance(A, QT):
-        values = symbol_values(A, 256)
+        values = A.symbol._curve(256)
     else:
         values = np.array([size(A), 1 / size(invert(A))], complex)
     moduli = np.abs(values)
@@ -203,15 +203,16 @@ def _logarithm(A: Block) -> Block:
     I = identity_like(A)
     scale = 1.0 if size(A - I) <= 0.7 else _centre(A)[0]
     B = A / scale
-    for roots in steps(64, "logm", open_ended=True):
+    power = 1.0
+    for _ in steps(64, "logm", open_ended=True):
         X = B - I
         if (radius := size(X)) <= 0.7:
             break
-        B = _square_root(B)
+        B, power = _square_root(B), 2 * power
     else:
         raise SingularError("repeated square roots do not approach the identity")
     # By Kenney and Laub, the error of Gauss quadrature is at most the scalar one at -‖X‖.
     edge = math.sqrt(1 - radius)
     nodes, weights = np.polynomial.legendre.leggauss(int(_pole_count((1 - edge) / (1 + edge))) + 1)
     terms = (w / 2 * invert(I + (x + 1) / 2 * X) for x, w in zip(nodes, weights, strict=True))
-    return combine((X * 2.0**roots, combine(*terms)), math.log(scale) * I)
+    return combine((X * power, combine(*terms)), math.log(scale) * I)

@@ -6,12 +6,10 @@ from typing import Any
 from cqt._matrix.blocks import combine, size
 from cqt._matrix.parts import Parts, require_square
 from cqt._matrix.qt import QT, as_parts
-from cqt._options import check_dense_size, check_symbol_length, current, options
+from cqt._options import check_dense_size, current, options
 from cqt._residuals import check_residual
-from cqt._symbols.circle import grid_size, sample
 from cqt._symbols.sampling import composed_coefficients
 from cqt._symbols.symbol import Symbol
-from cqt._types import Array
 
 # From this size on, a finite matrix has to follow its symbol as an infinite one does.
 _PRACTICALLY_INFINITE = 10**7
@@ -24,13 +22,6 @@ def square(A: Any, name: str) -> QT:
 
 def follows_symbol(A: QT) -> bool:
     return A.shape[0] >= _PRACTICALLY_INFINITE
-
-
-def symbol_values(A: QT, least: int = 64) -> Array:
-    """Points of the curve a(𝕋)."""
-    a = A.symbol
-    check_symbol_length(max(-a.lowest, a.highest))
-    return sample(a.coefficients, a.lowest, grid_size(max(least, 4 * max(-a.lowest, a.highest))))
 
 
 def apply_function(

@@ -26,7 +26,8 @@ def convolve(f: Array, g: Array) -> tuple[Array, float]:
     length = len(f) + len(g) - 1
     result = _by_fft(f, g[:, None], 0, length)[:, 0]
     size = float(column_norms(f)) * float(column_norms(g)) + float(column_norms(result))
-    return result, 2 * EPS * size / math.sqrt(length)
+    # About five standard deviations, as measured on the tails of decaying series.
+    return result, 5 * EPS * size / math.sqrt(length)
 
 
 def convolve_columns(f: Array, X: Array, start: int, stop: int) -> Array:

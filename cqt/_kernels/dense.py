@@ -4,14 +4,12 @@ NumPy and SciPy each ship a BLAS with its own thread pool, and the idle pool spi
 works. So the inner loops use SciPy's alone.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 import scipy.linalg
 from scipy.linalg import blas, lapack
 
 from cqt._errors import SingularError, overflow
-from cqt._types import Array
+from cqt._types import Array, Solve
 
 
 def _is_complex(*arrays: Array) -> bool:
@@ -65,7 +63,7 @@ def svd(A: Array) -> tuple[Array, Array, Array]:
     return U, s, Vh.T
 
 
-def lu_solver(A: Array) -> Callable[[Array], Array]:
+def lu_solver(A: Array) -> Solve:
     """Factor A once and return B -> A⁻¹B. Only a pivot that is exactly zero is an error."""
     is_complex = _is_complex(A)
     lu, pivots, info = (lapack.zgetrf if is_complex else lapack.dgetrf)(A)
@@ -75,7 +73,7 @@ def lu_solver(A: Array) -> Callable[[Array], Array]:
     return any_dtype(lambda B: getrs(lu, pivots, B)[0], is_complex)
 
 
-def capacitance_solver(C: Array, weights: Array) -> Callable[[Array], Array]:
+def capacitance_solver(C: Array, weights: Array) -> Solve:
     """B -> (I + C)⁻¹B for Woodbury's C = Vᵀ Z, where `weights` are the sizes of the columns of Z.
 
     How each term splits its scale between V and Z is arbitrary, and must not sway the pivoting.
@@ -85,7 +83,7 @@ def capacitance_solver(C: Array, weights: Array) -> Callable[[Array], Array]:
     return lambda B: solve(w * B) / w
 
 
-def any_dtype(solve: Callable[[Array], Array], is_complex: bool) -> Callable[[Array], Array]:
+def any_dtype(solve: Solve, is_complex: bool) -> Solve:
     """Let a real solver take complex right sides, which LAPACK would cast to real."""
     if is_complex:
         return solve

@@ -14,8 +14,9 @@ import numpy as np
 from cqt._errors import overflow
 from cqt._inputs import as_matrix
 from cqt._kernels.dense import lu_solver, matmul
+from cqt._kernels.refinement import require_regular
 from cqt._lowrank.factored import LowRank
-from cqt._matrix.inverse import inverse, require_regular
+from cqt._matrix.inverse import inverse
 from cqt._matrix.parts import ZERO, Parts, identity
 from cqt._matrix.product import product
 from cqt._matrix.qt import QT

@@ -8,6 +8,7 @@ import numpy as np
 from cqt._errors import SingularError, SizeLimitError, warn_accuracy
 from cqt._kernels.arrays import column_norms, gaussian, padded_sum, side_by_side, tail_sums
 from cqt._kernels.dense import capacitance_solver, inner, lu_solver
+from cqt._kernels.refinement import require_regular
 from cqt._lowrank.factored import LowRank
 from cqt._matrix.apply import transpose_times
 from cqt._matrix.entries import leading
@@ -17,7 +18,7 @@ from cqt._matrix.triangular import TriangularInverse
 from cqt._matrix.truncation import Draft, truncate
 from cqt._options import current, fits_dense
 from cqt._symbols.factorization import Factorization, factorize
-from cqt._types import EPS, SINGULAR_CONDITION
+from cqt._types import EPS
 
 
 def inverse(A: Parts, tol: float | None = None, *, checked: bool = True) -> Parts:
@@ -28,13 +29,6 @@ def inverse(A: Parts, tol: float | None = None, *, checked: bool = True) -> Part
     if A.is_finite:
         return _finite(A, tol, checked)
     return _semi_infinite(A, factorize(A.symbol.coefficients, A.symbol.lowest), tol, checked)
-
-
-def require_regular(condition: float) -> None:
-    if not condition < SINGULAR_CONDITION:
-        raise SingularError(
-            f"the matrix is singular to working precision (condition number about {condition:.0e})"
-        )
 
 
 def _semi_infinite(A: Parts, factors: Factorization, tol: float, checked: bool) -> Parts:

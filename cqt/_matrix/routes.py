@@ -6,25 +6,28 @@ from typing import TypeAlias
 
 import numpy as np
 import scipy.fft
-from scipy.linalg import get_lapack_funcs
 
 from cqt._errors import SingularError
 from cqt._kernels.arrays import column_norms, padded_sum, resized, side_by_side
-from cqt._kernels.dense import any_dtype, capacitance_solver, inner, lu_solver, matmul
+from cqt._kernels.banded import banded_solver, toeplitz_band
+from cqt._kernels.dense import capacitance_solver, inner, lu_solver, matmul
 from cqt._lowrank.factored import EMPTY, LowRank, stacked
 from cqt._matrix.entries import leading
 from cqt._matrix.parts import Parts
 from cqt._matrix.triangular import TriangularInverse
 from cqt._options import check_dense_size, fits_dense
 from cqt._symbols.factorization import factorize
-from cqt._types import Array
+from cqt._types import Array, Solve
+from cqt.structured._displacement import Generators
+from cqt.structured._toeplitz import Toeplitz, toeplitz_routes
 
-Solve: TypeAlias = Callable[[Array], Array]
 Route: TypeAlias = Callable[[Parts], Solve]
 
 _SMALL = 200
 # Past this many diagonals, FFT products with the triangular factors beat elimination.
 _NARROW = 150
+# From this size on, the solvers for full Toeplitz matrices beat dense LU.
+_FULL_BAND = 600
 
 
 def finite_routes(A: Parts) -> Iterator[Route]:
@@ -42,6 +45,8 @@ def finite_routes(A: Parts) -> Iterator[Route]:
             yield triangular
         if 8 * band < n:
             yield circulant
+        if n > _FULL_BAND:
+            yield from (full_band, displacement)
     yield dense
 
 
@@ -91,23 +96,13 @@ def banded(A: Parts) -> Solve:
     top, bottom = (E if max(E.shape) <= room else EMPTY for E in (A.top, A.bottom))
     below = max(below, top.shape[0] - 1, bottom.shape[1] - 1)
     above = max(above, top.shape[1] - 1, bottom.shape[0] - 1)
-    check_dense_size(2 * below + above + 1, n, "the banded LU factorization")
-    band = np.zeros((2 * below + above + 1, n), A.dtype, order="F")
-    band[below:] = A.symbol._range(-below, above)[::-1, None]
+    band = toeplitz_band(A.symbol._range(-below, above).astype(A.dtype), below, n)
     i, j = np.indices(top.shape)
     band[below + above + i - j, j] += top.toarray()
     i, j = np.indices(bottom.shape)
     band[below + above + j - i, n - 1 - j] += bottom.toarray()
-    gbtrf, gbtrs = get_lapack_funcs(("gbtrf", "gbtrs"), (band,))
-    lu, pivots, info = gbtrf(band, below, above, overwrite_ab=True)
-    if info:
-        raise SingularError("the matrix is singular: elimination met a zero pivot")
-
-    def solve(B: Array) -> Array:
-        return gbtrs(lu, below, above, resized(B, n), pivots)[0]
-
     rest = [EMPTY if top.rank else A.top, EMPTY if bottom.rank else A.bottom._flipped(A.shape)]
-    return _updated(any_dtype(solve, A.dtype.kind == "c"), stacked(rest))
+    return _updated(banded_solver(band, below), stacked(rest))
 
 
 def circulant(A: Parts) -> Solve:
@@ -140,3 +135,20 @@ def circulant(A: Parts) -> Solve:
     solve = _updated(base, stacked([LowRank._of(U, V), A.merged().top]))
     is_real = A.dtype.kind != "c"
     return lambda B: solve(B).real if is_real and B.dtype.kind != "c" else solve(B)
+
+
+def _toeplitz_part(A: Parts) -> Toeplitz:
+    n = A.shape[0]
+    return Toeplitz(A.symbol._range(1 - n, 0)[::-1], A.symbol._range(0, n - 1))
+
+
+def full_band(A: Parts) -> Solve:
+    """By the fast solvers for a Toeplitz matrix of any bandwidth."""
+    T = _toeplitz_part(A)
+    return _updated(T.system().first_stable(toeplitz_routes(T, "fast")), A.merged().top)
+
+
+def displacement(A: Parts) -> Solve:
+    """By pivoted elimination on the generators of the whole of A, which needs no regular T(a)."""
+    E = A.merged().top
+    return _toeplitz_part(A).generators().plus(Generators.of_low_rank(E.U, E.V, A.shape[0])).pivoted

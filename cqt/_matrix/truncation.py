@@ -81,9 +81,10 @@ def truncate(draft: Draft, tol: float | None = None, atol: float = 0.0) -> Parts
 
 
 def _without_symbol(draft: Draft, symbol: Symbol, tol: float, atol: float) -> Parts:
-    """A finite result with its Toeplitz part moved into the correction."""
-    rows, columns = shape = draft.shape
-    block = HankelBlock(symbol._range(1 - rows, columns - 1), shape, reverse_rows=True)
+    """A result with its Toeplitz part moved into the correction."""
+    shape = draft.shape
+    rows, columns = _band_extent(symbol, shape)
+    block = HankelBlock(symbol._range(1 - rows, columns - 1), (rows, columns), reverse_rows=True)
     terms = [block, *draft.top, *(term._flipped(shape) for term in draft.bottom if term.rank)]
     whole = compress(terms, tol, atol, draft.symbol_scale + draft.corner_scale)
     return Parts(shape, Symbol._of(np.zeros(1, symbol.dtype)), whole)
@@ -114,19 +115,24 @@ def _corners(draft: Draft, rtol: float, atol: float, scale: float) -> tuple[LowR
 
 
 def _cancels(A: Parts) -> bool:
-    """Whether the correction of a finite matrix cancels most of its Toeplitz part.
+    """Whether the correction of a matrix with a finite side cancels most of its Toeplitz part.
 
     The QT norm is then far above the size of the matrix, and so would be the error of every later
     operation. High powers of a small matrix get there, as does exp(tA) for large t.
     """
-    if not (A.is_finite and A.symbol._norm):
+    if min(A.shape) == math.inf or len(A.limit) or not A.symbol._norm:
         return False
-    (n, m), a = A.shape, A.symbol
-    band_rows = min(n, m - a.lowest) - max(0, -a.highest)
-    band_columns = min(m, n + a.highest) - max(0, a.lowest)
+    a, (n, m) = A.symbol, _band_extent(A.symbol, A.shape)
     rows, columns = (A.top.shape[axis] + A.bottom.shape[axis] for axis in (0, 1))
-    if 2 * rows < band_rows or 2 * columns < band_columns or 8 * max(rows, columns) < max(n, m):
+    if 2 * rows < n - max(0, -a.highest) or 2 * columns < m - max(0, a.lowest):
         return False
-    probes = gaussian(A.shape[1], 4)
-    whole, toeplitz = times(A, probes), toeplitz_times(A.symbol, probes, A.shape[0])
+    if 8 * max(rows, columns) < max(n, m) or (A.bottom.rank and max(A.shape) > 8 * max(n, m)):
+        return False
+    probes = gaussian(A.shape[1] if A.bottom.rank else max(m, columns), 4)
+    whole, toeplitz = times(A, probes), toeplitz_times(a, probes, A.shape[0])
     return bool(8 * column_norms(whole).max() < column_norms(toeplitz).max())
+
+
+def _band_extent(a: Symbol, shape: Shape) -> tuple[int, int]:
+    """The leading block outside which T(a) is zero."""
+    return min(shape[0], shape[1] - a.lowest), min(shape[1], shape[0] + a.highest)

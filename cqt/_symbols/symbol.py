@@ -13,7 +13,7 @@ from cqt._inputs import as_array, as_integer, as_scalar, as_vector, is_scalar
 from cqt._kernels.arrays import frozen
 from cqt._kernels.convolution import convolve
 from cqt._options import check_symbol_length, current
-from cqt._symbols.circle import winding_number
+from cqt._symbols.circle import grid_size, sample, winding_number
 from cqt._symbols.factorization import laurent_reciprocal
 from cqt._symbols.sampling import fourier_coefficients
 from cqt._symbols.series import kept_range
@@ -195,6 +195,17 @@ class Symbol:
 
     def _at_one(self) -> complex:
         return self._coefficients.sum().item()
+
+    def _curve(self, least: int = 64, turn: float = 0.0) -> Array:
+        """The values on a grid of at least this size, turned by this share of a step."""
+        reach = max(-self._lowest, self.highest)
+        check_symbol_length(reach)
+        size, values = grid_size(max(least, 4 * reach)), self._coefficients
+        if turn:
+            values = values * np.exp(
+                2j * np.pi * turn / size * (self._lowest + np.arange(len(values)))
+            )
+        return sample(values, self._lowest, size)
 
     def _range(self, first: int, last: int) -> Array:
         """The coefficients of the powers first, ..., last."""

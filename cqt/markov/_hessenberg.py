@@ -281,7 +281,7 @@ class GM1(_Hessenberg):
         number of phases.
     max_up
         For a chain that is not skip-free, the longest rise `k`. Then `blocks` starts at ``Ak``,
-        and `boundary` holds the first `k` block columns. It is solved with `k` levels in each block.
+        and `boundary` holds the first `k` block columns.
     """
 
     _transposed = True

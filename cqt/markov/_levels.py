@@ -8,14 +8,14 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from cqt._equations.generators import RowSolve, row_solver
+from cqt._equations.generators import row_solver
 from cqt._kernels.arrays import padded_sum, resized
 from cqt._matrix.apply import transpose_times
 from cqt._matrix.blocks import Block, combine, identity_like
 from cqt._matrix.qt import QT
 from cqt._options import check_symbol_length
 from cqt._symbols.series import kept_range
-from cqt._types import EPS, Array
+from cqt._types import EPS, Array, Solve
 
 _CACHED_ENTRIES = 5 * 10**6
 
@@ -48,7 +48,7 @@ class Levels:
         self._known: dict[int, Array] = {}
 
     @functools.cached_property
-    def _solve(self) -> RowSolve:
+    def _solve(self) -> Solve:
         """f -> f (I - Σ rates)⁻¹."""
         rest = combine(identity_like(self._rates[0]), *(-R for R in self._rates))
         return row_solver(rest, deflate=self._deflate)

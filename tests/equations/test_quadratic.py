@@ -158,3 +158,54 @@ def test_bad_arguments():
         cqt.solve_quadratic([[1]], [[3]], [[np.nan]])
     with pytest.raises(ValueError, match="method"):
         cqt.solve_quadratic([[1]], [[3]], [[1]], method="magic")
+
+
+@pytest.mark.parametrize("case", range(1, 11))
+def test_the_three_methods_agree(case):
+    network = gallery.jackson(case)
+    blocks = network.down, network.local, network.up
+    reference = cqt.solve_quadratic(*blocks)
+    newton = cqt.solve_quadratic(*blocks, method="newton")
+    assert cqt.norm(newton.G - reference.G) + cqt.norm(newton.R - reference.R) < 1e-11
+    assert len(newton.history) == newton.iterations <= 10
+    assert newton.history[-1] < 1e-13
+    with cqt.options(1e-7):
+        fixed = cqt.solve_quadratic(*blocks, method="fixed_point")
+    assert cqt.norm(fixed.G - reference.G) < 1e-4
+    assert fixed.iterations > newton.iterations
+
+
+@pytest.mark.parametrize("method", ["newton", "fixed_point"])
+def test_a_starting_guess_saves_steps(method):
+    network = gallery.jackson(9)
+    blocks = network.down, network.local, network.up
+    G = cqt.solve_quadratic(*blocks).G
+    with cqt.options(1e-6):
+        rough = cqt.solve_quadratic(*blocks).G
+    solution = cqt.solve_quadratic(*blocks, method=method, initial=rough)
+    assert cqt.norm(solution.G - G) < 1e-11
+    assert solution.history[0] < 1e-5
+
+
+@pytest.mark.parametrize("method", ["newton", "fixed_point"])
+def test_the_other_methods_on_dense_and_finite_blocks(rng, dtype, method):
+    C, B, A = (random(rng, (5, 5), dtype) for _ in range(3))
+    B += 15 * np.eye(5)
+    assert (
+        relative(cqt.solve_quadratic(C, B, A, method=method).G, minimal_solution(C, B, A)) < 1e-12
+    )
+    m = 20 if dtype is float else 10**9
+    down, local, up = gallery.strip(m)
+    with cqt.options(1e-9):
+        G = cqt.solve_quadratic(down, local - cqt.eye(m), up, method=method).G
+    assert cqt.norm(G - strip_solution(m).G) < 1e-6
+
+
+def test_the_other_methods_fail_loudly():
+    with pytest.raises(cqt.ConvergenceError, match="not the minimal"):
+        cqt.solve_quadratic([[2]], [[-5]], [[2]], initial=[[2.2]])
+    for method in ("newton", "fixed_point"):
+        with pytest.raises(cqt.ConvergenceError):
+            cqt.solve_quadratic([[1.3]], [[1]], [[1]], method=method)
+    with pytest.raises(ValueError, match="no initial"):
+        cqt.solve_quadratic([[2]], [[-5]], [[2]], method="cyclic_reduction", initial=[[0]])

@@ -1,11 +1,10 @@
-"""Points that outline the spectrum of a matrix, for a contour to enclose."""
+"""Points that outline the spectrum of a matrix, for choosing contours and shifts."""
 
 from collections.abc import Iterator
 
 import numpy as np
 import scipy.linalg
 
-from cqt._functions.symbolic import symbol_values
 from cqt._kernels.arrays import column_norms, gaussian, resized
 from cqt._kernels.dense import inner, matmul
 from cqt._matrix.apply import transpose_times
@@ -25,16 +24,21 @@ def outlines(A: QT) -> Iterator[Array]:
     """
     n, parts = A.shape[0], A._parts
     if n > 200:
-        curve, corners = symbol_values(A, 128), [parts]
-        if parts.is_finite and n > 8 * (max(parts.top.shape) + max(parts.bottom.shape) + 100):
-            corners = [parts.corner(), parts.flipped().corner()]
-        ritz = [_ritz_values(P) for P in corners if P.size() > P.symbol._norm]
-        yield _thinned(np.concatenate([curve, *ritz]))
+        yield _thinned(np.concatenate([A.symbol._curve(128), outliers(A)]))
     if n <= _DENSE:
         values = scipy.linalg.eigvals(A.toarray())
         if 1 < n <= 200 and parts.symbol._norm:
-            yield _thinned(np.concatenate([symbol_values(A), values]))
+            yield _thinned(np.concatenate([A.symbol._curve(), values]))
         yield _thinned(values)
+
+
+def outliers(A: QT) -> Array:
+    """Estimates of the eigenvalues that lie clear of the symbol curve."""
+    parts = A._parts
+    corners = [parts]
+    if parts.is_finite and A.shape[0] > 8 * (max(parts.top.shape) + max(parts.bottom.shape) + 100):
+        corners = [parts.corner(), parts.flipped().corner()]
+    return np.concatenate([[], *(_ritz_values(P) for P in corners if P.size() > P.symbol._norm)])
 
 
 def _ritz_values(A: Parts, steps: int = 60) -> Array:

@@ -1,0 +1,85 @@
+"""The two linear matrix equations, each described by its scalar form k(a, b) x = c."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cqt._errors import SingularError
+from cqt._matrix.blocks import Block, identity_like
+from cqt._symbols.symbol import Symbol
+from cqt._types import EPS, Array
+
+
+class Kernel(NamedTuple):
+    # k(a, b), for numbers or symbols.
+    value: Callable[[Any, Any], Any]
+    # k(M, shift), for a matrix.
+    pencil: Callable[[Block, complex], Block]
+    # The terms of minus the left-hand side, for `combine`.
+    terms: Callable[[Block, Block, Block], list]
+    # The a at which k(a, b) = 0.
+    pole: Callable[[Array], Array]
+    # A bound of |k|, from those of |a| and |b|.
+    size: Callable[[float, float], float]
+    condition: str
+
+
+def _reciprocal(b: Array) -> Array:
+    return 1 / np.where(np.abs(b) > 1e-100, b, 1e-100)
+
+
+SYLVESTER = Kernel(
+    lambda a, b: a + b,
+    lambda M, shift: M + shift * identity_like(M),
+    lambda A, B, X: [(-A, X), (X, -B)],
+    np.negative,
+    lambda a, b: a + b,
+    "the spectra of A and -B overlap",
+)
+STEIN = Kernel(
+    lambda a, b: 1 - a * b,
+    lambda M, shift: identity_like(M) - shift * M,
+    lambda A, B, X: [-X, (A @ X, B)],
+    _reciprocal,
+    lambda a, b: 1 + a * b,
+    "the spectrum of A overlaps the reciprocals of that of B",
+)
+
+
+def overlap(kernel: Kernel, detail: object) -> SingularError:
+    return SingularError(f"{kernel.condition}, so the equation has no single solution: {detail}")
+
+
+def separated_curves(kernel: Kernel, a: Symbol, b: Symbol, size: float) -> tuple[Array, Array]:
+    """Points of both symbol curves, fine enough to show that neither meets or holds the other.
+
+    The eigenvalues of a finite matrix of this `size` stop short of the ends of a curve that is an
+    arc, so its grid is no finer than theirs and avoids z = ±1.
+    """
+    from scipy.spatial import KDTree  # slow to load, and needed only here
+
+    is_finite = size < math.inf
+    for count in (2**10, 2**13, 2**17):
+        x, y = (s._curve(int(min(count, size)), 0.5 * is_finite) for s in (a, b))
+        poles = kernel.pole(y)
+        unit = np.abs(x).max() or 1.0
+        distinct = np.unique(poles, return_index=True)[1]  # a tree cannot split equal points
+        plane = np.column_stack([poles.real, poles.imag])[distinct] / unit
+        tree = KDTree(plane, compact_nodes=False)
+        gaps, nearest = tree.query(np.column_stack([x.real, x.imag]) / unit, eps=0.3)
+        steps = _steps(x) / unit + _steps(poles)[distinct[nearest]] / unit
+        if (gaps > 16 * EPS).all() and (gaps > steps * (0.1 if count >= size else 0.6)).all():
+            break
+        if count >= size or count == 2**17 or (gaps.min() <= 16 * EPS and not is_finite):
+            raise overlap(kernel, f"the symbol curves meet near {x[(gaps - steps).argmin()]:.4g}")
+    for symbol in (kernel.value(a, y[0].item()), kernel.value(x[0].item(), b)):
+        if symbol.winding_number():
+            raise overlap(kernel, "one symbol curve winds around the other")
+    return x, y
+
+
+def _steps(points: Array) -> Array:
+    gaps = np.abs(points - np.roll(points, 1))
+    return np.maximum(gaps, np.roll(gaps, -1))

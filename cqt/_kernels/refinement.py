@@ -1,0 +1,93 @@
+"""What makes a linear solver trustworthy: refinement, a residual check, and a test for singularity."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from cqt._errors import ConvergenceError, SingularError, SizeLimitError, overflow, warn_accuracy
+from cqt._kernels.arrays import column_norms, gaussian, padded_sum, resized, without_tail
+from cqt._options import current
+from cqt._types import EPS, SINGULAR_CONDITION, Array, Size, Solve
+
+_ROUNDING = 4 * EPS
+_STABLE = 5e-14
+
+
+def require_regular(condition: float) -> None:
+    if not condition < SINGULAR_CONDITION:
+        raise SingularError(
+            f"the matrix is singular to working precision (condition number about {condition:.0e})"
+        )
+
+
+class System(NamedTuple):
+    """A square matrix, known by its product and a bound of its norm."""
+
+    multiply: Solve
+    norm: float
+    rows: Size
+
+    def first_stable(self, routes: Iterable[Callable[[], Solve]]) -> Solve:
+        """Build each solver in turn, until one has a small residual on random right sides."""
+        failure: Exception | None = None
+        for route in routes:
+            try:
+                with np.errstate(all="ignore"):
+                    solve = route()
+                error, condition = self.probe(solve, self.rows)
+            except (SingularError, ConvergenceError, SizeLimitError) as problem:
+                # A breakdown says little about the matrix, but more than a size limit does.
+                if not isinstance(failure, SingularError):
+                    failure = problem
+                continue
+            if error <= _STABLE:
+                # With a small residual, a huge solution proves that the matrix is nearly singular.
+                require_regular(condition * max(error / EPS, 1))
+                return solve
+            failure = SingularError(f"the residual stays at {error:.0e}")
+        if isinstance(failure, SizeLimitError | ConvergenceError):
+            raise failure
+        raise SingularError(
+            f"the matrix is singular to working precision, or the method cannot solve it: {failure}"
+        )
+
+    def probe(self, solve: Solve, rows: int) -> tuple[float, float]:
+        """The backward error on random right sides, and the condition number that they show."""
+        X, error = self._refined(solve, gaussian(rows, 2, seed=1) * self.norm)
+        return (error, float(column_norms(X).max())) if error < math.inf else (math.inf, math.inf)
+
+    def checked(self, solve: Solve, B: Array) -> Array:
+        """The refined solution, with a warning if its residual is not small."""
+        X, error = self._refined(solve, B)
+        if not error < math.inf:
+            raise overflow("the solution")
+        if error > max(10 * current().tol, 1e-13):
+            warn_accuracy(f"the solution has a relative residual of {error:.1e}")
+        return self._trimmed(X, len(B))
+
+    def _residual(self, X: Array, B: Array) -> tuple[Array, float]:
+        residual = padded_sum(B, -self.multiply(X))
+        errors = column_norms(residual) / (self.norm * column_norms(X) + column_norms(B) + 1e-323)
+        return residual, float(errors.max(initial=0))
+
+    def _refined(self, solve: Solve, B: Array) -> tuple[Array, float]:
+        with np.errstate(all="ignore"):
+            X = solve(B)
+            residual, error = self._residual(X, B)
+            for _ in range(10):
+                if not _ROUNDING < error < math.inf:
+                    break
+                better = self._trimmed(padded_sum(X, solve(residual)), len(B))
+                residual, better_error = self._residual(better, B)
+                if not better_error < error / 2:
+                    break
+                X, error = better, better_error
+        return X, error
+
+    def _trimmed(self, X: Array, least: int) -> Array:
+        if self.rows < math.inf:
+            return resized(X, self.rows)
+        relative = X / np.maximum(np.abs(X).sum(axis=0), np.finfo(float).tiny)
+        return resized(X, max(len(without_tail(relative, EPS)), least))

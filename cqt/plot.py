@@ -1,0 +1,195 @@
+"""Pictures. They need matplotlib; each draws on `ax`, or on new axes, and returns the axes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cqt._equations.quadratic import QuadraticSolution
+from cqt._inputs import as_count, as_vector
+from cqt._kernels.arrays import column_norms
+from cqt._kernels.dense import QR, matmul
+from cqt._matrix.qt import QT, as_parts
+from cqt._options import check_dense_size
+from cqt._spectrum.eigenvalues import Spectrum, eig, normalized
+from cqt._spectrum.newton import converge
+from cqt._symbols.symbol import Symbol, as_symbol
+from cqt._types import Array
+from cqt.markov import Distribution
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["basins", "convergence", "decay", "distribution", "spectrum"]
+
+_Box = tuple[float, float, float, float]
+
+
+def _pyplot() -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ImportError(
+            'cqt.plot needs matplotlib; install it, or this package with the "plot" extra'
+        ) from None
+    return pyplot
+
+
+def _axes(ax: Axes | None) -> Axes:
+    return _pyplot().subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _box(points: Array) -> _Box:
+    margin = 0.1 * (max(np.ptp(points.real), np.ptp(points.imag)) or abs(points[0]) or 1)
+    x, y = points.real, points.imag
+    return x.min() - margin, x.max() + margin, y.min() - margin, y.max() + margin
+
+
+def _curve_and_values(ax: Axes, curve: Array, values: Array, box: _Box) -> None:
+    closed = np.append(curve, curve[0])
+    ax.plot(closed.real, closed.imag, color="0.15", linewidth=1, label="symbol curve")
+    if len(values):
+        style: dict[str, Any] = {
+            "color": "gold",
+            "markeredgecolor": "black",
+            "markersize": 11,
+            "zorder": 4,
+        }
+        ax.plot(values.real, values.imag, "*", label="isolated eigenvalues", **style)
+    ax.set(xlim=box[:2], ylim=box[2:], xlabel="real part", ylabel="imaginary part", aspect="equal")
+
+
+def _windings(curve: Array, box: _Box, size: int) -> Array:
+    """The winding number at each pixel, from the signed crossings to its left."""
+    x = (curve.real - box[0]) / (box[1] - box[0]) * size - 0.5
+    y = (curve.imag - box[2]) / (box[3] - box[2]) * size - 0.5
+    next_x, next_y, table = np.roll(x, -1), np.roll(y, -1), np.zeros((size, size + 1), int)
+    for row in range(size):
+        k = np.flatnonzero((y <= row) != (next_y <= row))
+        crossings = x[k] + (row - y[k]) / (next_y[k] - y[k]) * (next_x[k] - x[k])
+        columns = np.clip(np.ceil(crossings), 0, size).astype(int)
+        np.add.at(table[row], columns, np.where(next_y[k] < y[k], 1, -1))
+    return table.cumsum(axis=1)[:, :-1]
+
+
+def spectrum(A: QT | Symbol, result: Spectrum | None = None, *, ax: Axes | None = None) -> Axes:
+    """The symbol curve, the regions that it winds around, and the isolated eigenvalues.
+
+    In a red region every point is an eigenvalue. `result` saves calling `cqt.eig` again. For a
+    symbol, a finite matrix or one with a limit, only the curve and the regions are drawn.
+    """
+    a = A.symbol if isinstance(A, QT) else as_symbol(A, "A")
+    ax, colors = _axes(ax), _pyplot().get_cmap("RdBu_r")
+    if result is None and isinstance(A, QT) and min(A.shape) == math.inf and not len(A.limit):
+        result = eig(A)
+    curve, values = a._curve(2048), np.array([] if result is None else result.values, complex)
+    box = _box(np.append(curve, values))
+    windings = _windings(curve, box, 600)
+    top = np.abs(windings).max() + 1.5
+    masked = np.ma.masked_equal(windings, 0)
+    style: dict[str, Any] = {"origin": "lower", "interpolation": "nearest"}
+    ax.imshow(masked, extent=box, cmap=colors, vmin=-top, vmax=top, **style)
+    _curve_and_values(ax, curve, values, box)
+    for w in np.unique(masked.compressed()).tolist()[-6:]:
+        ax.fill([], [], color=colors(0.5 + w / (2 * top)), label=f"winding number {w}")
+    ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1.01, 1))
+    return ax
+
+
+def decay(A: QT, *, ax: Axes | None = None) -> Axes:
+    """How the symbol, the rows and columns of the correction, and the limit fall off."""
+    parts, ax = as_parts(A), _axes(ax)
+    a, E = parts.symbol, parts.top
+    lines = [("symbol", np.arange(a.lowest, a.highest + 1), np.abs(a.coefficients))]
+    if E.rank:
+        rows, columns = (column_norms(matmul(QR(Y).R, X.T)) for X, Y in ((E.U, E.V), (E.V, E.U)))
+        lines.append(("rows of the correction", -np.arange(len(rows)), rows))
+        lines.append(("columns of the correction", np.arange(len(columns)), columns))
+    if len(parts.limit):
+        lines.append(("limit", np.arange(len(parts.limit)), np.abs(parts.limit)))
+    for label, x, y in lines:
+        ax.plot(x, np.where(y > 0, y, np.nan), marker="." if len(x) < 60 else None, label=label)
+    if not parts.is_zero:
+        ax.set_yscale("log")
+    ax.set(xlabel="power of z; minus the row; the column", ylabel="size")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def distribution(
+    pi: Distribution,
+    levels: int | None = None,
+    phases: int | None = None,
+    *,
+    log: bool = True,
+    ax: Axes | None = None,
+) -> Axes:
+    """A heat map of the probabilities, by default out to five standard deviations."""
+    if not isinstance(pi, Distribution):
+        raise TypeError(f"pi must come from .stationary(), got {type(pi).__name__}")
+    reach = np.clip(pi.mean() + 5 * np.sqrt(pi.covariance().diagonal()) + 2, 8, 1000).astype(int)
+    levels = as_count(reach[0] if levels is None else levels, "levels")
+    phases = as_count(reach[1] if phases is None else phases, "phases")
+    ax, table = _axes(ax), pi[:levels, :phases]
+    # Smaller probabilities are lost in the absolute error.
+    floor = max(table.min(), 1e-14) if log else 0
+    style: dict[str, Any] = {
+        "norm": "log" if log else "linear",
+        "origin": "lower",
+        "aspect": "auto",
+    }
+    image = ax.imshow(np.maximum(table, floor), interpolation="nearest", **style)
+    ax.figure.colorbar(image, ax=ax, label="probability")
+    ax.set(xlabel="phase", ylabel="level")
+    ax.locator_params(integer=True)
+    return ax
+
+
+def convergence(
+    runs: QuadraticSolution | Sequence[float] | Mapping[str, Any], *, ax: Axes | None = None
+) -> Axes:
+    """The history of a solution, a list of residuals, or a dictionary of these by label."""
+    ax = _axes(ax)
+    for label, run in runs.items() if isinstance(runs, Mapping) else [(None, runs)]:
+        history = as_vector(getattr(run, "history", run), "the history", allow_empty=True)
+        marker = "o" if len(history) < 40 else None
+        ax.semilogy(
+            np.arange(1, len(history) + 1), np.maximum(history, 1e-17), marker=marker, label=label
+        )
+    ax.set(xlabel="step", ylabel="relative residual")
+    ax.locator_params(axis="x", integer=True)
+    if isinstance(runs, Mapping):
+        ax.legend()
+    return ax
+
+
+def basins(
+    A: QT, box: _Box | None = None, *, resolution: int = 100, ax: Axes | None = None
+) -> Axes:
+    """Which eigenvalue Newton's method reaches from each point; white where it reaches none.
+
+    `box` is ``(left, right, bottom, top)``, with `resolution` starting points along each side.
+    """
+    _, problem, scale = normalized(A)
+    check_dense_size(as_count(resolution, "resolution", 2), resolution, "the picture")
+    ax, curve, values = _axes(ax), A.symbol._curve(2048), eig(A).values.astype(complex)
+    left, right, bottom, top = box = _box(np.append(curve, values)) if box is None else box
+    centres = (np.arange(resolution) + 0.5) / resolution
+    starts = left + (right - left) * centres + 1j * (bottom + (top - bottom) * centres[:, None])
+    limits = converge(problem, starts.ravel() / scale)
+    labels = np.full(len(limits), np.nan)
+    for k, value in enumerate(values):
+        labels[np.abs(limits - value / scale) < 1e-6] = k % 10
+    style: dict[str, Any] = {
+        "cmap": "tab10",
+        "vmin": -0.5,
+        "vmax": 9.5,
+        "alpha": 0.7,
+        "interpolation": "nearest",
+    }
+    ax.imshow(labels.reshape(starts.shape), extent=box, origin="lower", **style)
+    _curve_and_values(ax, curve, values, box)
+    return ax

@@ -1,0 +1,67 @@
+import sys
+
+import matplotlib
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+import cqt
+from cqt import gallery, plot
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture
+def ax():
+    figure, axes = pyplot.subplots()
+    yield axes
+    figure.canvas.draw()
+    pyplot.close(figure)
+
+
+def test_the_spectrum_shows_the_true_winding_numbers(ax):
+    A = gallery.eigenvalue_example()
+    assert plot.spectrum(A, ax=ax) is ax
+    (left, right, bottom, top), image = (
+        ax.images[0].get_extent(),
+        ax.images[0].get_array().filled(0),
+    )
+    for i, j in np.ndindex(9, 9):
+        row, column = 30 + 60 * i, 30 + 60 * j
+        z = (
+            left
+            + (right - left) * (column + 0.5) / 600
+            + 1j * (bottom + (top - bottom) * (row + 0.5) / 600)
+        )
+        assert image[row, column] == (A.symbol - z).winding_number()
+    assert len(ax.lines[1].get_xdata()) == 5
+
+
+def test_decay(ax):
+    plot.decay(cqt.QT([1, 0.1], [1], [[3, 4], [0, 1]], limit=[0.5]), ax=ax)
+    expected = [[0.1, 1], [5, 1], [3, 17**0.5], [0.5]]
+    for line, values in zip(ax.lines, expected, strict=True):
+        assert line.get_ydata() == pytest.approx(values)
+
+
+def test_distribution(ax):
+    pi = gallery.jackson(1).stationary()
+    plot.distribution(pi, 6, 4, ax=ax)
+    assert np.allclose(ax.images[0].get_array(), pi[:6, :4])
+
+
+def test_convergence(ax):
+    solution = cqt.solve_quadratic([[1]], [[-3]], [[1]], method="newton")
+    plot.convergence({"Newton": solution, "mine": [1, 0.1]}, ax=ax)
+    assert [len(line.get_ydata()) for line in ax.lines] == [solution.iterations, 2]
+
+
+def test_basins(ax):
+    plot.basins(cqt.QT([0, 1], [0, 1], [[2]]), (2.3, 2.7, -0.1, 0.1), resolution=6, ax=ax)
+    assert (ax.images[0].get_array().filled(-1) == 0).all()
+
+
+def test_a_missing_matplotlib_is_explained(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    with pytest.raises(ImportError, match='"plot" extra'):
+        plot.decay(cqt.eye())
