@@ -68,6 +68,8 @@ def _from_objects(array: Array, name: str) -> Array:
 
 
 def as_scalar(value: Any, name: str) -> complex:
+    if type(value) is float and math.isfinite(value):
+        return value
     array = as_array(value, name)
     if array.size != 1:
         raise ValueError(f"{name} must be one number, got shape {array.shape}")

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cqt._errors import SingularError
-from cqt._matrix.blocks import Block, identity_like
+from cqt._matrix.blocks import Block, plus_identity
 from cqt._symbols.symbol import Symbol
 from cqt._types import EPS, Array
 
@@ -32,7 +32,7 @@ def _reciprocal(b: Array) -> Array:
 
 SYLVESTER = Kernel(
     lambda a, b: a + b,
-    lambda M, shift: M + shift * identity_like(M),
+    plus_identity,
     lambda A, B, X: [(-A, X), (X, -B)],
     np.negative,
     lambda a, b: a + b,
@@ -40,7 +40,7 @@ SYLVESTER = Kernel(
 )
 STEIN = Kernel(
     lambda a, b: 1 - a * b,
-    lambda M, shift: identity_like(M) - shift * M,
+    lambda M, shift: plus_identity(-shift * M, 1),
     lambda A, B, X: [-X, (A @ X, B)],
     _reciprocal,
     lambda a, b: 1 + a * b,

@@ -234,6 +234,6 @@ def _lagging(A: QT, B: QT, K: QT) -> list[Array]:
     if parts.bottom._norm() > parts.top._norm():
         parts, pair = parts.flipped(), [M.flipped() for M in pair]
     for M, factor in zip(pair, (parts.top.U, parts.top.V), strict=True):
-        x = QR(factor[:, :1]).expand(np.ones((1, 1))) if factor.size else np.ones((1, 1))
+        x = QR(factor[:, :1]).basis(1) if factor.size else np.ones((1, 1))
         values.append(inner(x.conj(), times(M, x))[0])
     return values

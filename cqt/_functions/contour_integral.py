@@ -18,7 +18,7 @@ from cqt._functions.contours import (
     user_contour,
 )
 from cqt._functions.symbolic import apply_function, square
-from cqt._matrix.blocks import combine, identity_like, invert, real_part, size
+from cqt._matrix.blocks import combine, identity_like, invert, plus_identity, real_part, size
 from cqt._matrix.qt import QT
 from cqt._options import current, run_with
 from cqt._progress import steps
@@ -91,7 +91,7 @@ def _rules(A: QT, f: Function, contour: Any) -> Iterator[Rule]:
     """The rules that pass at scalars, ending with an error that says why there are no more."""
     given = None if contour is None else user_contour(contour)
     for points in outlines(A):
-        blur = size(A - points.mean() * identity_like(A)) / 8 or abs(points[0]) / 8 or 1.0
+        blur = size(plus_identity(A, -points.mean())) / 8 or abs(points[0]) / 8 or 1.0
         contours = [given] if given else candidates(points, A.dtype.kind != "c", blur)
         try:
             yield from scalar_rules(contours, f, points)
@@ -112,7 +112,7 @@ def _no_contour(points: Array) -> DomainError:
 
 
 def _resolvent(A: QT, z: complex) -> QT:
-    return invert(z * identity_like(A) - A)
+    return invert(plus_identity(-A, z))
 
 
 def _integral(A: QT, f: Function, rule: Rule, executor: Any) -> QT:

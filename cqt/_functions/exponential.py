@@ -11,7 +11,7 @@ from cqt._errors import overflow
 from cqt._functions.polynomial import evaluate, extend, product_count
 from cqt._functions.symbolic import apply_function, follows_symbol, square
 from cqt._inputs import as_choice
-from cqt._matrix.blocks import combine, identity_like, invert, size
+from cqt._matrix.blocks import combine, identity_like, invert, plus_identity, size
 from cqt._matrix.qt import QT
 from cqt._options import current, options
 from cqt._progress import steps
@@ -58,8 +58,8 @@ def _require_representable(A: QT, exponent: Callable[[Array], Array]) -> None:
 def exponential(A: QT, method: str = "auto") -> QT:
     I = identity_like(A)
     shift = A.symbol[0].item()
-    powers, scale, growth = _normalized_powers(combine(A, -shift * I))
-    if growth == 0 and scale == 0:
+    powers, scale, growth = _normalized_powers(plus_identity(A, -shift))
+    if scale == 0:
         return _exp(shift) * I
     is_pade, degree, squarings = _plan(powers[1], growth, method)
     tol = current().tol

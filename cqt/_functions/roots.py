@@ -11,7 +11,7 @@ from cqt._errors import ConvergenceError, DomainError, SingularError
 from cqt._functions.exponential import exponential
 from cqt._functions.symbolic import apply_function, follows_symbol, square
 from cqt._inputs import as_scalar
-from cqt._matrix.blocks import Block, combine, identity_like, invert, parts_of, size
+from cqt._matrix.blocks import Block, combine, identity_like, invert, parts_of, plus_identity, size
 from cqt._matrix.qt import QT
 from cqt._options import check_dense_size, current, options
 from cqt._progress import steps
@@ -159,10 +159,9 @@ def _pole_count(rate: float) -> float:
 
 def _inverse_root(M: Block, count: int) -> Block:
     """M^(-1/2) = (2/π) ∫ (M cos²θ + I sin²θ)⁻¹ dθ by the midpoint rule: a Padé approximant."""
-    I = identity_like(M)
     angles = (np.arange(count) + 0.5) * math.pi / (2 * count)
     shifts, weights = np.tan(angles) ** 2, 1 / (count * np.cos(angles) ** 2)
-    return combine(*(w * invert(M + s * I) for s, w in zip(shifts, weights, strict=True)))
+    return combine(*(w * invert(plus_identity(M, s)) for s, w in zip(shifts, weights, strict=True)))
 
 
 def _square_root(A: Block) -> Block:
@@ -214,5 +213,8 @@ def _logarithm(A: Block) -> Block:
     # By Kenney and Laub, the error of Gauss quadrature is at most the scalar one at -‖X‖.
     edge = math.sqrt(1 - radius)
     nodes, weights = np.polynomial.legendre.leggauss(int(_pole_count((1 - edge) / (1 + edge))) + 1)
-    terms = (w / 2 * invert(I + (x + 1) / 2 * X) for x, w in zip(nodes, weights, strict=True))
+    terms = (
+        w / 2 * invert(plus_identity((x + 1) / 2 * X, 1))
+        for x, w in zip(nodes, weights, strict=True)
+    )
     return combine((X * power, combine(*terms)), math.log(scale) * I)

@@ -27,16 +27,16 @@ def resized(X: Array, rows: int) -> Array:
 
 
 def padded_sum(*arrays: Array) -> Array:
-    shape = (max(map(len, arrays)), *arrays[0].shape[1:])
-    total = np.zeros(shape, np.result_type(*arrays), order="F")
-    for X in arrays:
+    longest, *others = sorted(arrays, key=len, reverse=True)
+    total = longest.astype(np.result_type(*arrays), order="F")
+    for X in others:
         total[: len(X)] += X
     return total
 
 
 def side_by_side(blocks: Sequence[Array]) -> Array:
     """The columns of all blocks in one new Fortran array."""
-    shape = max(map(len, blocks)), sum(X.shape[1] for X in blocks)
+    shape = max(map(len, blocks)), sum([X.shape[1] for X in blocks])
     check_dense_size(*shape, "a factor of the correction")
     result = np.zeros(shape, np.result_type(*blocks), order="F")
     start = 0

@@ -11,19 +11,28 @@ from scipy.linalg import blas, lapack
 from cqt._errors import SingularError, overflow
 from cqt._types import Array, Solve
 
+# Past this many entries a factor leaves the cache, and the recursive `geqrt` overtakes `geqrf`.
+_CACHED_ENTRIES = 250_000
+_UPPER = np.triu(np.ones((128, 128)))
 
-def _is_complex(*arrays: Array) -> bool:
-    return any(X.dtype.kind == "c" for X in arrays)
+
+def _is_complex(X: Array) -> bool:
+    return X.dtype.kind == "c"
 
 
 def matmul(A: Array, B: Array) -> Array:
     """A @ B for 2-D arrays, in Fortran order."""
     if A.size == 0 or B.size == 0:
         return np.zeros((len(A), B.shape[1]), np.result_type(A, B), order="F")
-    gemm = blas.zgemm if _is_complex(A, B) else blas.dgemm
+    gemm = blas.zgemm if A.dtype.kind == "c" or B.dtype.kind == "c" else blas.dgemm
     # Row-major input is passed as its transpose, which saves a copy.
     flip_a, flip_b = A.strides[0] > A.strides[1], B.strides[0] > B.strides[1]
-    return gemm(1.0, A.T if flip_a else A, B.T if flip_b else B, trans_a=flip_a, trans_b=flip_b)
+    return gemm(1.0, A.T if flip_a else A, B.T if flip_b else B, 0.0, None, flip_a, flip_b)
+
+
+def absolute_sum(x: Array) -> float:
+    """Σ|x[k]| of a vector that is not empty; infinite, without a warning, if it overflows."""
+    return blas.dasum(np.abs(x) if _is_complex(x) else x)
 
 
 def inner(V: Array, X: Array) -> Array:
@@ -33,23 +42,37 @@ def inner(V: Array, X: Array) -> Array:
 
 
 class QR:
-    """Householder QR with Q left implicit. The recursive `geqrt` is fastest on thin matrices."""
+    """Householder QR, with Q left implicit."""
 
     def __init__(self, A: Array) -> None:
-        size = min(A.shape)
-        geqrt = lapack.zgeqrt if _is_complex(A) else lapack.dgeqrt
-        packed, self._blocks, _ = geqrt(min(size, 32), A)
-        self._reflectors = packed[:, :size]
-        self.R = np.triu(packed[:size])
+        size, self._is_complex = min(A.shape), _is_complex(A)
+        self._is_blocked = A.size > _CACHED_ENTRIES or size > len(_UPPER)
+        if self._is_blocked:
+            geqrt = lapack.zgeqrt if self._is_complex else lapack.dgeqrt
+            packed, self._scalars, _ = geqrt(min(size, 32), A)
+        else:
+            packed, self._scalars, _, _ = (lapack.zgeqrf if self._is_complex else lapack.dgeqrf)(A)
+        self._reflectors, head = packed[:, :size], packed[:size]
+        is_small = A.shape[1] <= len(_UPPER)
+        self.R = head * _UPPER[:size, : A.shape[1]] if is_small else np.triu(head)
+
+    def basis(self, columns: int) -> Array:
+        """The first columns of Q."""
+        if self._is_blocked:
+            return self.expand(np.eye(columns))
+        orgqr = lapack.zungqr if self._is_complex else lapack.dorgqr
+        return orgqr(self._reflectors[:, :columns], self._scalars[:columns])[0]
 
     def expand(self, X: Array) -> Array:
         """Q @ X."""
-        is_complex = _is_complex(self.R, X)
+        if not self._is_blocked:
+            return matmul(self.basis(len(X)), X)
+        is_complex = self._is_complex or _is_complex(X)
         shape = len(self._reflectors), X.shape[1]
         padded = np.zeros(shape, complex if is_complex else float, order="F")
         padded[: len(X)] = X
         gemqrt = lapack.zgemqrt if is_complex else lapack.dgemqrt
-        return gemqrt(self._reflectors, self._blocks, padded, overwrite_c=True)[0]
+        return gemqrt(self._reflectors, self._scalars, padded, overwrite_c=True)[0]
 
 
 def svd(A: Array) -> tuple[Array, Array, Array]:

@@ -1,4 +1,4 @@
-"""What makes a linear solver trustworthy: refinement, a residual check, and a test for singularity."""
+"""Around every linear solver: refinement, a residual check, and a test for singularity."""
 
 import math
 from collections.abc import Callable, Iterable

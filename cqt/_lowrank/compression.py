@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from cqt._errors import overflow
-from cqt._kernels.arrays import column_norms, droppable, gaussian, padded_sum, side_by_side
+from cqt._kernels.arrays import droppable, gaussian, padded_sum, side_by_side
 from cqt._kernels.dense import QR, matmul, svd
 from cqt._lowrank.factored import EMPTY, LowRank, stacked
 from cqt._lowrank.implicit import HankelBlock, HankelProduct
@@ -65,7 +65,7 @@ def compress(terms: Sequence[Term], rtol: float, atol: float, scale: float) -> L
     rank = int(np.count_nonzero(sizes > max(_RANK_SHARE * budget, 3 * noise)))
     if rank == 0:
         return EMPTY
-    weights = sizes[:rank] / norm
+    weights = np.square(sizes[:rank, None] / norm)
     U = left.expand(W[:, :rank]) if basis is None else matmul(basis, W[:, :rank])
     V = right.expand(Z[:, :rank])
     allowed = max(_SUPPORT_SHARE * budget, 2 * noise) / norm
@@ -76,17 +76,17 @@ def compress(terms: Sequence[Term], rtol: float, atol: float, scale: float) -> L
 def _include(terms: list[LowRank], new: LowRank) -> None:
     """Append a term, or add it to one with the same right factor, so that E - E is exactly 0."""
     for i, old in enumerate(terms):
-        if old.V.shape == new.V.shape and np.array_equal(old.V, new.V):
+        alike = old.V.shape == new.V.shape and old.V[0, 0] == new.V[0, 0]
+        if alike and np.array_equal(old.V, new.V):
             terms[i] = LowRank._of(padded_sum(old.U, new.U), old.V)
             return
     terms.append(new)
 
 
 def _shortened(Q: Array, weights: Array, allowed: float) -> Array:
-    """Q less the last rows that weigh `allowed` at most in Q·diag(weights), in Frobenius norm."""
+    """Q less the last rows that weigh `allowed` at most in all, given squared weights of its columns."""
     squares = np.square(np.abs(Q) if Q.dtype.kind == "c" else Q)
-    energies = np.einsum("ij,j->i", squares, weights**2)
-    return Q[: max(len(Q) - droppable(energies[::-1], allowed**2), 1)]
+    return Q[: max(len(Q) - droppable(matmul(squares, weights)[::-1, 0], allowed**2), 1)]
 
 
 def _range(terms: list[Term], width: int, rtol: float, atol: float, noise: float) -> Array | None:
@@ -95,27 +95,27 @@ def _range(terms: list[Term], width: int, rtol: float, atol: float, noise: float
     This is the randomized range finder of Halko, Martinsson and Tropp. In the QR factorization of
     the sketch, |R[j, j]| estimates the Frobenius norm of what the first j columns miss.
     """
-    rows, columns = (max(term.shape[axis] for term in terms) for axis in (0, 1))
+    rows, columns = map(max, zip(*[term.shape for term in terms], strict=True))
     exact_width = min(rows, columns, sum(term.rank for term in terms) / 1.25)
-    sketch, previous, seed = np.zeros((rows, 0)), math.inf, 0
+    sketch, previous, seed = EMPTY.U, math.inf, 0
     # The width grows with every pass, so this ends.
     while width < exact_width:
         probes = gaussian(columns, width - sketch.shape[1], seed)
         fresh = padded_sum(*(term._times(probes) for term in terms))
         sketch = side_by_side([sketch, fresh]) if seed else fresh
         qr = QR(sketch)
-        misses = np.abs(qr.R.diagonal())
-        norm = float(column_norms(qr.R[0])) / math.sqrt(width)
+        misses = np.abs(qr.R.diagonal()).tolist()
+        norm = math.hypot(*np.abs(qr.R[0]).tolist()) / math.sqrt(width)
         if not norm < math.inf:
             raise overflow()
         goal = max(rtol * norm + atol, 2 * noise)
-        miss = float(misses[-_WITNESSES:].max())
+        miss = max(misses[-_WITNESSES:])
         # A miss that has stopped falling just above rounding level is the noise of the products.
         if miss <= goal or previous / 2 < miss <= 64 * noise:
-            enough = np.flatnonzero(misses > goal).max(initial=0) + 1 + _WITNESSES
-            return qr.expand(np.eye(min(enough, width)))
+            enough = max([j for j in range(width) if misses[j] > goal], default=0) + 1 + _WITNESSES
+            return qr.basis(min(enough, width))
         # Singular values tend to fall geometrically, which predicts the width needed.
-        peak = float(misses.max())
+        peak = max(misses)
         gained = math.log(peak / miss)
         growth = math.log(peak / goal) / gained if gained > 0 and goal > 0 else math.inf
         width = int(width * min(max(growth, 1.1), 2.5)) + _WITNESSES

@@ -5,19 +5,21 @@ Their private methods mirror those of `LowRank`, so that a sum can hold terms of
 
 from __future__ import annotations
 
-import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
 from cqt._kernels.arrays import resized, tail_sums
 from cqt._kernels.convolution import hankel_block, hankel_product
+from cqt._kernels.dense import absolute_sum
 from cqt._lowrank.factored import LowRank
 from cqt._options import check_dense_size
 from cqt._types import Array, Shape
 
+_WORTH_CROPPING = 24
 
-@dataclasses.dataclass(frozen=True, slots=True)
-class HankelProduct:
+
+class HankelProduct(NamedTuple):
     """The leading block of H(left) H(right), where H(h)[i, j] = h[i + j]."""
 
     left: Array
@@ -32,10 +34,12 @@ class HankelProduct:
 
     def bound(self) -> float:
         """An upper bound of the 2-norm."""
-        return float(np.abs(self.left).sum()) * float(np.abs(self.right).sum())
+        return absolute_sum(self.left) * absolute_sum(self.right)
 
     def cropped(self, allowance: float) -> HankelProduct:
         """Less the rows, columns and inner terms that weigh `allowance` at most, in all."""
+        if max(self.block) <= _WORTH_CROPPING:
+            return self
         left, right = tail_sums(np.abs(self.left)), tail_sums(np.abs(self.right))
         share, k = allowance / 3, self.rank
         rows = min(self.block[0], int(np.count_nonzero(left * right[0] > share)))
@@ -64,11 +68,10 @@ class HankelProduct:
         return HankelProduct(self.right, self.left, self.block[::-1], self.rank, frame)
 
     def _flipped(self, shape: Shape) -> HankelProduct:
-        return dataclasses.replace(self, frame=shape)
+        return self._replace(frame=shape)
 
 
-@dataclasses.dataclass(frozen=True, slots=True)
-class HankelBlock:
+class HankelBlock(NamedTuple):
     """The leading block of H[i, j] = h[i + j]. With its rows reversed, it is a Toeplitz matrix."""
 
     h: Array

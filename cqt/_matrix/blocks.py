@@ -87,5 +87,12 @@ def real_part(A: QT) -> QT:
     return QT._of(A._parts.real())
 
 
+def plus_identity(A: Block, shift: complex) -> Block:
+    """A + shift · I, exactly, so that the corners need no new compression."""
+    if not isinstance(A, QT):
+        return A + shift * np.eye(len(A))
+    return QT._of(A._parts._replace(symbol=A._parts.symbol + shift)) if A.shape[0] else A
+
+
 def identity_like(A: Block) -> Block:
     return QT._of(identity(A.shape[0])) if isinstance(A, QT) else np.eye(len(A))

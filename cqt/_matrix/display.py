@@ -41,6 +41,13 @@ def cells(A: Parts) -> list[list[str]]:
     return table
 
 
+def html(A: Parts) -> str:
+    marks = {":": "&#8942;", "...": "&#8943;"}
+    rows = ("".join(f"<td>{marks.get(cell, cell)}</td>" for cell in row) for row in cells(A))
+    body = "".join(f"<tr>{row}</tr>" for row in rows)
+    return f'<div><code>{summary(A)}</code><table style="text-align: right">{body}</table></div>'
+
+
 def text(A: Parts) -> str:
     table = cells(A)
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]

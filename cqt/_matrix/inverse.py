@@ -9,6 +9,7 @@ from cqt._errors import SingularError, SizeLimitError, warn_accuracy
 from cqt._kernels.arrays import column_norms, gaussian, padded_sum, side_by_side, tail_sums
 from cqt._kernels.dense import capacitance_solver, inner, lu_solver
 from cqt._kernels.refinement import require_regular
+from cqt._kernels.threads import threads_for
 from cqt._lowrank.factored import LowRank
 from cqt._matrix.apply import transpose_times
 from cqt._matrix.entries import leading
@@ -33,7 +34,8 @@ def inverse(A: Parts, tol: float | None = None, *, checked: bool = True) -> Part
 
 def _semi_infinite(A: Parts, factors: Factorization, tol: float, checked: bool) -> Parts:
     try:
-        X = truncate(_woodbury(TriangularInverse(factors, math.inf), A), tol)
+        with threads_for(A.top.rank):
+            X = truncate(_woodbury(TriangularInverse(factors, math.inf), A), tol)
         require_regular(A.size() * X.size())
     except SingularError as error:
         if not (A.top.rank or len(A.limit)):

@@ -9,6 +9,7 @@ import numpy as np
 
 from cqt._errors import overflow
 from cqt._kernels.arrays import frozen
+from cqt._kernels.dense import absolute_sum
 from cqt._lowrank.factored import EMPTY, LowRank, stacked
 from cqt._symbols.symbol import Symbol
 from cqt._types import Array, Shape, Size
@@ -44,7 +45,10 @@ class Parts(NamedTuple):
 
     @property
     def dtype(self) -> np.dtype:
-        return np.result_type(self.symbol.dtype, self.top.dtype, self.bottom.dtype, self.limit)
+        top, bottom = self.top, self.bottom
+        return np.result_type(
+            self.symbol._coefficients, top._U, top._V, bottom._U, bottom._V, self.limit
+        )
 
     @property
     def bandwidths(self) -> tuple[int, int]:
@@ -52,7 +56,7 @@ class Parts(NamedTuple):
         return max(-self.symbol.lowest, 0), max(self.symbol.highest, 0)
 
     def limit_norm(self) -> float:
-        return float(np.abs(self.limit).sum()) if len(self.limit) else 0.0
+        return absolute_sum(self.limit) if len(self.limit) else 0.0
 
     def correction_norm(self) -> float:
         """The 2-norm of the two corners together."""

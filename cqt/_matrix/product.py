@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from cqt._kernels.arrays import resized
+from cqt._kernels.threads import threads_for
 from cqt._lowrank.compression import Term
 from cqt._lowrank.factored import EMPTY, LowRank
 from cqt._lowrank.implicit import HankelProduct
@@ -21,7 +22,7 @@ def product(A: Parts, B: Parts) -> Draft:
     if A.is_zero or B.is_zero:
         return Draft(shape, [Symbol._of(np.zeros(1, np.result_type(A.dtype, B.dtype)))])
     # An overflow shows in the scales of the draft, where truncation reports it.
-    with np.errstate(over="ignore", invalid="ignore"):
+    with threads_for(max(A.top.rank, B.top.rank)), np.errstate(over="ignore", invalid="ignore"):
         draft = _decaying_product(A.without_limit(), B.without_limit())
         if len(B.limit):
             constant, head = row_sums(A.without_limit())

@@ -174,6 +174,9 @@ class QT:
     def __str__(self) -> str:
         return display.text(self._parts)
 
+    def _repr_html_(self) -> str:
+        return display.html(self._parts)
+
     def __reduce__(self) -> tuple:
         return QT._of, (self._parts,)
 

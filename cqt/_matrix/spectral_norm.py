@@ -11,11 +11,11 @@ from cqt._kernels.arrays import gaussian, resized
 from cqt._kernels.dense import inner
 from cqt._matrix.apply import times
 from cqt._matrix.entries import leading
-from cqt._matrix.parts import Parts, identity
+from cqt._matrix.parts import Parts
 from cqt._matrix.product import product
 from cqt._matrix.solver import Solver
 from cqt._matrix.triangular import TriangularInverse
-from cqt._matrix.truncation import Draft, truncate
+from cqt._matrix.truncation import truncate
 from cqt._symbols.circle import largest_modulus
 from cqt._symbols.factorization import factorize
 from cqt._types import Array
@@ -88,9 +88,8 @@ def _finite_top(G: Parts) -> float:
         if min(error, gap) <= _ACCURACY * value:
             return value
         shift = value + gap
-        shifted = truncate(Draft.of(identity(n).scaled(shift)) + Draft.of(G.scaled(-1)), 1e-16)
         try:
-            solver = Solver(shifted)
+            solver = Solver(G.scaled(-1)._replace(symbol=shift - G.symbol))
         except SingularError:
             return shift
         largest, error = _lanczos(solver.unchecked, n, 40)

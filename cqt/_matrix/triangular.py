@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 
 from cqt._kernels.convolution import toeplitz_product
@@ -67,7 +66,7 @@ class TriangularInverse:
         for k, term in enumerate(draft.top):
             assert isinstance(term, HankelProduct)
             block = min(term.shape[0], self.size), min(term.shape[1], self.size)
-            draft.top[k] = dataclasses.replace(term, block=block)
+            draft.top[k] = term._replace(block=block)
         return draft
 
     def remainder(self, A: Parts) -> Parts:

@@ -9,6 +9,7 @@ import numpy as np
 
 from cqt._errors import overflow
 from cqt._kernels.arrays import column_norms, gaussian, padded_sum, without_tail
+from cqt._kernels.threads import threads_for
 from cqt._lowrank.compression import Term, compress
 from cqt._lowrank.factored import EMPTY, LowRank
 from cqt._lowrank.implicit import HankelBlock
@@ -58,7 +59,7 @@ class Draft:
     def add_outer(self, U: Array, V: Array) -> None:
         """Add U Vᵀ to the top corner."""
         self.top.append(LowRank._of(U, V))
-        self.corner_scale += float(column_norms(column_norms(U) * column_norms(V)))
+        self.corner_scale += math.hypot(*(column_norms(U) * column_norms(V)).tolist())
 
 
 def truncate(draft: Draft, tol: float | None = None, atol: float = 0.0) -> Parts:
@@ -69,9 +70,9 @@ def truncate(draft: Draft, tol: float | None = None, atol: float = 0.0) -> Parts
     exact = clipped(symbol_sum(draft.symbols or [ZERO]), draft.shape)
     limit = padded_sum(*draft.limits) if draft.limit_scale else NO_LIMIT
     norm = ALPHA * exact._norm + (float(np.abs(limit).sum()) if len(limit) else 0.0)
-    top, bottom = _corners(
-        draft, _CORRECTION_SHARE * tol, _CORRECTION_SHARE * (tol * norm + atol), draft.corner_scale
-    )
+    rtol, allowed = _CORRECTION_SHARE * tol, _CORRECTION_SHARE * (tol * norm + atol)
+    with threads_for(max([E.rank for E in draft.top if isinstance(E, LowRank)], default=0)):
+        top, bottom = _corners(draft, rtol, allowed, draft.corner_scale)
     budget = tol * (norm + max(top._norm(), bottom._norm())) + atol
     symbol = exact._truncated(max(_SYMBOL_SHARE * budget / ALPHA, EPS * draft.symbol_scale))
     if len(limit):
@@ -99,7 +100,8 @@ def _corners(draft: Draft, rtol: float, atol: float, scale: float) -> tuple[LowR
     tops, bottoms = ([term for term in side if term.rank] for side in (draft.top, draft.bottom))
     shape = draft.shape
     if not (tops and bottoms):
-        return compress(tops, rtol, atol, scale), compress(bottoms, rtol, atol, scale)
+        E = compress(tops or bottoms, rtol, atol, scale)
+        return (E, EMPTY) if tops else (EMPTY, E)
     upper, lower = _support(tops), _support(bottoms)
     if shape not in (upper, lower):
         if upper[0] + lower[0] > shape[0] or upper[1] + lower[1] > shape[1]:

@@ -12,6 +12,7 @@ from cqt._errors import overflow
 from cqt._inputs import as_array, as_integer, as_scalar, as_vector, is_scalar
 from cqt._kernels.arrays import frozen
 from cqt._kernels.convolution import convolve
+from cqt._kernels.dense import absolute_sum
 from cqt._options import check_symbol_length, current
 from cqt._symbols.circle import grid_size, sample, winding_number
 from cqt._symbols.factorization import laurent_reciprocal
@@ -49,24 +50,23 @@ class Symbol:
         check_symbol_length(len(values))
         self._store(values.copy(), as_integer(lowest, "lowest"))
 
-    def _store(self, values: Array, lowest: int) -> None:
+    def _store(self, values: Array, lowest: int, norm: float | None = None) -> None:
         if not (len(values) and values[0] and values[-1]):
             nonzero = np.flatnonzero(values)
             if len(nonzero):
                 values, lowest = values[nonzero[0] : nonzero[-1] + 1], lowest + int(nonzero[0])
             else:
                 values, lowest = np.zeros(1, values.dtype), 0
-        with np.errstate(over="ignore"):
-            self._norm = float(np.abs(values).sum())
+        self._norm = absolute_sum(values) if norm is None else norm
         if not self._norm < np.inf:
             raise overflow("the symbol")
         self._coefficients, self._lowest = frozen(values), lowest
 
     @staticmethod
-    def _of(values: Array, lowest: int = 0) -> Symbol:
+    def _of(values: Array, lowest: int = 0, norm: float | None = None) -> Symbol:
         """Build from a clean array, without validation or a copy."""
         symbol = object.__new__(Symbol)
-        symbol._store(values, lowest)
+        symbol._store(values, lowest, norm)
         return symbol
 
     @classmethod
@@ -145,7 +145,7 @@ class Symbol:
     __radd__ = __add__
 
     def __neg__(self) -> Symbol:
-        return Symbol._of(-self._coefficients, self._lowest)
+        return Symbol._of(-self._coefficients, self._lowest, self._norm)
 
     def __sub__(self, other: Symbol | complex) -> Symbol:
         if not (isinstance(other, Symbol) or is_scalar(other)):
@@ -156,12 +156,12 @@ class Symbol:
         return (-self).__add__(other)
 
     def __mul__(self, other: Symbol | complex) -> Symbol:
-        if not (isinstance(other, Symbol) or is_scalar(other)):
-            return NotImplemented
-        other = as_symbol(other, "the factor")
+        if not isinstance(other, Symbol):
+            return self * as_symbol(other, "the factor") if is_scalar(other) else NotImplemented
+        if not self._norm * other._norm < np.inf:
+            raise overflow()
         check_symbol_length(len(self._coefficients) + len(other._coefficients) - 1, "the product")
-        with np.errstate(over="ignore", invalid="ignore"):
-            values, noise = convolve(self._coefficients, other._coefficients)
+        values, noise = convolve(self._coefficients, other._coefficients)
         product = Symbol._of(values, self._lowest + other._lowest)
         return product._truncated(EPS * product._norm, noise) if noise else product
 
@@ -209,6 +209,8 @@ class Symbol:
 
     def _range(self, first: int, last: int) -> Array:
         """The coefficients of the powers first, ..., last."""
+        if self._lowest <= first <= last <= self.highest:
+            return self._coefficients[first - self._lowest : last - self._lowest + 1]
         check_symbol_length(last - first + 1)
         values = np.zeros(max(last - first + 1, 0), self.dtype)
         low, high = max(first, self._lowest), min(last, self.highest) + 1
@@ -219,7 +221,7 @@ class Symbol:
 
     def _reflected(self, shift: int = 0) -> Symbol:
         """z**shift a(1/z)."""
-        return Symbol._of(self._coefficients[::-1], shift - self.highest)
+        return Symbol._of(self._coefficients[::-1], shift - self.highest, self._norm)
 
     def _clipped(self, first: Size, last: Size) -> Symbol:
         """Only the powers first, ..., last."""
@@ -257,7 +259,8 @@ def symbol_sum(symbols: Sequence[Symbol]) -> Symbol:
     length = max((a.highest for a in terms), default=0) - lowest + 1
     check_symbol_length(length, "the sum")
     total = np.zeros(length, np.result_type(*(a.dtype for a in symbols)))
-    with np.errstate(over="ignore", invalid="ignore"):
-        for a in terms:
-            total[a.lowest - lowest : a.highest - lowest + 1] += a.coefficients
+    if not sum([a._norm for a in terms]) < np.inf:
+        raise overflow()
+    for a in terms:
+        total[a._lowest - lowest : a.highest - lowest + 1] += a._coefficients
     return Symbol._of(total, lowest)

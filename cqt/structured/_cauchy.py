@@ -32,11 +32,11 @@ def eliminate(G: Array, H: Array, kernel: Kernel, B: Array) -> tuple[Array, Arra
         get_blas_funcs("trsm", (work,)),
     )
     stages, pivots = [], []
-    for stage in steps(-(-n // width), "pivoted elimination"):
-        start, stop = stage * width, min(stage * width + width, n)
+    for step in steps(-(-n // width), "pivoted elimination"):
+        start, stop = step * width, min(step * width + width, n)
         k, qr = stop - start, QR(work[:, :rank])
         if len(rows) >= rank:
-            work[:, :rank], H = qr.expand(np.eye(rank)), matmul(H, qr.R.T)
+            work[:, :rank], H = qr.basis(rank), matmul(H, qr.R.T)
         panel = matmul(H[:k], work[:, :rank].T).T
         panel *= kernel(rows, start, stop)
         lu, swaps, info = getrf(panel, overwrite_a=True)
