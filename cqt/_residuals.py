@@ -4,6 +4,7 @@ import math
 
 from cqt._errors import ConvergenceError, warn_accuracy
 from cqt._options import current
+from cqt._types import EPS
 
 
 def check_residual(residual: float, what: str, amplification: float = 1.0) -> None:
@@ -14,3 +15,11 @@ def check_residual(residual: float, what: str, amplification: float = 1.0) -> No
         raise ConvergenceError(f"no convergence: {message}")
     if residual > 100 * tol:
         warn_accuracy(f"{message}, far above the tolerance {current().tol:.0e}")
+
+
+def require_digits(norm: float) -> None:
+    """Scaling and squaring has no residual, but its rounding errors grow with the norm."""
+    if norm * EPS > 1e-3:
+        raise ConvergenceError(
+            f"no convergence: at a norm of {norm:.0e}, rounding leaves no digit of the result"
+        )

@@ -12,13 +12,13 @@ from cqt._equations.generators import (
     reset_rate,
     stationary_average,
 )
-from cqt._errors import SingularError
+from cqt._errors import SingularError, SizeLimitError
 from cqt._lowrank.factored import LowRank
 from cqt._matrix.blocks import Block, combine, parts_of, size
 from cqt._matrix.parts import ZERO, Parts
 from cqt._matrix.qt import QT
 from cqt._matrix.rows import least_entry, sums_of_rows, telling_rows
-from cqt._options import check_dense_size
+from cqt._options import check_dense_size, current
 from cqt._types import Array
 
 
@@ -44,7 +44,14 @@ def level_drift(down: Block, local: Block, up: Block) -> float:
             return float(drifts[-1])  # the phase leaves its corner for good
     elif phases.shape[0] <= 300:
         return level_drift(down.toarray(), local.toarray(), up.toarray())
-    return stationary_average(phases, net)
+    try:
+        return stationary_average(phases, net)
+    except SizeLimitError:
+        # The phase drifts back so slowly that it spends next to no time in its corner.
+        share = 100 * len(drifts) / current().max_symbol_length
+        if phases.shape[0] == math.inf and abs(drifts[-1]) > share * np.ptp(drifts):
+            return float(drifts[-1])
+        raise
 
 
 def dense_drift(phases: Array, steps: Array) -> float:

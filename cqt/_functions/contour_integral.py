@@ -91,7 +91,8 @@ def _rules(A: QT, f: Function, contour: Any) -> Iterator[Rule]:
     """The rules that pass at scalars, ending with an error that says why there are no more."""
     given = None if contour is None else user_contour(contour)
     for points in outlines(A):
-        blur = size(plus_identity(A, -points.mean())) / 8 or abs(points[0]) / 8 or 1.0
+        centre = points.mean()
+        blur = max(size(plus_identity(A, -centre)), abs(centre) / 10) / 8 or 1.0
         contours = [given] if given else candidates(points, A.dtype.kind != "c", blur)
         try:
             yield from scalar_rules(contours, f, points)

@@ -15,7 +15,7 @@ from cqt._matrix.blocks import combine, identity_like, invert, plus_identity, si
 from cqt._matrix.qt import QT
 from cqt._options import current, options
 from cqt._progress import steps
-from cqt._residuals import check_residual
+from cqt._residuals import require_digits
 from cqt._types import EPS, Array
 
 _LARGEST_EXPONENT = math.log(np.finfo(float).max)
@@ -51,8 +51,10 @@ def expm(A: QT, *, method: str = "auto") -> QT:
 
 
 def _require_representable(A: QT, exponent: Callable[[Array], Array]) -> None:
-    if follows_symbol(A) and (peak := exponent(A.symbol._curve()).max()) > _LARGEST_EXPONENT:
-        raise overflow(f"the result, which reaches exp({peak:.6g}),")
+    if follows_symbol(A):
+        require_digits((A.symbol - A.symbol[0])._norm)
+        if (peak := exponent(A.symbol._curve()).max()) > _LARGEST_EXPONENT:
+            raise overflow(f"the result, which reaches exp({peak:.6g}),")
 
 
 def exponential(A: QT, method: str = "auto") -> QT:
@@ -73,7 +75,7 @@ def exponential(A: QT, method: str = "auto") -> QT:
     for k in steps(squarings, "expm"):
         X = combine((X, X), tol=_share(tol, squarings - 1 - k))
     if not X._parts.is_zero:
-        _require_digits(growth, "exp(A)")
+        require_digits(growth)
     return X
 
 
@@ -81,12 +83,6 @@ def _exp(x: complex) -> complex:
     if x.real > _LARGEST_EXPONENT:
         raise overflow(f"the result, which reaches exp({x.real:.6g}),")
     return cmath.exp(x) if isinstance(x, complex) else math.exp(x)
-
-
-def _require_digits(growth: float, what: str) -> None:
-    """Every squaring doubles the rounding errors, which a residual would not show."""
-    if growth * EPS > 1e-3:
-        check_residual(growth * EPS, f"{what}, for a matrix of norm {growth:.0e},")
 
 
 def _share(tol: float, doublings: int) -> float:
@@ -162,7 +158,7 @@ def cosm(A: QT) -> QT:
 def _cosine_and_sine(A: QT) -> tuple[QT, QT]:
     """Taylor series, then the double-angle formulas in the stable form that squares exp(iA)."""
     powers, scale, growth = _normalized_powers(A)
-    _require_digits(growth, "the sine or cosine")
+    require_digits(growth)
     tol, doublings = current().tol, _squarings(growth, 24, -math.lgamma(25))
     series = (-1.0) ** (np.arange(24) // 2) / scipy.special.factorial(np.arange(24))
     with options(_share(tol, doublings)):

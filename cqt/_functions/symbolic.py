@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from cqt._matrix.blocks import combine, size
 from cqt._matrix.parts import Parts, require_square
 from cqt._matrix.qt import QT, as_parts
@@ -43,10 +45,12 @@ def apply_function(
             return combine(
                 QT._of(Parts(A.shape, (expected * A.dtype.type(1))._clipped(-below, above)))
             )
-        check_dense_size(max(-expected.lowest, expected.highest), 100, "the correction of f(A)")
+        sizes = np.abs(expected.coefficients)
+        reach = np.abs(expected.lowest + np.flatnonzero(sizes >= 1e-6 * sizes.max())).max()
+        check_dense_size(int(reach), 100, "the correction of f(A)")
     with options(max(current().tol / 16, 1e-16)):
         F = compute()
     if expected is not None and size(F) > 1e-290:
         error = (F.symbol - expected)._norm / max(size(F), expected._norm)
         check_residual(error, "the symbol of f(A), compared with f(a),", 10 * max(sensitivity, 1))
-    return combine(F)
+    return combine(F) * A.dtype.type(1)

@@ -49,7 +49,9 @@ def compress(terms: Sequence[Term], rtol: float, atol: float, scale: float) -> L
     if not (explicit or implicit) or scale <= _RANK_SHARE * atol:
         return EMPTY
     noise = EPS * scale
-    width = max(max((E.rank for E in explicit), default=0), 14) + _OVERSAMPLING
+    # On short factors a second pass costs more than spare columns do; on long ones, less.
+    least = 14 if max([term.shape[0] for term in implicit], default=0) < 20_000 else 0
+    width = max([least, *(E.rank for E in explicit)]) + _OVERSAMPLING
     pieces: list[Term] = [*implicit, *([stacked(explicit)] if explicit else [])]
     basis = _range(pieces, width, _RANGE_SHARE * rtol, _RANGE_SHARE * atol, noise)
     if basis is None:
@@ -84,7 +86,7 @@ def _include(terms: list[LowRank], new: LowRank) -> None:
 
 
 def _shortened(Q: Array, weights: Array, allowed: float) -> Array:
-    """Q less the last rows that weigh `allowed` at most in all, given squared weights of its columns."""
+    """Q less the last rows that weigh `allowed` at most, given squared weights of its columns."""
     squares = np.square(np.abs(Q) if Q.dtype.kind == "c" else Q)
     return Q[: max(len(Q) - droppable(matmul(squares, weights)[::-1, 0], allowed**2), 1)]
 

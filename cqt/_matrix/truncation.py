@@ -78,7 +78,11 @@ def truncate(draft: Draft, tol: float | None = None, atol: float = 0.0) -> Parts
     if len(limit):
         limit = without_tail(limit, max(_LIMIT_SHARE * budget, EPS * draft.limit_scale))
     result = Parts(draft.shape, symbol, top, bottom, limit)
-    return _without_symbol(draft, exact, tol, atol) if _cancels(result) else result
+    if _cancels(result):
+        return _without_symbol(draft, exact, _CORRECTION_SHARE * tol, atol / 2)._replace(
+            limit=limit
+        )
+    return result
 
 
 def _without_symbol(draft: Draft, symbol: Symbol, tol: float, atol: float) -> Parts:
@@ -122,13 +126,11 @@ def _cancels(A: Parts) -> bool:
     The QT norm is then far above the size of the matrix, and so would be the error of every later
     operation. High powers of a small matrix get there, as does exp(tA) for large t.
     """
-    if min(A.shape) == math.inf or len(A.limit) or not A.symbol._norm:
+    if min(A.shape) == math.inf or not A.symbol._norm:
         return False
     a, (n, m) = A.symbol, _band_extent(A.symbol, A.shape)
     rows, columns = (A.top.shape[axis] + A.bottom.shape[axis] for axis in (0, 1))
-    if 2 * rows < n - max(0, -a.highest) or 2 * columns < m - max(0, a.lowest):
-        return False
-    if 8 * max(rows, columns) < max(n, m) or (A.bottom.rank and max(A.shape) > 8 * max(n, m)):
+    if 2 * max(rows, columns) < max(n, m) or (A.bottom.rank and max(A.shape) > 8 * max(n, m)):
         return False
     probes = gaussian(A.shape[1] if A.bottom.rank else max(m, columns), 4)
     whole, toeplitz = times(A, probes), toeplitz_times(a, probes, A.shape[0])

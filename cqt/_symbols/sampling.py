@@ -73,7 +73,8 @@ def adaptive_series(sampler: Sampler, size: int) -> tuple[Array, int]:
         series = np.fft.fftshift(interpolate(values))
         powers = np.arange(size) - size // 2
         norm = float(column_norms(series))
-        error = 2 * float(column_norms(series[np.abs(powers) >= 3 * size // 8]))
+        outer = np.abs(series[np.abs(powers) >= 3 * size // 8])
+        error = 2 * float(column_norms(outer))
         # The points themselves are rounded, which costs the more the faster the function turns.
         rounding = noise + EPS * (4 * norm + float(column_norms(powers * series)))
         level = size >= _PLATEAU_SIZE and 0.8 * previous < error < 1e-6 * norm
@@ -96,5 +97,5 @@ def adaptive_series(sampler: Sampler, size: int) -> tuple[Array, int]:
     if column_norms(series.imag) <= 2 * max(error, rounding):
         series = series.real
     budget = min(rounding, max(4 * error, 2 * EPS * norm))
-    start, stop = kept_range(series, budget, 4 * error / math.sqrt(size))
+    start, stop = kept_range(series, budget, 1.5 * outer.max())
     return series[start:stop].copy(), start - size // 2

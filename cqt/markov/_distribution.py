@@ -105,10 +105,11 @@ class Distribution:
         tol = current().tol
         if self._is_along_levels(axis):
             check_symbol_length(self._levels.moments[0].sum(), "the marginal distribution")
-            count = 16
-            while self._levels.above(count - 1).sum() > tol / 4:
-                count += count // 2
-            values = np.array([row.sum() for row in self._levels.rows(range(count))])
+            masses: list[float] = []
+            while not masses or self._levels.above(len(masses) - 1).sum() > tol / 4:
+                more = range(len(masses), len(masses) + 16 + len(masses) // 8)
+                masses += [row.sum() for row in self._levels.rows(more)]
+            values = np.array(masses)
         else:
             values = self._summed_rows()
         values = np.maximum(values, 0)

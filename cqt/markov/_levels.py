@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -46,6 +46,7 @@ class Levels:
         self.first, self._sources = first / total, [f / total for f in sources]
         self.total_above = above / total
         self._known: dict[int, Array] = {}
+        self._latest: tuple[int, list[Array]] = (0, [])  # a level, and the last rows up to it
 
     @functools.cached_property
     def _solve(self) -> Solve:
@@ -58,27 +59,25 @@ class Levels:
         return np.concatenate(self._rates)
 
     def __getstate__(self) -> dict:
-        return {name: value for name, value in vars(self).items() if name != "_solve"} | {
-            "_known": {}
-        }
+        state = {name: value for name, value in vars(self).items() if name != "_solve"}
+        return state | {"_known": {}, "_latest": (0, [])}
 
-    def rows(self, levels: Sequence[int]) -> Iterator[Array]:
-        """The rows of these levels, which must ascend."""
+    def rows(self, levels: Iterable[int]) -> Iterator[Array]:
+        """The rows of these levels. Ascending levels cost one pass, also across calls."""
         known, order = self._known, len(self._rates)
-        zero = np.zeros(0)
-        n, window = 0, []
         for level in levels:
             if level == 0 or level in known:
                 yield known[level] if level else self.first
                 continue
-            if n < len(known):
+            n, window = self._latest
+            if level <= n - len(window):
                 n = len(known)
                 window = [known[k] for k in range(max(n - order, 0) + 1, n + 1)]
             while n < level and not self._has_died(window, n, level):
-                n, window = self._advanced(window, n, level)
+                n, window = self._latest = self._advanced(window, n, level)
                 if n == len(known) + 1 and n * (len(window[-1]) + 16) < _CACHED_ENTRIES:
                     known[n] = window[-1]
-            yield window[-1] if n == level else zero
+            yield window[level - n - 1] if n >= level else np.zeros(0)
 
     def _has_died(self, window: list[Array], n: int, level: int) -> bool:
         """Whether the rows are so small, and `level` so far, that it must underflow."""

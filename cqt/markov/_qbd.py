@@ -125,7 +125,8 @@ class QBD:
     def is_stable(self) -> bool:
         """Whether the chain has a stationary distribution, decided from its mean drifts.
 
-        Raises `ConvergenceError` if both interior drifts are zero, where they cannot decide.
+        If both interior drifts are zero, the reflections at the boundaries decide for a walk with
+        unit steps; other chains then raise `ConvergenceError`.
         """
         return self._instability() is None
 

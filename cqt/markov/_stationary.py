@@ -32,9 +32,15 @@ def stationary_distribution(chain: Chain) -> Distribution:
         if phases <= _DENSE_PHASES:
             chain = chain.mapped(QT.toarray)
         elif phases == math.inf:
-            other = chain.swapped()
-            if other and branch_distance(*other[:3]) > 1.5 * branch_distance(*chain[:3]):
+            other, distance = chain.swapped(), branch_distance(*chain[:3])
+            if other and branch_distance(*other[:3]) > 1.5 * distance:
                 return Distribution._of(*_solve(other), phases, swapped=True)
+            if distance == 0 and abs(interior_drift(chain.down, chain.up)) <= 1e6 * chain.small:
+                raise ConvergenceError(
+                    "the chain is stable, but its level has no drift far from the boundary, so G "
+                    "is not quasi-Toeplitz; and the axes cannot be swapped, since "
+                    + ("both drifts are zero" if other else "the phase has long jumps or a corner")
+                )
         elif phases > LONG_CHAIN and (pi := _from_one_end(chain)):
             return pi
     return Distribution._of(*_solve(chain), phases)

@@ -12,7 +12,7 @@ from cqt._errors import overflow
 from cqt._inputs import as_array
 from cqt._options import check_dense_size
 from cqt._progress import steps
-from cqt._residuals import check_residual
+from cqt._residuals import require_digits
 from cqt._types import EPS, Array
 
 _LARGEST_NORM = 2.0
@@ -73,8 +73,8 @@ def _scale_and_square(X: Array, product: Callable[[Array, Array], Array]) -> Arr
             Y = product(Y, Y)
     if not np.isfinite(Y).all():
         raise overflow()
-    if Y.any() and norm * EPS > 1e-3:
-        check_residual(norm * EPS, f"the exponential of a matrix of norm {norm:.0e}")
+    if Y.any():
+        require_digits(norm)
     return Y
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import scipy.linalg
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 
 import cqt
 from cqt import QT, gallery
@@ -74,6 +74,7 @@ def test_dense_blocks(rng, dtype):
 
 @settings(max_examples=15)
 @given(seeds, dtypes)
+@example(np.random.default_rng(20089), float)  # the residual's symbol cancels in a far corner
 def test_general_qt_blocks(rng, dtype):
     n = rng.choice([1, 7, 40, 150])
     for shape in ((n, n), (INF, INF)):

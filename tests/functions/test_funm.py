@@ -52,6 +52,7 @@ def test_other_functions(f, reference):
         QT([2], [2], [[0, 50], [0, 0]]),
         QT([3, 1], [3, 1], [[1]], bottom=[[7]], shape=(10**9, 10**9)),
         5 * cqt.eye(3),
+        0.6451 * cqt.eye(),
     ],
 )
 @pytest.mark.filterwarnings("ignore:logm result")

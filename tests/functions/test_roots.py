@@ -86,6 +86,7 @@ def test_special_cases():
     assert cqt.fractional_matrix_power(A, 2.0) == A @ A
     rotation = QT([-1, 0.1], [-1, -0.1], shape=(2, 2))
     assert relative(cqt.sqrtm(rotation).toarray(), scipy.linalg.sqrtm(rotation.toarray())) < 1e-12
+    assert cqt.logm(cqt.eye(1) * (2 + 0j)).dtype == complex
     assert cqt.fractional_matrix_power(4 * cqt.eye(1), 1j)[0, 0] == pytest.approx(4**1j)
 
 

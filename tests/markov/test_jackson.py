@@ -88,6 +88,7 @@ def test_the_blocks_are_those_of_the_literature():
         ((3, 0.1), r": queue 1 \(the level\) grows.*\+1.55 per unit of time$"),
         ((0.1, 3), r": queue 2 \(the phase\) grows.*\+1.55 per"),
         ((3, 3), r"queue 1.*\+2 .*queue 2.*\+2 "),
+        ((1, 1), "both queues are critically loaded"),
         ((1.5, 0), "queue 1.*critically loaded"),
     ],
 )
@@ -102,6 +103,12 @@ def test_overload_names_the_queue_and_its_drift(arrival, message):
 def test_stability_agrees_with_the_traffic_equations(rng):
     parameters = rng.uniform(0, 1.5, 2), rng.uniform(0.5, 4, 2), rng.uniform(0, 0.9, 2)
     assert jackson_network(*parameters).is_stable() == (loads(*parameters).max() < 1)
+
+
+@pytest.mark.parametrize("offset", [0, -1e-7, -1e-4, 1e-7])
+def test_nearly_zero_phase_drift(offset):
+    assert_product_form({"arrival": (1, 1 + offset), "service": (4, 2), "routing": (0.25, 0.1)})
+    assert not jackson_network((5, 1 + offset), (4, 2), (0.25, 0.1)).is_stable()
 
 
 def test_indexing_and_pickling():

@@ -83,7 +83,8 @@ def test_every_sign_pattern_of_the_drifts(level, phase, on_wall, on_floor):
     tables = drifting(level, phase, on_wall, on_floor)
     walk = quarter_plane_walk(*tables)
     if level == phase == 0:
-        with pytest.raises(cqt.ConvergenceError, match="both interior drifts are zero"):
+        assert not walk.is_stable()
+        with pytest.raises(cqt.UnstableModelError, match="both interior drifts are zero"):
             walk.stationary()
         return
     expected = truncated_walk(tables, 130, 130)
@@ -97,6 +98,24 @@ def test_every_sign_pattern_of_the_drifts(level, phase, on_wall, on_floor):
             cqt.UnstableModelError, match="|".join(k for k in escapes if escapes[k])
         ):
             walk.stationary()
+
+
+@pytest.mark.parametrize(("push", "stable"), [(0.5, False), (0.95, False), (1.05, True), (9, True)])
+def test_a_walk_without_drift_is_decided_by_its_reflections(push, stable):
+    # x² + 3xy + y² has no drift inside, and along the sides its drift has the sign of 1 - push.
+    inside = {(1, -1): 2, (-1, 1): 2, (1, 0): 1, (-1, 0): 1, (0, 1): 1, (0, -1): 1}
+    floor, wall = {(1, 0): 1, (0, -1): 1.5 * push}, {(0, 1): 1, (-1, 0): 1.5 * push}
+    walk = quarter_plane_walk(inside, floor, wall, {(1, 0): 1})
+    assert walk.is_stable() == stable
+    with pytest.raises(cqt.QTError, match=r"both (interior )?drifts are zero"):
+        walk.stationary()
+
+
+def test_zero_level_drift_with_long_phase_jumps_is_refused():
+    floor = {(1, 0): 1, (0, 2): 1, (0, -1): 4}
+    tables = floor | {(-1, 0): 1}, floor, {(1, 0): 1, (-1, 0): 3, (0, 1): 1}, {(1, 0): 1}
+    with pytest.raises(cqt.ConvergenceError, match="long jumps"):
+        quarter_plane_walk(*tables).stationary()
 
 
 def test_the_growth_rate_is_the_mean_drift_along_the_boundary():

@@ -1,0 +1,46 @@
+"""Print the benchmark tables as Markdown. BLAS has one thread unless a column says otherwise."""
+
+import argparse
+import platform
+
+import numpy as np
+import scipy
+from threadpoolctl import threadpool_limits
+
+import dense
+import queues
+import reference
+import timing
+import toeplitz
+
+SECTIONS = {
+    "targets": reference.targets,
+    "methods": reference.methods,
+    "strip": dense.strip,
+    "queues": queues.queues,
+    "growth": reference.growth,
+    "functions": dense.functions,
+    "toeplitz": toeplitz.toeplitz,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default: all")
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, only to check the code")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - set(SECTIONS):
+        parser.error(f"no such section: {', '.join(sorted(unknown))}")
+    bench = timing.Bench(arguments.quick)
+    with threadpool_limits(1):
+        print(
+            f"Python {platform.python_version()}, NumPy {np.__version__}, "
+            f"SciPy {scipy.__version__}, {timing.DEFAULT_THREADS} default threads; "
+            f"one yardstick is {bench.seconds(timing.yardstick)[0]:.3f} s."
+        )
+        for name in arguments.sections or SECTIONS:
+            SECTIONS[name](bench)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,87 @@
+"""Every demo runs, and prints the numbers that it promises."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+DEMOS = Path(__file__).parent.parent / "demos"
+NUMBER = r"-?\d+\.?\d*(?:e[-+]\d+)?|\binf\b"
+
+
+def run(name, *arguments):
+    environment = os.environ | {"MPLBACKEND": "Agg", "PYTHONPATH": str(DEMOS.parent)}
+    command = [sys.executable, DEMOS / name, *arguments]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=200, env=environment)
+    assert result.returncode == 0, result.stderr
+    assert "AccuracyWarning" not in result.stderr
+    return result.stdout
+
+
+def table(name, *arguments):
+    lines = run(name, *arguments).splitlines()[1:]
+    return [[float(x) for x in re.findall(NUMBER, line)] for line in lines]
+
+
+def test_every_demo_has_a_test():
+    source = Path(__file__).read_text("utf-8")
+    assert all(f'"{path.name}"' in source for path in DEMOS.glob("*.py"))
+
+
+def test_jackson():
+    rows = np.array(table("jackson.py"))
+    assert len(rows) == 10
+    assert rows[:, 3:5].max() < 1e-12
+
+
+def test_strip():
+    assert [row[-2] for row in table("strip.py")] == pytest.approx([9 / 11] * 4, abs=1e-11)
+
+
+def test_merton():
+    errors = np.array(table("merton.py"))[:, -1]
+    assert errors[-3:].max() < 2e-5
+    assert errors[:3] / errors[3:6] == pytest.approx(16, rel=0.1)
+
+
+def test_mm1_transient():
+    assert max(row[-1] for row in table("mm1_transient.py")) < 1e-11
+
+
+def test_coupled_processors():
+    rows = table("coupled_processors.py")
+    assert rows[0][1:3] == pytest.approx([2, 6])
+    assert rows[-1][-1] < 1e-10
+
+
+def test_tandem_truncation():
+    *cut, unbounded, exact = table("tandem_truncation.py")
+    assert unbounded == exact
+    assert cut[0][1] < exact[0] / 2
+
+
+def test_the_sweep_is_the_same_on_a_process_pool_and_on_dask():
+    rows = table("sweep.py")
+    assert rows == table("sweep.py", "--dask")
+    flow = 1 / 0.88
+    assert rows[2][1] == pytest.approx(
+        flow / (2 - flow) + 0.6 * flow / (1.5 - 0.6 * flow), abs=1e-6
+    )
+
+
+def test_heat():
+    errors = np.array(table("heat.py"))[:, -1]
+    assert errors[:-1] / errors[1:] == pytest.approx(4, rel=0.1)
+
+
+def test_spectrum(tmp_path):
+    assert len(table("spectrum.py", "--figure", tmp_path / "spectrum.png")) == 6
+    assert (tmp_path / "spectrum.png").stat().st_size > 10_000
+
+
+def test_the_benchmarks_run():
+    assert run("benchmarks/run.py", "--quick").count("###") == 7

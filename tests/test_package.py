@@ -1,0 +1,122 @@
+"""The package as a whole: its layers, its imports, and what it leaves untouched."""
+
+import ast
+import graphlib
+import logging
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from threadpoolctl import threadpool_info
+
+import cqt
+
+ROOT = Path(__file__).parent.parent
+LAYERS = [
+    {"_errors", "_types", "_options", "_inputs", "_progress", "_residuals"},
+    {"_kernels"},
+    {"_symbols", "_lowrank", "structured"},
+    {"_matrix"},
+    {"_equations", "_functions", "_spectrum"},
+    {"markov"},
+    {"gallery", "plot", "_storage"},
+    {"__init__"},
+]
+
+
+def run(*arguments, **keywords):
+    options = {"capture_output": True, "text": True, "timeout": 280} | keywords
+    result = subprocess.run([sys.executable, *map(str, arguments)], **options)
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+def layer(module):
+    (index,) = (k for k, names in enumerate(LAYERS) if module.split(".")[1] in names)
+    return index
+
+
+def test_imports_point_down_and_form_no_cycle():
+    graph = {}
+    for path in (ROOT / "cqt").rglob("*.py"):
+        module, tree = (
+            ".".join(path.relative_to(ROOT).with_suffix("").parts),
+            ast.parse(path.read_text("utf-8")),
+        )
+        graph[module] = set()
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "cqt":
+                assert node in tree.body, f"{module} hides an import of {node.module}"
+                names = [f"cqt.{alias.name}" for alias in node.names]
+                graph[module].update(names if node.module == "cqt" else [node.module])
+        assert all(layer(target) <= layer(module) for target in graph[module]), module
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) >= len(graph)
+
+
+def test_import_loads_no_heavy_or_optional_package():
+    loaded = set(run("-c", "import sys, cqt; print(*sys.modules)", cwd=ROOT).split())
+    assert not loaded & {"matplotlib", "mpmath", "tqdm", "dask", "scipy.optimize", "scipy.signal"}
+
+
+def test_the_reference_lists_every_public_name():
+    reference = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    for module in (cqt, cqt.markov, cqt.structured, cqt.gallery, cqt.plot):
+        for name in module.__all__:
+            assert f"`{name}" in reference or f".{name}`" in reference, name
+            assert getattr(module, name).__doc__, name
+
+
+def test_results_repeat_and_global_state_is_left_alone():
+    script = "import cqt; print(cqt.gallery.jackson(9).stationary()[:9, :9].tobytes().hex())"
+    state, threads = np.random.get_state(), threadpool_info()  # noqa: NPY002
+    table = cqt.gallery.jackson(9).stationary()[:9, :9]
+    assert run("-c", script, cwd=ROOT).strip() == table.tobytes().hex()
+    assert all(map(np.array_equal, state, np.random.get_state()))  # noqa: NPY002
+    assert threadpool_info()[: len(threads)] == threads
+
+
+def test_iterations_log_and_can_show_progress(caplog, capsys, monkeypatch):
+    Q = 100 * cqt.gallery.mm1()
+    with caplog.at_level(logging.DEBUG, "cqt"):
+        cqt.expm(Q)
+    assert "expm: step 1" in caplog.text
+    assert capsys.readouterr().err == ""
+    with cqt.options(progress=True):
+        cqt.expm(Q)
+        assert "expm" in capsys.readouterr().err
+        monkeypatch.setitem(sys.modules, "tqdm.auto", None)
+        with pytest.raises(ImportError, match='"progress" extra'):
+            cqt.expm(Q)
+
+
+def test_jupyter_shows_a_small_table():
+    page = cqt.QT([2, -1], [2, 0.25], shape=(10**9, 10**9))._repr_html_()
+    assert "<td>0.25</td>" in page
+    assert page.count("<tr>") == 8
+
+
+def test_an_installed_wheel_works_outside_the_checkout(tmp_path):
+    source, target = tmp_path / "source", tmp_path / "target"
+    shutil.copytree(ROOT / "cqt", source / "cqt", ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, source)
+    run(
+        "-m",
+        "pip",
+        "install",
+        "-q",
+        "--no-deps",
+        "--no-index",
+        "--no-build-isolation",
+        "--target",
+        target,
+        source,
+    )
+    script = "import cqt; print(cqt.__file__, cqt.gallery.jackson(2).stationary().mean().round(9))"
+    output = run("-c", script, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(target)})
+    assert output.strip() == f"{target / 'cqt' / '__init__.py'} [1. 2.]"
+    assert (target / "cqt" / "py.typed").exists()
