@@ -26,6 +26,8 @@ from cqt._storage import load, save
 from cqt._symbols.symbol import Symbol
 from cqt._symbols.wiener_hopf import wiener_hopf
 
+__version__ = "0.1.0"
+
 __all__ = [
     "QT",
     "AccuracyWarning",
@@ -69,3 +71,14 @@ __all__ = [
     "ul",
     "wiener_hopf",
 ]
+
+# Tracebacks then show the names that users catch.
+for _error in (
+    AccuracyWarning,
+    ConvergenceError,
+    QTError,
+    SingularError,
+    SizeLimitError,
+    UnstableModelError,
+):
+    _error.__module__ = __name__

@@ -6,6 +6,7 @@ between. Only OpenBLAS, which SciPy's wheels ship, is told; any other library is
 
 import contextlib
 import ctypes
+import os
 import threading
 from typing import Any
 
@@ -28,8 +29,11 @@ class _OneThread:
     """The setting is one per process, so the last thread to leave restores it."""
 
     def __init__(self) -> None:
-        self._lock, self._depth, self._before = threading.Lock(), 0, 1
         self._controls = _controls()
+        self.reset()
+
+    def reset(self) -> None:
+        self._lock, self._depth, self._before = threading.Lock(), 0, 1
 
     def __enter__(self) -> None:
         with self._lock:
@@ -47,6 +51,8 @@ class _OneThread:
 
 
 _ONE_THREAD = _OneThread()
+if hasattr(os, "register_at_fork"):  # a child must not inherit a lock that another thread holds
+    os.register_at_fork(after_in_child=_ONE_THREAD.reset)
 
 
 def threads_for(rank: int) -> contextlib.AbstractContextManager[None]:

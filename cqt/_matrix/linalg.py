@@ -6,8 +6,9 @@ from typing import Any, overload
 from cqt._errors import SingularError
 from cqt._matrix.inverse import inverse
 from cqt._matrix.norms import frobenius_norm, infinity_norm
+from cqt._matrix.operands import require_chain, solve_array
 from cqt._matrix.parts import require_square, shape_text
-from cqt._matrix.qt import QT, as_parts, require_chain, solve_array
+from cqt._matrix.qt import QT, as_parts
 from cqt._matrix.spectral_norm import spectral_norm
 from cqt._matrix.triangular import ul_parts
 from cqt._symbols.wiener_hopf import wiener_hopf
@@ -88,8 +89,6 @@ def norm(A: QT, ord: str | float = "qt") -> float:
         the first two are infinite. ``"fro"`` needs a finite side.
     """
     parts = as_parts(A)
-    if not isinstance(ord, str | int | float) and not hasattr(ord, "dtype"):
-        raise TypeError(f'ord must be "qt", 1, 2, math.inf or "fro", got {ord!r}')
     if ord == "qt":
         return parts.qt_norm()
     if ord in (math.inf, "inf"):

@@ -9,21 +9,18 @@ from typing import Any, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cqt._errors import overflow
-from cqt._inputs import as_array, as_integer, as_scalar, is_array, is_scalar
-from cqt._kernels.arrays import column_norms, frozen, resized
-from cqt._kernels.dense import inner
+from cqt._inputs import as_integer, as_scalar, is_array, is_scalar
+from cqt._kernels.arrays import frozen
 from cqt._lowrank.factored import LowRank, as_lowrank
 from cqt._matrix import display
-from cqt._matrix.apply import times, transpose_times
 from cqt._matrix.construction import assemble, symbol_from_sides
 from cqt._matrix.entries import entries, leading
 from cqt._matrix.inverse import inverse
+from cqt._matrix.operands import require_chain, solve_array, times_array
 from cqt._matrix.parts import SEMI_INFINITE, ZERO, Parts, identity, require_square, shape_text
 from cqt._matrix.product import product
-from cqt._matrix.solver import Solver
 from cqt._matrix.truncation import Draft, truncate
-from cqt._options import current
+from cqt._options import check_dense_size, current
 from cqt._symbols.symbol import Symbol, as_symbol
 from cqt._types import Array, Shape
 
@@ -155,6 +152,15 @@ class QT:
             )
         return leading(self._parts, *self.shape)
 
+    def diagonal(self, offset: int = 0) -> Array:
+        """The entries ``A[i, i + offset]`` of a matrix with a finite side."""
+        k, (rows, columns) = as_integer(offset, "offset"), self.shape
+        first, stop = max(-k, 0), min(rows, columns - k)
+        if stop == math.inf:
+            raise ValueError("the diagonal is infinite; take a part, as in A[range(9), range(9)]")
+        check_dense_size(stop - first, 1, "the diagonal")
+        return self[np.arange(first, stop), np.arange(first, stop) + k]
+
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         if copy is False:
             raise ValueError("a QT cannot become an array without a copy")
@@ -235,22 +241,12 @@ class QT:
             return QT._of(truncate(product(self._parts, other._parts)))
         if not is_array(other):
             return NotImplemented
-        X, is_vector = as_columns(other, self.shape)
-        A = self._parts
-        if len(A.limit):
-            v = A.limit[:, None]
-            if (np.abs(inner(v, X)) > current().tol * column_norms(v) * column_norms(X)).any():
-                raise ValueError(
-                    "the result tends to a constant, because the matrix has a limit, and so is "
-                    "not an array followed by zeros; take a section, as in A[:100, :len(x)] @ x"
-                )
-        return _finished(times, A, X, A.shape[0], is_vector)
+        return times_array(self._parts, other)
 
     def __rmatmul__(self, other: Array | list | tuple) -> Array:
         if not is_array(other):
             return NotImplemented
-        X, is_vector = as_columns(other, self.shape, from_left=True)
-        return _finished(transpose_times, self._parts, X, self.shape[1], is_vector).T
+        return times_array(self._parts, other, from_left=True)
 
     @overload
     def __mul__(self, other: QT | complex) -> QT: ...
@@ -309,48 +305,6 @@ class QT:
         return self.H @ x
 
     matmat, rmatmat = matvec, rmatvec
-
-
-def require_chain(left: tuple, right: tuple) -> None:
-    if left[-1] != right[0]:
-        raise ValueError(_mismatch(left, right))
-
-
-def _mismatch(left: tuple, right: tuple) -> str:
-    return f"shapes {left} and {right} do not match: {left[-1]} columns meet {right[0]} rows"
-
-
-def as_columns(value: Any, shape: Shape, *, from_left: bool = False) -> tuple[Array, bool]:
-    """An array operand as columns (transposed if it stands on the left), and whether it is 1-D."""
-    X = as_array(value, "the array")
-    if X.ndim not in (1, 2):
-        raise ValueError(f"the array must be 1-D or 2-D, got shape {X.shape}")
-    columns = X.T if from_left else X
-    if shape[0 if from_left else 1] not in (math.inf, len(columns)):
-        raise ValueError(_mismatch(X.shape, shape) if from_left else _mismatch(shape, X.shape))
-    return (columns[:, None], True) if X.ndim == 1 else (columns, False)
-
-
-def _finished(operation: Any, A: Parts, X: Array, rows: Any, is_vector: bool) -> Array:
-    with np.errstate(over="ignore", invalid="ignore"):
-        Y = operation(A, X)
-    if not np.isfinite(Y).all():
-        raise overflow()
-    Y = resized(Y, rows if rows < math.inf else max(len(Y), len(X)))
-    Y = Y.astype(np.result_type(Y, A.dtype), copy=False)
-    return Y[:, 0] if is_vector else Y
-
-
-def solve_array(A: Parts, B: Any, *, from_left: bool = False) -> Array:
-    """A⁻¹ B, or B A⁻¹."""
-    require_square(A, "solve")
-    X, is_vector = as_columns(B, A.shape, from_left=from_left)
-    if len(A.limit) and not from_left:
-        return QT._of(inverse(A)) @ B
-    if A.shape[0]:
-        X = Solver(A, transpose=from_left)(X)
-    X = X.astype(np.result_type(X, A.dtype))
-    return X[:, 0] if is_vector else X.T if from_left else X
 
 
 def as_parts(A: Any, name: str = "A") -> Parts:

@@ -4,8 +4,10 @@ A Toeplitz matrix is given as ``(c, r)``, its first column and row, or as `c` al
 Hermitian. As in `scipy.linalg.toeplitz` and `scipy.linalg.hankel`, ``r[0]`` is ignored.
 """
 
+from cqt.structured._determinants import inertia_toeplitz, slogdet_toeplitz
 from cqt.structured._eigenvalues import rational_eigvalsh
 from cqt.structured._exponential import expm_block_triangular
+from cqt.structured._least_squares import lstsq_toeplitz
 from cqt.structured._pade import pade
 from cqt.structured._preconditioners import (
     chan_preconditioner,
@@ -15,11 +17,8 @@ from cqt.structured._preconditioners import (
 from cqt.structured._schur import (
     cholesky_displacement,
     cholesky_toeplitz,
-    inertia_toeplitz,
     levinson_durbin,
-    lstsq_toeplitz,
     reflection_coefficients,
-    slogdet_toeplitz,
 )
 from cqt.structured._solvers import (
     solve_displacement,

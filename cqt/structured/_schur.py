@@ -1,24 +1,19 @@
 """Triangular factorizations of Hermitian matrices from their generators, in O(n²)."""
 
-import contextlib
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import ArrayLike
 
 from cqt._errors import SingularError
 from cqt._inputs import as_matrix, as_vector
 from cqt._kernels.arrays import column_norms, gaussian
-from cqt._kernels.dense import any_dtype
-from cqt._kernels.refinement import require_regular
 from cqt._options import check_dense_size
 from cqt._residuals import check_residual
-from cqt._types import EPS, Array
-from cqt.structured._displacement import Generators, shifted, unit
-from cqt.structured._toeplitz import Toeplitz, for_columns, toeplitz_routes
+from cqt._types import Array
+from cqt.structured._displacement import Generators, unit
+from cqt.structured._toeplitz import Toeplitz
 
 
 def _gathered(block: Array) -> Array:
@@ -28,7 +23,7 @@ def _gathered(block: Array) -> Array:
     return block
 
 
-def _schur(positive: Array, negative: Array) -> Iterator[tuple[int, Array, complex]]:
+def schur_steps(positive: Array, negative: Array) -> Iterator[tuple[int, Array, complex]]:
     """The generalized Schur algorithm for R - Z R Zᴴ = Pᵀ conj(P) - Nᵀ conj(N).
 
     For each order it yields the sign of the pivot, the column of the factor from the diagonal
@@ -55,22 +50,22 @@ def _schur(positive: Array, negative: Array) -> Iterator[tuple[int, Array, compl
         blocks[side][0] = u[:-1]
 
 
-def _hermitian(c: ArrayLike) -> Array:
+def hermitian_column(c: ArrayLike) -> Array:
     column = as_vector(c, "c")
     if column[0].imag:
         raise ValueError(f"a Hermitian matrix has a real diagonal, but c[0] is {column[0]}")
     return column
 
 
-def _toeplitz_steps(c: Array) -> Iterator[tuple[int, Array, complex]]:
+def toeplitz_steps(c: Array) -> Iterator[tuple[int, Array, complex]]:
     if not c[0]:
         return iter(())
     g = c[None] / math.sqrt(abs(c[0]))
     pair = g, g * (1 - unit(len(c)))
-    return _schur(*pair[:: 1 if c[0].real > 0 else -1])
+    return schur_steps(*pair[:: 1 if c[0].real > 0 else -1])
 
 
-def _definite(
+def definite(
     steps: Iterator[tuple[int, Array, complex]], n: int
 ) -> Iterator[tuple[Array, complex]]:
     for order in range(1, n + 1):
@@ -86,10 +81,10 @@ def _not_definite(order: int) -> SingularError:
     )
 
 
-def _factor(steps: Iterator[tuple[int, Array, complex]], n: int, dtype: np.dtype) -> Array:
+def lower_factor(steps: Iterator[tuple[int, Array, complex]], n: int, dtype: np.dtype) -> Array:
     check_dense_size(n, n, "the Cholesky factor")
     L = np.zeros((n, n), dtype, order="F")
-    for k, (column, _) in enumerate(_definite(steps, n)):
+    for k, (column, _) in enumerate(definite(steps, n)):
         L[k:, k], L[k, k] = column, column[0].real
     return L
 
@@ -107,8 +102,8 @@ def cholesky_toeplitz(c: ArrayLike) -> Array:
 
     A matrix that is not positive definite raises `SingularError`, naming the first failing order.
     """
-    c = _hermitian(c)
-    L = _factor(_toeplitz_steps(c), len(c), c.dtype)
+    c = hermitian_column(c)
+    L = lower_factor(toeplitz_steps(c), len(c), c.dtype)
     return _checked_factor(L, Toeplitz(c, c.conj()).generators())
 
 
@@ -119,7 +114,7 @@ def cholesky_displacement(G: ArrayLike, signs: ArrayLike) -> Array:
         raise ValueError(f"signs must hold 1 or -1 for each of the {G.shape[1]} columns of G")
     blocks = (G.T[signs == s] if s in signs else np.zeros((1, len(G))) for s in (1, -1))
     return _checked_factor(
-        _factor(_schur(*blocks), len(G), G.dtype), Generators(G * signs, G.conj())
+        lower_factor(schur_steps(*blocks), len(G), G.dtype), Generators(G * signs, G.conj())
     )
 
 
@@ -128,8 +123,8 @@ def reflection_coefficients(c: ArrayLike) -> Array:
 
     The Schur algorithm finds them without inner products, and more accurately.
     """
-    c = _hermitian(c)
-    return -np.array([rho for _, rho in _definite(_toeplitz_steps(c), len(c))], c.dtype)[1:]
+    c = hermitian_column(c)
+    return -np.array([rho for _, rho in definite(toeplitz_steps(c), len(c))], c.dtype)[1:]
 
 
 def levinson_durbin(c: ArrayLike) -> tuple[Array, float, Array]:
@@ -144,7 +139,7 @@ def levinson_durbin(c: ArrayLike) -> tuple[Array, float, Array]:
     >>> levinson_durbin([1, 0.5, 0.25])
     (array([ 1. , -0.5,  0. ]), 0.75, array([-0.5,  0. ]))
     """
-    c = _hermitian(c)
+    c = hermitian_column(c)
     a, reflections, error = unit(len(c)).astype(c.dtype), np.zeros_like(c[1:]), float(c[0].real)
     for k in range(1, len(c) + 1):
         if not error > 0:
@@ -159,101 +154,3 @@ def levinson_durbin(c: ArrayLike) -> tuple[Array, float, Array]:
         float(column_norms(rest) / T.norm / column_norms(a)), "the prediction filter", len(c)
     )
     return a, error, reflections
-
-
-def _condition(T: Toeplitz) -> float:
-    system = T.system()
-    try:
-        return system.probe(system.first_stable(toeplitz_routes(T, "auto")), T.n)[1]
-    except SingularError:
-        return math.inf
-
-
-def slogdet_toeplitz(c_or_cr: Any) -> tuple[complex, float]:
-    """The sign and the logarithm of the size of the determinant, as `numpy.linalg.slogdet`.
-
-    A positive definite matrix takes the Schur algorithm, and any other pivoted elimination. One
-    that is singular to working precision gives ``(0, -inf)``.
-    """
-    T = Toeplitz.parse(c_or_cr)
-    if _condition(T) == math.inf:
-        return 0.0, -math.inf
-    if np.array_equal(T.c, T.r.conj()):
-        with contextlib.suppress(SingularError):
-            steps = _definite(_toeplitz_steps(T.c), T.n)
-            return 1.0, 2 * math.fsum(math.log(column[0].real) for column, _ in steps)
-    return T.generators().slogdet()
-
-
-def inertia_toeplitz(c: ArrayLike) -> tuple[int, int, int]:
-    """The numbers of positive, negative and zero eigenvalues of a Hermitian Toeplitz matrix.
-
-    They come from the signs of Schur's pivots. Where a leading minor is so near singular that
-    those signs cannot be trusted, the dense matrix is used.
-    """
-    c = _hermitian(c)
-    T, signs, growth = Toeplitz(c, c.conj()), [], 0.0
-    with np.errstate(all="ignore"):
-        for sign, column, _ in _toeplitz_steps(c):
-            signs.append(sign)
-            growth += float(column_norms(column)) ** 2
-    if len(signs) == T.n and 100 * EPS * growth * _condition(T) < T.norm:
-        return signs.count(1), signs.count(-1), 0
-    values = scipy.linalg.eigvalsh(T.toarray())
-    zero = max(T.n**0.5, 8) * EPS * np.abs(values).max()
-    positive, negative = int((values > zero).sum()), int((values < -zero).sum())
-    return positive, negative, T.n - positive - negative
-
-
-def lstsq_toeplitz(c_or_cr: Any, b: ArrayLike) -> Array:
-    """The `x` that minimizes ``‖T x - b‖₂``, for a Toeplitz matrix with no more columns than rows.
-
-    The Schur algorithm gives the `R` of ``T = Q R`` in O(n²), and the seminormal equations are then
-    refined. Past a condition number of about 1e6, dense QR takes over. Dependent columns raise
-    `SingularError`.
-    """
-    T = Toeplitz.parse(c_or_cr, square=False)
-    if len(T.c) < T.n:
-        raise ValueError(
-            f"the matrix needs at least as many rows as columns, got {(len(T.c), T.n)}"
-        )
-    scale = T.norm or 1.0
-    return for_columns(
-        lambda B: _least_squares(Toeplitz(T.c / scale, T.r / scale), B) / scale, b, len(T.c)
-    )
-
-
-def _least_squares(T: Toeplitz, B: Array) -> Array:
-    with contextlib.suppress(SingularError), np.errstate(all="ignore"):
-        return _seminormal(T, B)
-    X, _, _, sizes = scipy.linalg.lstsq(T.toarray(), B)
-    require_regular(sizes[0] / sizes[-1] if sizes[-1] else math.inf)
-    return X
-
-
-def _seminormal(T: Toeplitz, B: Array) -> Array:
-    adjoint, rest = Toeplitz(T.r.conj(), T.c.conj()), 1 - unit(T.n)
-    first = adjoint.multiply(T.c[:, None])[:, 0]
-    first = first / np.sqrt(first[0].real)
-    last_row = np.concatenate([T.c[::-1], T.r[1:]])[: T.n]
-    positive, negative = [first, T.r.conj() * rest], [first * rest, shifted(last_row.conj())]
-    L = _factor(_schur(np.array(positive), np.array(negative)), T.n, T.dtype)
-    solve = any_dtype(
-        lambda Y: scipy.linalg.cho_solve((L, True), Y, check_finite=False), T.dtype.kind == "c"
-    )
-    condition = float(column_norms(solve(gaussian(T.n, 2))).max()) ** 0.5
-    if condition < 1e6:
-        X = solve(adjoint.multiply(B))
-        for _ in range(6):
-            step = solve(adjoint.multiply(B - T.multiply(X)))
-            X = X + step
-            # What rounding leaves in the step, by the perturbation bound of least squares.
-            floor = (
-                8
-                * EPS
-                * condition
-                * (column_norms(X) + condition * column_norms(B - T.multiply(X)))
-            )
-            if (column_norms(step) <= floor).all():
-                return X
-    raise SingularError("the seminormal equations are too ill-conditioned")

@@ -128,6 +128,14 @@ def test_indexing_follows_numpy(rng, dtype, key):
         assert relative(a.qt[key], a.dense()[key]) < 1e-14
 
 
+@pytest.mark.parametrize("offset", [-20, -2, 0, 3])
+def test_diagonals(rng, offset):
+    a = sample(rng, (9, 11))
+    assert relative(a.qt.diagonal(offset), a.dense().diagonal(offset)) < 1e-14
+    with pytest.raises(ValueError, match="infinite"):
+        CLEAN.diagonal()
+
+
 def test_far_entries():
     A = cqt.QT([1, 2], [1, 3], limit=[5])
     assert A[10**15, [0, 10**15 - 1, 10**15, 10**15 + 1]].tolist() == [5, 2, 1, 3]
