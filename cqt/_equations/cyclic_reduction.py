@@ -16,6 +16,8 @@ _PATIENCE = 4
 def cyclic_reduction(C: Block, B: Block, A: Block, max_steps: int) -> tuple[Block, list[float]]:
     """The block ``W = B + A G``, and the relative size of each step's update to it."""
     tol, scale = current().tol, size(B)
+    if not isinstance(B, QT):
+        tol *= 1e-8  # one more dense step is cheap, and gives rows of small rates their digits too
     goal, terms = tol * scale / 4, [B]
     history: list[float] = []
     # The late steps are the dearest and matter least, so each gets only the digits that reach W.

@@ -36,7 +36,7 @@ def iterate(
                     update = stein(combine((N, A)), G, update)
         except SingularError as error:
             raise ConvergenceError(f"{method} broke down in step {step + 1}: {error}") from error
-        G = combine(G, update, tol=max(tol * _share(method), digits * residual / 8, 1e-16))
+        G = combine(G, update, tol=max(_cut(method), digits * residual / 8))
         W, F, residual = _state(C, B, A, G, method, residual)
         history.append(residual)
         stalled = len(history) > 200 and residual > 0.99 * history[-201]
@@ -49,16 +49,17 @@ def iterate(
     )
 
 
-def _share(method: str) -> float:
+def _cut(method: str) -> float:
     # Over hundreds of steps, a cut close to rounding level would let noise pile up in the tails.
-    return 1 / 8 if method == "newton" else 1 / 2
+    tol = current().tol
+    return max(tol / 8, 1e-16) if method == "newton" else max(tol / 2, 5e-15)
 
 
 def _state(
     C: Block, B: Block, A: Block, G: Block, method: str, previous: float
 ) -> tuple[Block, Block, float]:
     """W, the residual matrix and its relative size, to the digits that the next step will use."""
-    tol = max(current().tol * _share(method), 1e-16, 0 if method == "newton" else 1e-4 * previous)
+    tol = max(_cut(method), 0 if method == "newton" else 1e-4 * previous)
     terms = size(C) + size(G) * (size(B) + size(G) * size(A))
     W = combine(B, (A, G), tol=tol)
     F = combine(C, (W, G), tol=1e-16, atol=tol * terms)
@@ -68,7 +69,7 @@ def _state(
 def _has_levelled(history: list[float], method: str) -> bool:
     """Whether the residual is near the tolerance and only rounding moves it."""
     span = 1 if method == "newton" else 10
-    return len(history) > span and 0.9 * history[-1 - span] < history[-1] < 50 * current().tol
+    return len(history) > span and 0.9 * history[-1 - span] < history[-1] < 100 * max(_cut(method), 5e-15)
 
 
 def require_minimal(G: Block, R: Block) -> None:

@@ -34,22 +34,16 @@ class Distribution:
     _residual: float
     _phases: Size
     _swapped: bool  # the levels of the recurrence are the user's phases
-    _reversed: bool  # its rows start at the user's last phase
+    _reversed: bool  # it counts the user's phases from the last
 
     def __init__(self) -> None:
         raise TypeError("a Distribution comes from the .stationary() method of a model")
 
     @staticmethod
-    def _of(
-        levels: Levels | UnblockedLevels,
-        residual: float,
-        phases: Size,
-        swapped: bool = False,
-        reverse: bool = False,
-    ) -> Distribution:
+    def _of(levels: Levels | UnblockedLevels, residual: float, phases: Size, swapped: bool = False) -> Distribution:
         pi = object.__new__(Distribution)
         pi._levels, pi._residual, pi._phases = levels, residual, phases
-        pi._swapped, pi._reversed = swapped, reverse
+        pi._swapped, pi._reversed = swapped, False
         return pi
 
     @property
@@ -77,10 +71,10 @@ class Distribution:
         return self._points(i.ravel(), j.ravel())
 
     def _points(self, levels: Array, phases: Array) -> Array:
-        if self._swapped:
-            levels, phases = phases, levels
         if self._reversed:
             phases = self._phases - 1 - phases
+        if self._swapped:
+            levels, phases = phases, levels
         result, order = np.zeros(len(levels)), np.argsort(levels, kind="stable")
         wanted, starts = np.unique(levels[order], return_index=True)
         groups = np.split(order, starts[1:])
@@ -122,37 +116,36 @@ class Distribution:
         along_levels, bounds = self._is_along_levels(axis), np.asarray(n)
         if bounds.dtype.kind not in "iu":
             raise TypeError(f"n must be an integer or an array of integers, got {n!r}")
-        bounds = bounds.astype(np.int64)
+        mirrored = self._reversed and axis == "phase"
+        bounds = self._phases - 2 - bounds.astype(np.int64) if mirrored else bounds.astype(np.int64)
         if along_levels:
             wanted, places = np.unique(bounds, return_inverse=True)
             sums = [1.0 if k < 0 else self._levels.above(k).sum() for k in wanted.tolist()]
             values = np.array(sums)[places].reshape(bounds.shape)
-        elif self._reversed:
-            sums_up_to = np.append(0, self._summed_rows().cumsum())
-            values = sums_up_to.take(self._phases - 1 - bounds, mode="clip")
         else:
             values = np.append(tail_sums(self._summed_rows()), 0).take(bounds + 1, mode="clip")
-        return np.clip(values, 0, 1)[()]
+        return np.clip(1 - values if mirrored else values, 0, 1)[()]
 
     def _raw_moments(self) -> tuple[Array, Array]:
-        """The mean and covariance in the orientation of the recurrence."""
+        """The mean and covariance, with the phase counted as in the recurrence."""
         rows, (linear, square) = self._summed_rows(), self._levels.moments
         mean = np.array([linear.sum(), np.arange(len(rows)) @ rows])
         mixed = (np.arange(len(linear)) - mean[1]) @ linear
         spread = square.sum() - mean[0] ** 2, (np.arange(len(rows)) - mean[1]) ** 2 @ rows
         covariance = np.array([[max(spread[0], 0), mixed], [mixed, max(spread[1], 0)]])
-        return np.maximum(mean, 0), covariance
+        order = [1, 0] if self._swapped else [0, 1]
+        return np.maximum(mean, 0)[order], covariance[np.ix_(order, order)]
 
     def mean(self) -> Array:
         """The mean level and the mean phase."""
         mean = self._raw_moments()[0]
         if self._reversed:
             mean[1] = self._phases - 1 - mean[1]
-        return mean[::-1].copy() if self._swapped else mean
+        return mean
 
     def covariance(self) -> Array:
         """The 2 x 2 covariance matrix of level and phase."""
         covariance = self._raw_moments()[1]
         if self._reversed:
             covariance *= [[1, -1], [-1, 1]]
-        return covariance[::-1, ::-1].copy() if self._swapped else covariance
+        return covariance

@@ -54,29 +54,21 @@ def test_deep_levels_keep_their_digits():
     assert pi.tail("level", 50_000) == pytest.approx(0.999**50_001, rel=1e-8)
 
 
-def strip_model(m, reverse=False):
-    """The strip walk with its level drift turned downwards."""
-    blocks = gallery.strip(m)[::-1]
-    if reverse:
-        steps = (X.symbol[[1, 0, -1]] for X in gallery.strip(3)[::-1])
-        blocks = [QT(a[1::-1], a[1:], [[a[0]]], bottom=[[a[2]]], shape=(m, m)) for a in steps]
-    return QBD(*blocks)
-
-
 @pytest.mark.parametrize("m", [1, 12, 320])
 def test_finite_qt_blocks(m):
-    model = strip_model(m)
+    model = QBD(*gallery.strip(m)[::-1])  # with the level drift turned downwards
     assert_matches(model.stationary(), truncated_qbd(model, 170, m))
 
 
 @pytest.mark.parametrize("reverse", [False, True])
-def test_a_very_long_strip_keeps_to_one_end(reverse):
+@pytest.mark.parametrize("arrival", [0.2, 1, 1.9])  # the last is solved with its axes swapped
+def test_a_very_long_strip_keeps_to_one_end(reverse, arrival):
     def model(m):
         near = QT([-4, 2], [-4, 1], [[2]], bottom=[[1]], shape=(m, m))
         if reverse:
             near = QT([-4, 1], [-4, 2], [[1]], bottom=[[2]], shape=(m, m))
         down = QT([1, 0.5], [1, 0.5], [[0.5]], bottom=[[0.5]], shape=(m, m))
-        return QBD(down, near - 2 * cqt.eye(m), cqt.eye(m))
+        return QBD(down, near - (1 + arrival) * cqt.eye(m), arrival * cqt.eye(m))
 
     m, small = 10**9, model(120).stationary()
     pi, end = model(m).stationary(), slice(-50, None) if reverse else slice(50)
