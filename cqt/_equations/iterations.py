@@ -69,7 +69,9 @@ def _state(
 def _has_levelled(history: list[float], method: str) -> bool:
     """Whether the residual is near the tolerance and only rounding moves it."""
     span = 1 if method == "newton" else 10
-    return len(history) > span and 0.9 * history[-1 - span] < history[-1] < 100 * max(_cut(method), 5e-15)
+    return len(history) > span and 0.9 * history[-1 - span] < history[-1] < 100 * max(
+        _cut(method), 5e-15
+    )
 
 
 def require_minimal(G: Block, R: Block) -> None:

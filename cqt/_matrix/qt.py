@@ -18,7 +18,7 @@ from cqt._matrix.entries import entries, leading
 from cqt._matrix.inverse import inverse
 from cqt._matrix.operands import require_chain, solve_array, times_array
 from cqt._matrix.parts import SEMI_INFINITE, ZERO, Parts, identity, require_square, shape_text
-from cqt._matrix.product import product
+from cqt._matrix.product import check_power_size, product
 from cqt._matrix.truncation import Draft, truncate
 from cqt._options import check_dense_size, current
 from cqt._symbols.symbol import Symbol, as_symbol
@@ -288,6 +288,7 @@ class QT:
         if k == 0:
             return QT._of(identity(self.shape[0]).scaled(self.dtype.type(1)))
         base = self if k > 0 else QT._of(inverse(self._parts))
+        check_power_size(base._parts, abs(k))
         result = base
         for bit in bin(abs(k))[3:]:
             result = result @ result

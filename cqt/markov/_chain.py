@@ -48,6 +48,16 @@ class Chain(NamedTuple):
         parts = [X._parts for X in self]
         return max(max(corner_extent(A)) for A in parts), max(max(A.bandwidths) for A in parts)
 
+    def cut(self, phases: int) -> Chain:
+        """Dense blocks for the first phases; a step that would leave them does not happen."""
+        blocks = (np.maximum(X[:phases, :phases], 0) for X in self)
+        down, local, up, boundary, leave, enter = blocks
+        local -= np.diag((down + local + up).sum(axis=1))
+        boundary -= np.diag(boundary.sum(axis=1) + leave.sum(axis=1))
+        # Level 1 shares its diagonal with the levels above, so it must lose what they lose.
+        enter[:, -1] += down.sum(axis=1) - enter.sum(axis=1)
+        return Chain(down, local, up, boundary, leave, enter)
+
     def swapped(self) -> Chain | None:
         """The same walk with level and phase exchanged, if that is a QBD too."""
         if any(X.shape != (math.inf, math.inf) or len(X._parts.limit) for X in self):

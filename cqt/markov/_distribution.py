@@ -40,7 +40,9 @@ class Distribution:
         raise TypeError("a Distribution comes from the .stationary() method of a model")
 
     @staticmethod
-    def _of(levels: Levels | UnblockedLevels, residual: float, phases: Size, swapped: bool = False) -> Distribution:
+    def _of(
+        levels: Levels | UnblockedLevels, residual: float, phases: Size, swapped: bool = False
+    ) -> Distribution:
         pi = object.__new__(Distribution)
         pi._levels, pi._residual, pi._phases = levels, residual, phases
         pi._swapped, pi._reversed = swapped, False

@@ -23,6 +23,8 @@ from cqt.markov._stability import instability
 
 # Up to this many phases, dense arithmetic is the faster.
 _DENSE_PHASES = 300
+# Nearer than this, the symbol of G has some 100,000 coefficients, and dense blocks are tried first.
+_NEAR_BRANCH_POINT, _MOST_PHASES = 3e-4, 2048
 
 
 def stationary_distribution(chain: Chain) -> Distribution:
@@ -32,18 +34,48 @@ def stationary_distribution(chain: Chain) -> Distribution:
         if phases <= _DENSE_PHASES:
             chain = chain.mapped(QT.toarray)
         elif phases == math.inf:
-            other, distance = chain.swapped(), branch_distance(*chain[:3])
-            if other and branch_distance(*other[:3]) > 1.5 * distance:
-                return Distribution._of(*_solve(other), phases, swapped=True)
-            if distance == 0 and abs(interior_drift(chain.down, chain.up)) <= 1e6 * chain.small:
-                raise ConvergenceError(
-                    "the chain is stable, but its level has no drift far from the boundary, so G "
-                    "is not quasi-Toeplitz; and the axes cannot be swapped, since "
-                    + ("both drifts are zero" if other else "the phase has long jumps or a corner")
-                )
+            return _quarter_plane(chain)
         elif phases > LONG_CHAIN and (pi := _from_one_end(chain)):
             return pi
     return Distribution._of(*_solve(chain), phases)
+
+
+def _quarter_plane(chain: Chain) -> Distribution:
+    other, distance = chain.swapped(), branch_distance(*chain[:3])
+    if other and branch_distance(*other[:3]) > 1.5 * distance:
+        return Distribution._of(*_solve(other), math.inf, swapped=True)
+    if not other and distance < _NEAR_BRANCH_POINT and (pi := _from_first_phases(chain)):
+        return pi
+    if distance == 0 and abs(interior_drift(chain.down, chain.up)) <= 1e6 * chain.small:
+        raise ConvergenceError(
+            "the chain is stable, but its level has no drift far from the boundary, so G is not "
+            "quasi-Toeplitz; "
+            + (
+                "both drifts are zero"
+                if other
+                else "and its phase spreads too far for dense blocks"
+            )
+        )
+    return Distribution._of(*_solve(chain), math.inf)
+
+
+def _from_first_phases(chain: Chain) -> Distribution | None:
+    """With no level drift and no other axis, use dense blocks that hold all of the phase's mass.
+
+    Their size doubles until the last half of them holds no more than rounding errors.
+    """
+    phases = max(64, 4 * sum(chain.reach()))
+    while phases <= _MOST_PHASES:
+        cut, rest = chain.cut(phases), 1.0
+        if instability(cut, ("level", "phase"), "step") is None:
+            pi = Distribution._of(*_solve(cut), math.inf)
+            rest = abs(pi.tail("phase", phases // 2))
+            if rest < 1e-14:
+                return pi
+        if rest ** (_MOST_PHASES / phases) > 1e-10 and phases >= 256:
+            break
+        phases *= 2
+    return None
 
 
 def _from_one_end(chain: Chain) -> Distribution | None:

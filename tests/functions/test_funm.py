@@ -38,7 +38,7 @@ def test_the_exponential_of_random_matrices(rng, dtype, n):
     ],
 )
 def test_other_functions(f, reference):
-    F, expected = cqt.funm(A, f), reference(DENSE)
+    F, expected = cqt.funm(A, f), np.real_if_close(reference(DENSE))
     assert relative(F[:40, :40], expected[:40, :40]) < 1e-11
     assert F.dtype == expected.dtype
 

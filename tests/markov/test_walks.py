@@ -111,11 +111,20 @@ def test_a_walk_without_drift_is_decided_by_its_reflections(push, stable):
         walk.stationary()
 
 
-def test_zero_level_drift_with_long_phase_jumps_is_refused():
-    floor = {(1, 0): 1, (0, 2): 1, (0, -1): 4}
-    tables = floor | {(-1, 0): 1}, floor, {(1, 0): 1, (-1, 0): 3, (0, 1): 1}, {(1, 0): 1}
-    with pytest.raises(cqt.ConvergenceError, match="long jumps"):
-        quarter_plane_walk(*tables).stationary()
+def with_long_jumps(service, offset=0):
+    floor = {(1, 0): 1, (0, 2): 1, (0, -1): service}
+    return floor | {(-1, 0): 1 + offset}, floor, {(1, 0): 1, (-1, 0): 3, (0, 1): 1}, {(1, 0): 1}
+
+
+@pytest.mark.parametrize("offset", [0, 1e-6, -1e-3])
+def test_zero_level_drift_where_the_axes_cannot_be_swapped(offset):
+    tables = with_long_jumps(4, offset)
+    assert_matches(quarter_plane_walk(*tables).stationary(), truncated_walk(tables, 130, 130))
+
+
+def test_zero_level_drift_with_a_phase_that_spreads_far_is_refused():
+    with pytest.raises(cqt.ConvergenceError, match="spreads too far"):
+        quarter_plane_walk(*with_long_jumps(2.01)).stationary()
 
 
 def test_the_growth_rate_is_the_mean_drift_along_the_boundary():

@@ -182,6 +182,14 @@ def test_integer_powers_and_division(rng, dtype, k, shape):
     assert relative((a.qt ** (k + 1) / a.qt)[:30, :30], expected[:30, :30]) < 1e-11
 
 
+def test_a_power_that_is_too_long_is_refused_before_it_is_computed():
+    for P in (cqt.QT([0.5, 0.25], [0.5, 0.25]), cqt.QT([0, 0.9], [0, 0.1])):
+        with pytest.raises(cqt.SizeLimitError, match="this power"):
+            P**10**12
+    assert (cqt.QT([0], [0, 1]) ** 10**12)[5, 10**12 + 5] == 1
+    assert cqt.norm(cqt.QT([0.4, 0.25], [0.4, 0.25]) ** 10**12) == 0
+
+
 def test_powers_of_a_finite_matrix_stay_accurate_when_the_symbol_outgrows_them():
     # The symbol reaches 2, but the eigenvalues only 1.56.
     dense = toeplitz([0, 1.5], [0, 0.5], 6)
