@@ -73,12 +73,6 @@ __all__ = [
 ]
 
 # Tracebacks then show the names that users catch.
-for _error in (
-    AccuracyWarning,
-    ConvergenceError,
-    QTError,
-    SingularError,
-    SizeLimitError,
-    UnstableModelError,
-):
-    _error.__module__ = __name__
+for _name in __all__:
+    if _name.endswith(("Error", "Warning")):
+        globals()[_name].__module__ = __name__

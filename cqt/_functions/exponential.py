@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.special
 
-from cqt._errors import overflow
+from cqt._errors import overflow, warn_accuracy
 from cqt._functions.polynomial import evaluate, extend, product_count
 from cqt._functions.symbolic import apply_function, follows_symbol, square
 from cqt._inputs import as_choice
@@ -72,10 +72,18 @@ def exponential(A: QT, method: str = "auto") -> QT:
         else:
             X = evaluate(1 / scipy.special.factorial(np.arange(degree + 1)), powers)
     X = X * _exp(shift * 2.0**-squarings)
+    error = EPS
     for k in steps(squarings, "expm"):
-        X = combine((X, X), tol=_share(tol, squarings - 1 - k))
+        before, X = size(X), combine((X, X), tol=_share(tol, squarings - 1 - k))
+        # A square far smaller than its factors inherits their errors. 16 allows for loose norms.
+        error *= 2 * max(before / (size(X) or math.inf) * before / 16, 1)
     if not X._parts.is_zero:
         require_digits(growth)
+        if error > 1e-3:
+            warn_accuracy(
+                "the matrix is so far from normal that its exponential, of norm "
+                f"{size(X):.0e}, may have few correct digits or none"
+            )
     return X
 
 

@@ -59,8 +59,7 @@ def compress(terms: Sequence[Term], rtol: float, atol: float, scale: float) -> L
         left, right = QR(E.U), QR(E.V)
         W, sizes, Z = svd(matmul(left.R, right.R.T))
     else:
-        conjugate = basis.conj() if basis.dtype.kind == "c" else basis
-        right = QR(padded_sum(*(P._transposed()._times(conjugate) for P in pieces)))
+        right = QR(_adjoint_times(pieces, basis))
         W, sizes, Z = svd(right.R.T)
     norm = float(sizes[0])
     budget = rtol * norm + atol
@@ -73,6 +72,12 @@ def compress(terms: Sequence[Term], rtol: float, atol: float, scale: float) -> L
     allowed = max(_SUPPORT_SHARE * budget, 2 * noise) / norm
     U, V = _shortened(U, weights, allowed), _shortened(V, weights, allowed)
     return LowRank._of(U * sizes[:rank], np.asfortranarray(V), norm)
+
+
+def _adjoint_times(terms: list[Term], Q: Array) -> Array:
+    """(Qᴴ E)ᵀ."""
+    conjugate = Q.conj() if Q.dtype.kind == "c" else Q
+    return padded_sum(*(term._transposed()._times(conjugate) for term in terms))
 
 
 def _include(terms: list[LowRank], new: LowRank) -> None:
@@ -112,10 +117,14 @@ def _range(terms: list[Term], width: int, rtol: float, atol: float, noise: float
             raise overflow()
         goal = max(rtol * norm + atol, 2 * noise)
         miss = max(misses[-_WITNESSES:])
-        # A miss that has stopped falling just above rounding level is the noise of the products.
-        if miss <= goal or previous / 2 < miss <= 64 * noise:
+        if miss <= goal:
             enough = max([j for j in range(width) if misses[j] > goal], default=0) + 1 + _WITNESSES
             return qr.basis(min(enough, width))
+        # A miss that has stopped falling is the noise of the FFT, which follows the length of the
+        # probes. A round of subspace iteration, on vectors of length 1, removes it.
+        if previous / 2 < miss <= max(64, 4 * math.sqrt(columns)) * noise:
+            right = QR(_adjoint_times(terms, qr.basis(width))).basis(width)
+            return QR(padded_sum(*(term._times(right.conj()) for term in terms))).basis(width)
         # Singular values tend to fall geometrically, which predicts the width needed.
         peak = max(misses)
         gained = math.log(peak / miss)

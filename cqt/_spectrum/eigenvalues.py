@@ -39,7 +39,7 @@ class Spectrum:
     """
 
     values: Array
-    vectors: Array
+    vectors: Array = dataclasses.field(repr=False)
     residuals: Array
     regions: tuple[Region, ...]
 
@@ -128,18 +128,13 @@ def _pairs(A: Parts, problem: Problem, limits: Array) -> list[_Pair]:
     candidates: list[_Pair] = []
     while len(limits):
         same = np.abs(limits - limits[0]) <= 1e-12
-        value, limits = (
-            complex(np.median(limits[same].real), np.median(limits[same].imag)),
-            limits[~same],
-        )
-        found = _eigenpairs(A, problem, value)
-        if A.dtype.kind != "c" and abs(value.imag) < 1e-6 and value.imag:
+        value = complex(np.median(limits[same].real), np.median(limits[same].imag))
+        limits, found = limits[~same], _eigenpairs(A, problem, value)
+        if A.dtype.kind != "c" and 0 < abs(value.imag) < 1e-6:
+            # The imaginary part is only rounding if the real part does as well without it.
+            allowed = max(4 * found[0].residual, 1e-14) if found else 1
             real = _eigenpairs(A, problem, complex(value.real))
-            found = (
-                real
-                if real and real[0].residual <= max(found[0].residual * 4 if found else 1, 1e-14)
-                else found
-            )
+            found = [pair for pair in real if pair.residual <= allowed] or found
         candidates += found
     pairs: list[_Pair] = []
     # An ill-conditioned eigenvalue comes as several nearby values with one eigenvector.

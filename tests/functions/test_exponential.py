@@ -101,6 +101,13 @@ def test_a_matrix_far_from_normal_against_mpmath():
     assert relative(cqt.expm(A).toarray(), expected) < 1e-11
 
 
+def test_a_result_that_rounding_swamps_comes_with_a_warning():
+    A = QT([-3, 2], [-3, 1], shape=(200, 200))
+    assert relative(cqt.expm(300 * A).toarray(), scipy.linalg.expm(300 * A.toarray())) < 1e-10
+    with pytest.warns(cqt.AccuracyWarning, match="far from normal"):
+        assert cqt.norm(cqt.expm(3000 * A)) < 1e-100
+
+
 def test_a_huge_finite_matrix_has_the_corners_of_a_small_one(rng):
     a = sample(rng, (200, 200), band=2)
     expected = scipy.linalg.expm(a.dense())

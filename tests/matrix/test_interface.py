@@ -175,6 +175,15 @@ def test_hankel(rng, dtype, length):
     assert H.correction.rank <= 12
 
 
+def test_a_long_hankel_matrix_is_not_taken_for_noise(dtype):
+    k = np.arange(20_000)
+    h = np.exp(-k / 600) / (k + 1.0) ** 3 * (np.exp(0.3j * k) if dtype is complex else 1)
+    with cqt.options(max_dense_size=300 * len(k)):
+        H = cqt.hankel(h)
+    assert H.correction.rank < 40
+    assert np.linalg.norm(H[:400, :400] - scipy.linalg.hankel(h[:400], h[399:799]), 2) < 1e-14
+
+
 def test_scipy_sparse_linalg_takes_a_finite_matrix(rng, dtype):
     n = 500
     column = np.array([4, 1, 0.5j if dtype is complex else 0.5])
