@@ -120,8 +120,11 @@ def _range(terms: list[Term], width: int, rtol: float, atol: float, noise: float
         if miss <= goal:
             enough = max([j for j in range(width) if misses[j] > goal], default=0) + 1 + _WITNESSES
             return qr.basis(min(enough, width))
-        # A miss that has stopped falling is the noise of the FFT, which follows the length of the
-        # probes. A round of subspace iteration, on vectors of length 1, removes it.
+        # A miss that has stopped falling is the noise of the products.
+        if miss <= 8 * noise and min(previous / 2, misses[-2 * _WITNESSES] / 3) < miss:
+            return qr.basis(width)
+        # That noise can follow the length of the probes. A round of subspace iteration, on vectors
+        # of length 1, removes it.
         if previous / 2 < miss <= max(64, 4 * math.sqrt(columns)) * noise:
             right = QR(_adjoint_times(terms, qr.basis(width))).basis(width)
             return QR(padded_sum(*(term._times(right.conj()) for term in terms))).basis(width)
