@@ -10,7 +10,8 @@ from cqt._kernels.dense import matmul
 from cqt._options import check_dense_size
 from cqt._types import EPS, Array
 
-# Break-even points against the FFT. Direct sums also leave no noise in small entries.
+# Rough limits, not tuned, under which the FFT is not used.
+# Direct sums also leave no noise in small entries.
 _DIRECT_PRODUCTS = 400_000
 _DIRECT_TAPS = 64
 _SHIFTED_TAPS = 5

@@ -74,6 +74,11 @@ def compress(terms: Sequence[Term], rtol: float, atol: float, scale: float) -> L
     return LowRank._of(U * sizes[:rank], np.asfortranarray(V), norm)
 
 
+def joint_shape(terms: Sequence[Term]) -> tuple[int, int]:
+    rows, columns = map(max, zip(*[term.shape for term in terms], strict=True))
+    return rows, columns
+
+
 def _adjoint_times(terms: list[Term], Q: Array) -> Array:
     """(Qᴴ E)ᵀ."""
     conjugate = Q.conj() if Q.dtype.kind == "c" else Q
@@ -102,7 +107,7 @@ def _range(terms: list[Term], width: int, rtol: float, atol: float, noise: float
     This is the randomized range finder of Halko, Martinsson and Tropp. In the QR factorization of
     the sketch, |R[j, j]| estimates the Frobenius norm of what the first j columns miss.
     """
-    rows, columns = map(max, zip(*[term.shape for term in terms], strict=True))
+    rows, columns = joint_shape(terms)
     exact_width = min(rows, columns, sum(term.rank for term in terms) / 1.25)
     sketch, previous, seed = EMPTY.U, math.inf, 0
     # The width grows with every pass, so this ends.

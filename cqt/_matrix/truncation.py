@@ -10,7 +10,7 @@ import numpy as np
 from cqt._errors import overflow
 from cqt._kernels.arrays import column_norms, gaussian, padded_sum, without_tail
 from cqt._kernels.threads import threads_for
-from cqt._lowrank.compression import Term, compress
+from cqt._lowrank.compression import Term, compress, joint_shape
 from cqt._lowrank.factored import EMPTY, LowRank
 from cqt._lowrank.implicit import HankelBlock
 from cqt._matrix.apply import times, toeplitz_times
@@ -95,10 +95,6 @@ def _without_symbol(draft: Draft, symbol: Symbol, tol: float, atol: float) -> Pa
     return Parts(shape, Symbol._of(np.zeros(1, symbol.dtype)), whole)
 
 
-def _support(terms: list[Term]) -> tuple[int, int]:
-    return max(term.shape[0] for term in terms), max(term.shape[1] for term in terms)
-
-
 def _corners(draft: Draft, rtol: float, atol: float, scale: float) -> tuple[LowRank, LowRank]:
     """Compress the two corners, apart while they are apart and as one when they meet."""
     tops, bottoms = ([term for term in side if term.rank] for side in (draft.top, draft.bottom))
@@ -106,7 +102,7 @@ def _corners(draft: Draft, rtol: float, atol: float, scale: float) -> tuple[LowR
     if not (tops and bottoms):
         E = compress(tops or bottoms, rtol, atol, scale)
         return (E, EMPTY) if tops else (EMPTY, E)
-    upper, lower = _support(tops), _support(bottoms)
+    upper, lower = joint_shape(tops), joint_shape(bottoms)
     if shape not in (upper, lower):
         if upper[0] + lower[0] > shape[0] or upper[1] + lower[1] > shape[1]:
             # The errors of the corners may add up, and a merge may follow.

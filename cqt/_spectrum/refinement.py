@@ -3,10 +3,10 @@
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from cqt._errors import ConvergenceError
 from cqt._spectrum.problem import Problem
+from cqt._symbols.factorization import product_jacobian
 from cqt._types import Array
 
 _GUARD_DIGITS = 20
@@ -23,8 +23,7 @@ def refine(problem: Problem, value: complex, c: Array, scale: float, digits: int
     d = -int(windings[0])
     inside = problem.below - d
     u, l = u[0, : problem.degree - inside + 1], l[0, : inside + 1]
-    by_u = scipy.linalg.convolution_matrix(l[::-1], len(u))
-    sylvester = np.hstack([by_u, scipy.linalg.convolution_matrix(u, len(l))[:, :-1]])
+    sylvester = product_jacobian(u, l)
     split, unknowns = len(u), lift(np.concatenate([u, l[:0:-1]]))
 
     def solved(jacobian: Array, residual: Any, x: Array, goal: Any) -> Array:

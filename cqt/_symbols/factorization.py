@@ -175,6 +175,12 @@ def _from_roots(a: Array, lowest: int) -> Factorization:
     return Factorization(Factor(u), Factor(l), _residual(a, u, l)[1])
 
 
+def product_jacobian(u: Array, l: Array) -> Array:
+    """Of the coefficients of u l, by those of u and then by l[:0:-1]."""
+    by_u = scipy.linalg.convolution_matrix(l[::-1], len(u))
+    return np.hstack([by_u, scipy.linalg.convolution_matrix(u, len(l))[:, :-1]])
+
+
 def _refined(a: Array, start: Factorization) -> Factorization:
     """Newton's method on u l = a with l[0] fixed, for as long as it gains."""
     best = start
@@ -184,9 +190,7 @@ def _refined(a: Array, start: Factorization) -> Factorization:
     for _ in range(8):
         if best.residual <= floor:
             break
-        by_u = scipy.linalg.convolution_matrix(l[::-1], len(u))
-        by_l = scipy.linalg.convolution_matrix(u, len(l))[:, :-1]
-        step = lu_solver(np.hstack([by_u, by_l]))(_residual(a, u, l)[0])
+        step = lu_solver(product_jacobian(u, l))(_residual(a, u, l)[0])
         u, l = u + step[: len(u)], l + resized(step[len(u) :], len(l))[::-1]
         residual = _residual(a, u, l)[1]
         if not residual < best.residual / 2:

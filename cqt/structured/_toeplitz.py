@@ -23,7 +23,7 @@ from cqt._types import Array, Solve
 from cqt.structured._displacement import Generators, shifted, unit
 
 METHODS = ("auto", "banded", "krylov", "levinson", "pivoted")
-# Break-even points: the band for elimination, and the size for Levinson's recursion.
+# Rough limits, not tuned: the band for elimination, and the size for Levinson's recursion.
 _NARROW, _SMALL = 100, 1500
 
 
