@@ -1,7 +1,5 @@
 """Newton's method and the fixed-point iteration for C + B G + A G² = 0."""
 
-import math
-
 import numpy as np
 import scipy.linalg
 
@@ -12,6 +10,7 @@ from cqt._matrix.qt import QT
 from cqt._options import current, options
 from cqt._progress import steps
 from cqt._spectrum.outline import outliers
+from cqt._types import Array
 
 
 def iterate(
@@ -76,17 +75,18 @@ def _has_levelled(history: list[float], method: str) -> bool:
 
 def require_minimal(G: Block, R: Block) -> None:
     """The roots of G are the smallest if they all lie inside those of R⁻¹."""
-    product = _spectral_radius(G) * _spectral_radius(R)
-    if product > 1.01 or (not isinstance(G, QT) and product > 1 + 1e-6):
+    known, estimated = _spectral_radii(G) * _spectral_radii(R)
+    # A Markov chain can have the product 1 exactly, so Ritz values need a wide margin.
+    if known > 1 + 1e-6 or estimated > 1.01:
         raise ConvergenceError(
             "the iteration reached a solution that is not the minimal one: the spectral radii of "
-            f"G and R have the product {product:.6g}; start from another guess, or from none"
+            f"G and R have the product {estimated:.6g}; start from another guess, or from none"
         )
 
 
-def _spectral_radius(A: Block) -> float:
+def _spectral_radii(A: Block) -> Array:
+    """From the points of the spectrum that are known accurately, and with the Ritz values too."""
     if isinstance(A, QT) and A.shape[0] > 300:
-        values = np.concatenate([A.symbol._curve(), outliers(A)])
-    else:
-        values = scipy.linalg.eigvals(np.asarray(A))
-    return float(np.abs(values).max(initial=math.ulp(0)))
+        known = np.abs(A.symbol._curve()).max()
+        return np.array([known, np.abs(outliers(A)).max(initial=known)])
+    return np.full(2, np.abs(scipy.linalg.eigvals(np.asarray(A))).max())

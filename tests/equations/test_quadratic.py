@@ -202,6 +202,15 @@ def test_the_other_methods_on_dense_and_finite_blocks(rng, dtype, method):
     assert cqt.norm(G - strip_solution(m).G) < 1e-6
 
 
+@pytest.mark.parametrize("n", [3, INF])
+def test_a_solution_barely_larger_than_the_minimal_one_is_refused(n):
+    I = cqt.eye(n)
+    with pytest.raises(cqt.ConvergenceError, match="not the minimal"):
+        cqt.solve_quadratic(I, -2.00001 * I, I, initial=1.1 * I)
+    G = cqt.solve_quadratic(I, -2.00001 * I, I, initial=0.9 * I).G
+    assert G[0, 0] == pytest.approx(min(np.roots([1, -2.00001, 1])), rel=1e-10)
+
+
 def test_the_other_methods_fail_loudly():
     with pytest.raises(cqt.ConvergenceError, match="not the minimal"):
         cqt.solve_quadratic([[2]], [[-5]], [[2]], initial=[[2.2]])
