@@ -2,6 +2,9 @@
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 
@@ -38,8 +41,32 @@ class AccuracyWarning(UserWarning):
     """A result is less accurate than the tolerance and the conditioning explain."""
 
 
+# The messages of held warnings; an empty one is a doubt too slight for a warning.
+_HELD: ContextVar[list[str] | None] = ContextVar("cqt.doubts", default=None)
+
+
+@contextmanager
+def held_doubts() -> Iterator[list[str]]:
+    """Collect the accuracy warnings of a route that another may still replace."""
+    doubts: list[str] = []
+    token = _HELD.set(doubts)
+    try:
+        yield doubts
+    finally:
+        _HELD.reset(token)
+
+
+def slight_doubt() -> None:
+    """Note that a result has lost a few digits, which a cheap dense computation would keep."""
+    if (doubts := _HELD.get()) is not None:
+        doubts.append("")
+
+
 def warn_accuracy(message: str) -> None:
     """Issue an `AccuracyWarning` that points to the first caller outside the package."""
+    if (doubts := _HELD.get()) is not None:
+        doubts.append(message)
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "cqt":
         frame, level = frame.f_back, level + 1

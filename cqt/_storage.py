@@ -1,10 +1,15 @@
 """Saving and loading: a NumPy `.npz` archive with a version and no pickle."""
 
+import contextlib
+import errno
+import functools
 import math
 import os
+import stat
 import uuid
 import zipfile
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
@@ -13,7 +18,7 @@ from cqt._lowrank.factored import LowRank
 from cqt._matrix.qt import QT, as_parts
 from cqt._options import check_dense_size, check_symbol_length
 from cqt._symbols.symbol import Symbol
-from cqt._types import Array
+from cqt._types import Array, quiet_underflow
 
 _FORMAT, _VERSION = "cqt", 1
 _INFINITE = -1
@@ -37,37 +42,85 @@ class FileFormatError(QTError, ValueError):
 def save(path: str | os.PathLike, A: QT) -> None:
     """Write the matrix, exactly, to a file of exactly this name.
 
-    The file is replaced in one step, so an interrupted call leaves the old one whole.
+    The file is replaced in one step, so an interrupted call leaves the old one whole. It keeps
+    its permissions. A file that is read-only, or is not a regular file, raises `OSError`.
     """
     as_parts(A)
     target = Path(os.path.realpath(path))
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
-        with open(draft, "xb") as file:
-            np.savez(
-                file,
-                format=_FORMAT,
-                version=_VERSION,
-                shape=np.array([_INFINITE if n == math.inf else n for n in A.shape], np.int64),
-                lowest=np.int64(A.symbol.lowest),
-                coefficients=A.symbol.coefficients,
-                correction_u=A.correction.U,
-                correction_v=A.correction.V,
-                bottom_u=A.bottom.U,
-                bottom_v=A.bottom.V,
-                limit=A.limit,
-            )
+        old = _replaceable(target)
+        # Until it has the owner and the mode of the old file, the draft is private.
+        opener = functools.partial(os.open, mode=0o600 if old else 0o666)
+        with open(draft, "xb", opener=opener) as file:
+            _write(file, A)
             file.flush()
             os.fsync(file.fileno())
-        if target.is_file():
-            draft.chmod(target.stat().st_mode)
+        if old:
+            _inherit(draft, old)
         os.replace(draft, target)
+        _sync_folder(target.parent)
     except OSError as error:
         raise type(error)(error.errno, error.strerror or str(error), os.fspath(path)) from error
     finally:
-        draft.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            draft.unlink()
 
 
+def _replaceable(target: Path) -> os.stat_result | None:
+    """The status of the file that is there, if any. A rename would ignore what it forbids."""
+    try:
+        status = target.stat()
+    except FileNotFoundError:
+        return None
+    if stat.S_ISDIR(status.st_mode):
+        raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR))
+    if not stat.S_ISREG(status.st_mode):
+        raise OSError(errno.EINVAL, "Not a regular file, so it is not replaced")
+    if not (status.st_mode & 0o222 and os.access(target, os.W_OK)):
+        raise PermissionError(errno.EACCES, "The file is read-only, so it is not replaced")
+    return status
+
+
+def _inherit(draft: Path, old: os.stat_result) -> None:
+    mode = stat.S_IMODE(old.st_mode)
+    if hasattr(os, "chown"):
+        for owner in (old.st_uid, -1):  # only root may give a file away
+            with contextlib.suppress(OSError):
+                os.chown(draft, owner, old.st_gid)
+                break
+        if draft.stat().st_gid != old.st_gid:
+            mode &= ~stat.S_IRWXG  # those rights were meant for another group
+    draft.chmod(mode)
+
+
+def _sync_folder(folder: Path) -> None:
+    """Make the rename outlast a power cut, where the system can open and sync a folder."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def _write(file: BinaryIO, A: QT) -> None:
+    np.savez(
+        file,
+        format=_FORMAT,
+        version=_VERSION,
+        shape=np.array([_INFINITE if n == math.inf else n for n in A.shape], np.int64),
+        lowest=np.int64(A.symbol.lowest),
+        coefficients=A.symbol.coefficients,
+        correction_u=A.correction.U,
+        correction_v=A.correction.V,
+        bottom_u=A.bottom.U,
+        bottom_v=A.bottom.V,
+        limit=A.limit,
+    )
+
+
+@quiet_underflow
 def load(path: str | os.PathLike) -> QT:
     """Read a matrix that `save` wrote, in this release or an earlier one.
 
@@ -85,7 +138,7 @@ def load(path: str | os.PathLike) -> QT:
         try:
             with zipfile.ZipFile(file) as archive:
                 return _matrix(archive, name)
-        except (FileFormatError, SizeLimitError):
+        except (FileFormatError, SizeLimitError, MemoryError):
             raise
         except Exception as error:  # zip and npy readers fail in many ways on bad bytes
             raise FileFormatError(f"{name} is damaged: {error}") from error
@@ -135,6 +188,8 @@ def _read(archive: zipfile.ZipFile, key: str, dimensions: int, kinds: str) -> Ar
         check_symbol_length(shape[0], "the symbol in the file")
     else:
         check_dense_size(math.prod(shape[:1]), math.prod(shape[1:]), f"{key} in the file")
+    if math.prod(shape) * dtype.itemsize > archive.getinfo(f"{key}.npy").file_size:
+        raise ValueError(f"{key} is shorter than its header says")
     with archive.open(f"{key}.npy") as member:
         array = np.lib.format.read_array(member, allow_pickle=False)
         if member.read(1):  # reaching the end also makes zipfile verify the checksum

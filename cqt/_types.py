@@ -13,6 +13,9 @@ Shape: TypeAlias = tuple[Size, Size]
 # A linear map on the columns of an array.
 Solve: TypeAlias = Callable[[Array], Array]
 
+# Decorates every public computation. Tails underflow by design, whatever `np.seterr` asks for.
+quiet_underflow = np.errstate(under="ignore")
+
 EPS = float(np.finfo(np.float64).eps)
 # Past this condition number, rounding cannot tell a matrix from a singular one.
 SINGULAR_CONDITION = 1 / (8 * EPS)

@@ -16,7 +16,7 @@ from cqt._matrix.linalg import norm
 from cqt._matrix.qt import QT
 from cqt._options import check_symbol_length
 from cqt._symbols.symbol import Symbol
-from cqt._types import Size
+from cqt._types import Size, quiet_underflow
 from cqt.markov import QBD, jackson_network
 
 __all__ = [
@@ -70,6 +70,7 @@ def strip(m: Size) -> tuple[QT, QT, QT]:
     return down, local, up
 
 
+@quiet_underflow
 def merton(n: int) -> QT:
     """The `n` x `n` generator of option prices under Merton's jump diffusion.
 
@@ -94,6 +95,7 @@ def square_root_example(support: int = 1024) -> QT:
     return QT([1, 0.25, 0.25], [1, 0.5, 0.25], (E / (5 * norm(E, 2))).correction)
 
 
+@quiet_underflow
 def wide_band(b: int = 2000) -> QT:
     """A well-conditioned semi-infinite matrix with `b` diagonals on each side."""
     check_symbol_length(2 * as_count(b, "b") + 1)
@@ -110,6 +112,7 @@ def mm1(arrival: float = 1.0, service: float = 1.5) -> QT:
     return QT([-up - down, down], [-up - down, up], [[down]])
 
 
+@quiet_underflow
 def shortest_queue(gates: int, arrivals: ArrayLike) -> QT:
     """The transition matrix of the number of cars at a toll plaza.
 

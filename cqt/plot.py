@@ -15,9 +15,9 @@ from cqt._kernels.dense import QR, matmul
 from cqt._matrix.qt import QT, as_parts
 from cqt._options import check_dense_size
 from cqt._spectrum.eigenvalues import Spectrum, eig, normalized
-from cqt._spectrum.newton import converge
+from cqt._spectrum.newton import converge, local_scale
 from cqt._symbols.symbol import Symbol, as_symbol
-from cqt._types import Array
+from cqt._types import Array, quiet_underflow
 from cqt.markov import Distribution
 
 if TYPE_CHECKING:
@@ -75,6 +75,7 @@ def _windings(curve: Array, box: _Box, size: int) -> Array:
     return table.cumsum(axis=1)[:, :-1]
 
 
+@quiet_underflow
 def spectrum(A: QT | Symbol, result: Spectrum | None = None, *, ax: Axes | None = None) -> Axes:
     """The symbol curve, the regions that it winds around, and the isolated eigenvalues.
 
@@ -99,6 +100,7 @@ def spectrum(A: QT | Symbol, result: Spectrum | None = None, *, ax: Axes | None 
     return ax
 
 
+@quiet_underflow
 def decay(A: QT, *, ax: Axes | None = None) -> Axes:
     """How the symbol, the rows and columns of the correction, and the limit fall off."""
     parts, ax = as_parts(A), _axes(ax)
@@ -119,6 +121,7 @@ def decay(A: QT, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@quiet_underflow
 def distribution(
     pi: Distribution,
     levels: int | None = None,
@@ -148,6 +151,7 @@ def distribution(
     return ax
 
 
+@quiet_underflow
 def convergence(
     runs: QuadraticSolution | Sequence[float] | Mapping[str, Any], *, ax: Axes | None = None
 ) -> Axes:
@@ -166,6 +170,7 @@ def convergence(
     return ax
 
 
+@quiet_underflow
 def basins(
     A: QT, box: _Box | None = None, *, resolution: int = 100, ax: Axes | None = None
 ) -> Axes:
@@ -173,16 +178,16 @@ def basins(
 
     `box` is ``(left, right, bottom, top)``, with `resolution` starting points along each side.
     """
-    _, problem, scale = normalized(A)
+    _, problem, chart = normalized(A)
     check_dense_size(as_count(resolution, "resolution", 2), resolution, "the picture")
     ax, curve, values = _axes(ax), A.symbol._curve(2048), eig(A).values.astype(complex)
     left, right, bottom, top = box = _box(np.append(curve, values)) if box is None else box
     centres = (np.arange(resolution) + 0.5) / resolution
     starts = left + (right - left) * centres + 1j * (bottom + (top - bottom) * centres[:, None])
-    limits = converge(problem, starts.ravel() / scale)
+    limits = converge(problem, chart.inward(starts.ravel()))
     labels = np.full(len(limits), np.nan)
     for k, value in enumerate(values):
-        labels[np.abs(limits - value / scale) < 1e-6] = k % 10
+        labels[np.abs(limits - chart.inward(value)) < 1e-6 * local_scale(limits)] = k % 10
     style: dict[str, Any] = {
         "cmap": "tab10",
         "vmin": -0.5,

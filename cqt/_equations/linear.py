@@ -1,35 +1,40 @@
 """Sylvester, Lyapunov and Stein equations."""
 
-import contextlib
+import functools
 import math
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from cqt._equations.corrections import alternating, doubling
 from cqt._equations.kernels import STEIN, SYLVESTER, Kernel, overlap, separated_curves
-from cqt._errors import SingularError
+from cqt._errors import SingularError, overflow, slight_doubt
 from cqt._kernels.dense import matmul
+from cqt._kernels.schur import Schur, triangular_sylvester
 from cqt._matrix.blocks import (
     Block,
     as_blocks,
     combine,
+    dependable,
     parts_of,
     real_part,
     size,
 )
+from cqt._matrix.fallback import fits_whole
 from cqt._matrix.qt import QT
 from cqt._options import current, options
 from cqt._residuals import check_residual
 from cqt._spectrum.outline import outliers
 from cqt._symbols.symbol import Symbol
-from cqt._types import EPS, Array
+from cqt._types import EPS, Array, quiet_underflow
 
-# Up to the first size the dense solver is faster; up to the second it is the last resort.
+# Up to the first size the dense solver is faster; up to the second, where the symbol curves touch.
 _SMALL, _DENSE = 150, 1500
+# From this ratio of the terms to C on, truncation costs digits that dense arithmetic may keep.
+_AMPLIFIED = 1e4
 
 
+@quiet_underflow
 def solve_sylvester(A: QT, B: QT, C: QT) -> QT:
     """The solution `X` of ``A X + X B = C``.
 
@@ -55,12 +60,14 @@ def solve_sylvester(A: QT, B: QT, C: QT) -> QT:
     return _solve(SYLVESTER, *_checked(A, B, C))
 
 
+@quiet_underflow
 def solve_lyapunov(A: QT, C: QT) -> QT:
     """The solution `X` of ``A X + X Aᴴ = C``. See `solve_sylvester`, with ``B = A.H``."""
     A, _, C = _checked(A, A, C)
     return _solve(SYLVESTER, A, A.T.conj(), C)
 
 
+@quiet_underflow
 def solve_stein(A: QT, B: QT, C: QT) -> QT:
     """The solution `X` of ``A X B - X + C = 0``.
 
@@ -89,39 +96,49 @@ def _checked(A: Any, B: Any, C: Any) -> list[Block]:
 def _solve(kernel: Kernel, A: Block, B: Block, C: Block) -> Block:
     if 0 in C.shape:
         return C
-    X = _unchecked(kernel, A, B, C) if isinstance(C, QT) else _dense(kernel, A, B, C)
+    dense = functools.partial(_dense, kernel)
+    check = functools.partial(_verified, kernel, A, B, C)
+    if not isinstance(C, QT):
+        return check(dense(A, B, C))
+    n = max(C.shape)
+    if n <= _SMALL:
+        return check(QT._of(parts_of(dense(A.toarray(), B.toarray(), C.toarray()))))
+    # Finite spectra can be apart where the symbol curves are not.
+    size_for_curves = math.inf if n <= _DENSE and fits_whole(n) else n
+    if min(C.shape) == math.inf:
+        _curves(kernel, A, B, size_for_curves)  # if these meet, no section can help
+    return dependable(
+        lambda: _structured(kernel, A, B, C, size_for_curves), dense, [A, B, C], check
+    )
+
+
+def _verified(kernel: Kernel, A: Block, B: Block, C: Block, X: Block) -> Block:
     terms = kernel.size(size(A), size(B)) * size(X)
     if terms * 100 * EPS > size(C):
         raise overlap(kernel, f"the solution is {terms / size(C):.0e} times as large as C allows")
     with options(max(current().tol / 10, 1e-16)):
         rest = combine(C, *kernel.terms(A, B, X), tol=1e-2)
     check_residual(size(rest) / (terms + size(C) or 1), "the linear matrix equation")
+    if terms > _AMPLIFIED * size(C):
+        slight_doubt()
     return X
 
 
-def _unchecked(kernel: Kernel, A: QT, B: QT, C: QT) -> QT:
-    n = max(C.shape)
-    if n > _DENSE:
-        return _structured(kernel, A, B, C, n)
-    if n > _SMALL:
-        # Finite spectra can be apart where the symbol curves are not.
-        with contextlib.suppress(SingularError):
-            return _structured(kernel, A, B, C, math.inf)
-    return combine(QT._of(parts_of(_dense(kernel, A.toarray(), B.toarray(), C.toarray()))))
-
-
 def _dense(kernel: Kernel, A: Array, B: Array, C: Array) -> Array:
-    """Bartels–Stewart: with both sides triangular, the columns follow one from another."""
-    (S, P), (T, Q) = (scipy.linalg.schur(M, output="complex") for M in (A, B))
-    _require_gap(kernel, S.diagonal(), T.diagonal(), 16 * EPS * kernel.size(size(A), size(B)))
-    Y = matmul(P.conj().T, matmul(C, Q))
-    for j in range(len(B)):
-        known = matmul(Y[:, :j], T[:j, j : j + 1])
-        right = Y[:, j] + (matmul(S, known) if kernel is STEIN else -known)[:, 0]
-        Y[:, j] = scipy.linalg.solve_triangular(
-            kernel.pencil(S, T[j, j]), right, check_finite=False
-        )
-    X = matmul(P, matmul(Y, Q.conj().T))
+    """Bartels–Stewart: the equation is solved between the two Schur forms."""
+    left, right = Schur(A), Schur(B)
+    a, b = (float(np.abs(form.values).max()) + form.rounding / EPS / 16 for form in (left, right))
+    _require_gap(kernel, left.values, right.values, 16 * EPS * kernel.size(a, b))
+    scales = left.scales[:, None] / right.scales
+    Y = matmul(left.Q.conj().T, matmul(C / scales, right.Q))
+    with np.errstate(over="ignore", invalid="ignore"):
+        if left.T is None and right.T is None:
+            Y = Y / kernel.value(left.values[:, None], right.values)
+        else:
+            Y = triangular_sylvester(left.triangle(), right.triangle(), Y, stein=kernel is STEIN)
+        X = scales * matmul(left.Q, matmul(Y, right.Q.conj().T))
+    if not np.isfinite(X).all():
+        raise overflow("the solution")
     return X if np.result_type(A, B, C).kind == "c" else X.real.copy()
 
 
@@ -129,6 +146,17 @@ def _require_gap(kernel: Kernel, first: Array, second: Array, least: float) -> N
     values = np.abs(kernel.value(first[:, None], second))
     if values.min(initial=math.inf) <= least:
         raise overlap(kernel, f"they share the eigenvalue {first[values.min(axis=1).argmin()]:.6g}")
+
+
+def _contracts(kernel: Kernel, first: Array, second: Array) -> bool:
+    return kernel is STEIN and np.abs(first).max() * np.abs(second).max() < 0.999
+
+
+def _curves(kernel: Kernel, A: QT, B: QT, n: float) -> tuple[Array, Array]:
+    curves = A.symbol._curve(), B.symbol._curve()
+    return (
+        curves if _contracts(kernel, *curves) else separated_curves(kernel, A.symbol, B.symbol, n)
+    )
 
 
 def _structured(kernel: Kernel, A: QT, B: QT, C: QT, n: float) -> QT:
@@ -139,11 +167,8 @@ def _structured(kernel: Kernel, A: QT, B: QT, C: QT, n: float) -> QT:
     tol, scale = current().tol, kernel.size(size(A), size(B))
     isolated = outliers(A), outliers(B)
     _require_gap(kernel, *isolated, 1e-13 * scale)
-    curves = A.symbol._curve(), B.symbol._curve()
-    radii = [np.abs(np.append(*pair)).max() for pair in zip(curves, isolated, strict=True)]
-    contracts = kernel is STEIN and radii[0] * radii[1] < 0.999
-    if not contracts:
-        curves = separated_curves(kernel, A.symbol, B.symbol, n)
+    curves = _curves(kernel, A, B, n)
+    contracts = _contracts(kernel, *(np.append(*p) for p in zip(curves, isolated, strict=True)))
     with options(max(tol / 16, 1e-16)):
         try:
             x = Symbol.from_rational(C.symbol, kernel.value(A.symbol, B.symbol))

@@ -7,12 +7,22 @@ from typing import Any
 from cqt._equations.cyclic_reduction import MAX_STEPS, cyclic_reduction
 from cqt._equations.drift import shifted
 from cqt._equations.iterations import iterate, require_minimal
+from cqt._equations.qz import ordered_qz
 from cqt._equations.scalar_roots import require_separated_roots
 from cqt._errors import ConvergenceError, SingularError
 from cqt._inputs import as_choice, as_count
-from cqt._matrix.blocks import Block, as_blocks, combine, invert, require_same_square, size
+from cqt._matrix.blocks import (
+    Block,
+    as_blocks,
+    combine,
+    dependable,
+    invert,
+    require_same_square,
+    size,
+)
 from cqt._matrix.qt import QT
 from cqt._residuals import check_residual
+from cqt._types import quiet_underflow
 
 _MAX_STEPS = {"cyclic_reduction": MAX_STEPS, "newton": 100, "fixed_point": 5000}
 
@@ -47,6 +57,7 @@ class QuadraticSolution:
     history: tuple[float, ...]
 
 
+@quiet_underflow
 def solve_quadratic(
     A_minus: Any,
     A_zero: Any,
@@ -66,7 +77,8 @@ def solve_quadratic(
     method
         ``"cyclic_reduction"`` and ``"newton"`` converge quadratically, and the first is faster.
         ``"fixed_point"`` repeats ``G = -(A_zero + A_plus G)⁻¹ A_minus`` and converges linearly.
-        ``"auto"`` is cyclic reduction, or Newton's method if there is a starting guess.
+        ``"auto"`` is cyclic reduction, or Newton's method if there is a starting guess. Where
+        cyclic reduction breaks down, ``"auto"`` goes on to the ordered QZ decomposition.
     initial
         A starting guess for `G`. One that leads to another solution raises `ConvergenceError`.
     max_iterations
@@ -86,6 +98,8 @@ def solve_quadratic(
     (True, 0.25)
     """
     as_choice(method, "method", ("auto", *_MAX_STEPS))
+    # A method that was asked for, or a limit on its steps, is not worked around.
+    is_free = method == "auto" and initial is None and max_iterations is None
     if method == "auto":
         method = "cyclic_reduction" if initial is None else "newton"
     elif method == "cyclic_reduction" and initial is not None:
@@ -103,21 +117,32 @@ def solve_quadratic(
     if isinstance(zero, QT) and zero.shape[0] > 10**6:
         require_separated_roots(minus, zero, plus)
     C, B, A, shift = shifted(minus, zero, plus)
-    if method == "cyclic_reduction":
-        W, history = cyclic_reduction(C, B, A, limit)
-    else:
-        start = combine(guess[0], -shift) if guess else 0 * zero
-        W, history = iterate(C, B, A, start, method, limit)
-    try:
-        N = -invert(W)
-    except SingularError as error:
-        raise ConvergenceError(f"the equation has no minimal solution: {error}") from error
-    G, R = combine((N, minus)), combine((plus, N))
-    residual = max(_residual(minus, zero, plus, G, 1), _residual(plus, zero, minus, R, -1))
-    check_residual(residual, "the quadratic equation")
-    if method != "cyclic_reduction":
-        require_minimal(G, R)
-    return QuadraticSolution(G, R, W, residual, len(history), tuple(history))
+    history: list[float] = []
+
+    def iterated() -> Block:
+        if method == "cyclic_reduction":
+            W, steps = cyclic_reduction(C, B, A, limit)
+        else:
+            start = combine(guess[0], -shift) if guess else 0 * zero
+            W, steps = iterate(C, B, A, start, method, limit)
+        history.extend(steps)
+        return W
+
+    def solution(W: Block) -> QuadraticSolution:
+        try:
+            N = -invert(W)
+        except SingularError as error:
+            raise ConvergenceError(f"the equation has no minimal solution: {error}") from error
+        G, R = combine((N, minus)), combine((plus, N))
+        residual = max(_residual(minus, zero, plus, G, 1), _residual(plus, zero, minus, R, -1))
+        check_residual(residual, "the quadratic equation")
+        if method != "cyclic_reduction":
+            require_minimal(G, R)
+        return QuadraticSolution(G, R, W, residual, len(history), tuple(history))
+
+    return (
+        dependable(iterated, ordered_qz, [C, B, A], solution) if is_free else solution(iterated())
+    )
 
 
 def _residual(constant: Block, linear: Block, square: Block, X: Block, order: int) -> float:

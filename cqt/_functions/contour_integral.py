@@ -1,12 +1,13 @@
 """Any analytic function of a matrix, by Cauchy's integral formula."""
 
+import functools
 import itertools
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from cqt._errors import ConvergenceError, DomainError, SingularError, warn_accuracy
+from cqt._errors import ConvergenceError, DomainError, SingularError, slight_doubt, warn_accuracy
 from cqt._functions.contours import (
     MAX_NODES,
     Function,
@@ -17,19 +18,30 @@ from cqt._functions.contours import (
     scalar_rules,
     user_contour,
 )
+from cqt._functions.parlett import schur_parlett
 from cqt._functions.symbolic import apply_function, square
-from cqt._matrix.blocks import combine, identity_like, invert, plus_identity, real_part, size
+from cqt._matrix.blocks import (
+    combine,
+    dependable,
+    identity_like,
+    invert,
+    plus_identity,
+    real_part,
+    size,
+)
+from cqt._matrix.fallback import BREAKDOWNS
 from cqt._matrix.qt import QT
 from cqt._options import current, run_with
 from cqt._progress import steps
 from cqt._spectrum.outline import outlines
 from cqt._symbols.sampling import evaluate
-from cqt._types import EPS, Array
+from cqt._types import EPS, Array, quiet_underflow
 
 # Resolvents that are computed, held and compressed together.
 _BATCH = 16
 
 
+@quiet_underflow
 def funm(A: QT, f: Function, *, contour: Any = None, executor: Any = None) -> QT:
     """``f(A)`` for a function that is analytic on a neighbourhood of the spectrum.
 
@@ -40,7 +52,8 @@ def funm(A: QT, f: Function, *, contour: Any = None, executor: Any = None) -> QT
     contour
         A smooth closed curve around the spectrum, inside which `f` is analytic: a circle
         ``(center, radius)``, a function from the angle in ``[0, 2π)`` to a point, or a list of
-        these with no two nested. By default, an ellipse in ``z`` or ``log z`` is fitted.
+        these with no two nested. By default, an ellipse in ``z`` or ``log z`` is fitted; where
+        none serves, the Schur–Parlett method is used on the matrix or its corner.
     executor
         Anything with the ``submit`` method of `concurrent.futures`, to compute the resolvents.
         The current `options` go with them; `f` is only called here.
@@ -66,9 +79,18 @@ def funm(A: QT, f: Function, *, contour: Any = None, executor: Any = None) -> QT
     if A.shape[0] == 0:
         return A
     rules = _rules(A, f, contour)
-    first = next(rules)
+    dense = functools.partial(schur_parlett, f=f)
+    # A contour that was given and fails is a mistake to report, not to work around.
+    breakdowns = BREAKDOWNS if contour is None else ()
+    first: Rule | DomainError
+    try:
+        first = next(rules)
+    except DomainError as error:
+        first = error
 
     def compute() -> QT:
+        if isinstance(first, DomainError):
+            raise first
         # A contour that suits the outline of the spectrum can still miss an eigenvalue.
         for rule in itertools.chain([first], itertools.islice(_then_none(rules), 4)):
             try:
@@ -77,7 +99,9 @@ def funm(A: QT, f: Function, *, contour: Any = None, executor: Any = None) -> QT
                 failure = error
         raise failure
 
-    return apply_function(A, f, compute, 30)
+    if isinstance(first, DomainError):  # f(a) may not exist either
+        return dependable(compute, dense, [A], breakdowns=breakdowns)
+    return apply_function(A, f, compute, dense, 30, breakdowns)
 
 
 def _then_none(rules: Iterator[Rule]) -> Iterator[Rule]:
@@ -133,6 +157,8 @@ def _integral(A: QT, f: Function, rule: Rule, executor: Any) -> QT:
                     f"the contour integral cancels, and has a relative error of about "
                     f"{tol * cost / (size(F) or tol * cost):.0e}"
                 )
+            elif cost > 300 * size(F):
+                slight_doubt()
             return F
         if missing > 0.5 and movement < 1e-3 * missing:
             raise DomainError(

@@ -5,26 +5,31 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+import scipy.linalg
 import scipy.special
 
-from cqt._errors import overflow, warn_accuracy
-from cqt._functions.polynomial import evaluate, extend, product_count
+from cqt._errors import overflow
+from cqt._functions.polynomial import Powers, product_count
 from cqt._functions.symbolic import apply_function, follows_symbol, square
 from cqt._inputs import as_choice
-from cqt._matrix.blocks import combine, identity_like, invert, plus_identity, size
+from cqt._kernels.ledger import Ledger, Loss
+from cqt._kernels.schur import balanced
+from cqt._matrix.blocks import combine, growth_size, identity_like, invert, plus_identity, size
 from cqt._matrix.qt import QT
 from cqt._options import current, options
 from cqt._progress import steps
 from cqt._residuals import require_digits
-from cqt._types import EPS, Array
+from cqt._types import EPS, Array, quiet_underflow
 
 _LARGEST_EXPONENT = math.log(np.finfo(float).max)
 # The approximants lose up to exp(norm) to cancellation, which caps the norm that they are used at.
 _LARGEST_NORM = 2.0
 _TAYLOR_DEGREES = (3, 6, 9, 12, 16, 20, 25)
 _PADE_DEGREES = (3, 5, 7, 9)
+_SERIES = 1 / scipy.special.factorial(np.arange(_TAYLOR_DEGREES[-1] + 1))
 
 
+@quiet_underflow
 def expm(A: QT, *, method: str = "auto") -> QT:
     """The matrix exponential.
 
@@ -47,7 +52,7 @@ def expm(A: QT, *, method: str = "auto") -> QT:
     """
     as_choice(method, "method", ("auto", "taylor", "pade"))
     _require_representable(square(A, "expm"), lambda values: values.real)
-    return apply_function(A, np.exp, lambda: exponential(A, method), size(A))
+    return apply_function(A, np.exp, lambda: exponential(A, method), _dense_exponential, size(A))
 
 
 def _require_representable(A: QT, exponent: Callable[[Array], Array]) -> None:
@@ -58,32 +63,27 @@ def _require_representable(A: QT, exponent: Callable[[Array], Array]) -> None:
 
 
 def exponential(A: QT, method: str = "auto") -> QT:
-    I = identity_like(A)
     shift = A.symbol[0].item()
     powers, scale, growth = _normalized_powers(plus_identity(A, -shift))
     if scale == 0:
-        return _exp(shift) * I
+        return _exp(shift) * identity_like(A)
     is_pade, degree, squarings = _plan(powers[1], growth, method)
-    tol = current().tol
+    tol, factor = current().tol, math.ldexp(scale, -squarings)
     with options(_share(tol, squarings)):
-        powers = [P * math.ldexp(scale, -squarings) ** k for k, P in enumerate(powers)]
-        if is_pade:
-            X = _pade(powers, degree)
-        else:
-            X = evaluate(1 / scipy.special.factorial(np.arange(degree + 1)), powers)
+        X = (
+            _pade(powers, degree, factor)
+            if is_pade
+            else powers.polynomial(_SERIES[: degree + 1], factor)
+        )
+    start = powers.loss(_SERIES[: degree + 1], X, factor)
     X = X * _exp(shift * 2.0**-squarings)
-    error = EPS
+    ledger = Ledger(norm := growth_size(X), *start)
     for k in steps(squarings, "expm"):
-        before, X = size(X), combine((X, X), tol=_share(tol, squarings - 1 - k))
-        # A square far smaller than its factors inherits their errors. 16 allows for loose norms.
-        error *= 2 * max(before / (size(X) or math.inf) * before / 16, 1)
+        X = combine((X, X), tol=_share(tol, squarings - 1 - k))
+        ledger.product(2**k, 2**k, norm := growth_size(X), _share(tol, squarings - 1 - k))
     if not X._parts.is_zero:
         require_digits(growth)
-        if error > 1e-3:
-            warn_accuracy(
-                "the matrix is so far from normal that its exponential, of norm "
-                f"{size(X):.0e}, may have few correct digits or none"
-            )
+    ledger.loss([2**squarings], [0], norm).report("its exponential")
     return X
 
 
@@ -98,16 +98,16 @@ def _share(tol: float, doublings: int) -> float:
     return max(math.ldexp(tol, -doublings), 1e-16)
 
 
-def _normalized_powers(A: QT) -> tuple[list[QT], float, float]:
-    """I, B, B², B³ for B = A / scale, that scale, and the rate at which the powers of A grow.
+def _normalized_powers(A: QT) -> tuple[Powers, float, float]:
+    """The powers of B = A / scale up to B³, that scale, and the rate at which those of A grow.
 
     For a matrix far from normal, that rate is well under the norm, and saves squarings.
     """
     scale = size(A)
-    powers = [identity_like(A), A / (scale or 1)]
+    powers = Powers(A / (scale or 1))
     with options(1e-16):
-        extend(powers, 3)
-    return powers, scale, scale * max(size(powers[2]) ** (1 / 2), size(powers[3]) ** (1 / 3))
+        rate = max(size(powers[2]) ** (1 / 2), size(powers[3]) ** (1 / 3))
+    return powers, scale, scale * rate
 
 
 def _squarings(growth: float, order: int, log_constant: float) -> int:
@@ -140,43 +140,67 @@ def _plan(A: QT, growth: float, method: str) -> tuple[bool, int, int]:
     return is_pade, degree, squarings
 
 
-def _pade(powers: list[QT], m: int) -> QT:
+def _pade(powers: Powers, m: int, factor: float) -> QT:
     k = np.arange(m + 1)
-    b = (scipy.special.comb(m, k) / scipy.special.perm(2 * m, k)).tolist()
-    squares = [powers[0], powers[2]]
-    extend(squares, m // 2)
-    even, odd = (combine(*(c * P for c, P in zip(b[i::2], squares, strict=True))) for i in (0, 1))
-    odd = powers[1] @ odd
+    b = scipy.special.comb(m, k) / scipy.special.perm(2 * m, k)
+    squares = Powers(powers[2] * factor**2)
+    squares[m // 2]  # with all of these at hand, neither half needs a product
+    even, odd = squares.polynomial(b[::2]), (powers[1] * factor) @ squares.polynomial(b[1::2])
     # (even - odd)⁻¹ (even + odd), written so that the identity is added last.
     return combine(powers[0], (invert(even - odd), 2 * odd))
 
 
+@quiet_underflow
 def sinm(A: QT) -> QT:
     """The matrix sine. Real input is worked on in real arithmetic."""
     _require_representable(square(A, "sinm"), lambda values: abs(values.imag))
-    return apply_function(A, np.sin, lambda: _cosine_and_sine(A)[1], size(A))
+    return apply_function(A, np.sin, lambda: _cosine_or_sine(A, 1), _dense_sine, size(A))
 
 
+@quiet_underflow
 def cosm(A: QT) -> QT:
     """The matrix cosine. Real input is worked on in real arithmetic."""
     _require_representable(square(A, "cosm"), lambda values: abs(values.imag))
-    return apply_function(A, np.cos, lambda: _cosine_and_sine(A)[0], size(A))
+    return apply_function(A, np.cos, lambda: _cosine_or_sine(A, 0), _dense_cosine, size(A))
 
 
-def _cosine_and_sine(A: QT) -> tuple[QT, QT]:
+def _cosine_or_sine(A: QT, which: int) -> QT:
     """Taylor series, then the double-angle formulas in the stable form that squares exp(iA)."""
     powers, scale, growth = _normalized_powers(A)
     require_digits(growth)
     tol, doublings = current().tol, _squarings(growth, 24, -math.lgamma(25))
-    series = (-1.0) ** (np.arange(24) // 2) / scipy.special.factorial(np.arange(24))
+    series, factor = (-1.0) ** (np.arange(24) // 2) * _SERIES[:24], math.ldexp(scale, -doublings)
     with options(_share(tol, doublings)):
-        factor = math.ldexp(scale, -doublings)
-        squares = [powers[0], powers[2] * factor**2]
-        C, S = (
-            evaluate(series[::2], squares),
-            (powers[1] * factor) @ evaluate(series[1::2], squares),
-        )
+        squares = Powers(powers[2] * factor**2)
+        C = squares.polynomial(series[::2])
+        S = (powers[1] * factor) @ squares.polynomial(series[1::2])
+    start = powers.loss(series, max(C, S, key=growth_size), factor or 1.0)
+    ledger = Ledger(norm := max(growth_size(C), growth_size(S)), *start)
     for k in steps(doublings, "sine and cosine"):
         share = _share(tol, doublings - 1 - k)
         C, S = combine((C, C), (-S, S), tol=share), combine((C, S), (S, C), tol=share)
-    return C, S
+        ledger.product(2**k, 2**k, norm := max(growth_size(C), growth_size(S)), share)
+    # The one that is asked for may be far smaller than the other, whose errors it shares.
+    error, excess = ledger.loss([2**doublings], [0], norm)
+    ratio = norm / max(growth_size((C, S)[which]), 1)
+    Loss(error * ratio, excess * ratio).report(("its cosine", "its sine")[which])
+    return (C, S)[which]
+
+
+def _dense_exponential(X: Array) -> Array:
+    """SciPy's, after balancing, since its choice of squarings suffers from graded entries."""
+    B, scales = balanced(X)
+    F = scales[:, None] * scipy.linalg.expm(B) / scales
+    if F.any() and np.isfinite(F).all():
+        require_digits(float(np.abs(scipy.linalg.eigvals(B)).max()) if size(B) * EPS > 1e-3 else 0)
+    return F
+
+
+def _dense_cosine(X: Array) -> Array:
+    plus = _dense_exponential(1j * X)
+    return (plus + _dense_exponential(-1j * X)) / 2 if X.dtype.kind == "c" else plus.real.copy()
+
+
+def _dense_sine(X: Array) -> Array:
+    plus = _dense_exponential(1j * X)
+    return (plus - _dense_exponential(-1j * X)) / 2j if X.dtype.kind == "c" else plus.imag.copy()

@@ -1,17 +1,24 @@
 """Polynomials in a matrix."""
 
+import contextlib
 import math
 
+import numpy as np
 from numpy.typing import ArrayLike
 
+from cqt._errors import QTError, ResultOverflowError, slight_doubt
 from cqt._functions.symbolic import square
 from cqt._inputs import as_vector
 from cqt._kernels.arrays import support
-from cqt._matrix.blocks import combine, identity_like
+from cqt._kernels.dense import matmul
+from cqt._kernels.ledger import Ledger, Loss
+from cqt._matrix.blocks import combine, dependable, growth_size, identity_like
 from cqt._matrix.qt import QT
-from cqt._types import Array
+from cqt._options import current
+from cqt._types import Array, quiet_underflow
 
 
+@quiet_underflow
 def polyvalm(coefficients: ArrayLike, A: QT) -> QT:
     """``Σ coefficients[k] A**k``: the constant term comes first, as in `numpy.polynomial`.
 
@@ -31,30 +38,78 @@ def polyvalm(coefficients: ArrayLike, A: QT) -> QT:
         )
     values = as_vector(coefficients, "coefficients", allow_empty=True)
     I = identity_like(square(A, "polyvalm")) * A.dtype.type(1)
-    return evaluate(values[: support(values)], [I, A]) if values.any() else I * values.dtype.type(0)
+    if not (values.any() and A.shape[0]):
+        return I * values.dtype.type(0)
+    values = values[: support(values)]
+
+    def structured() -> QT:
+        powers = Powers(A)
+        result = powers.polynomial(values) * A.dtype.type(1)
+        if powers.loss(values, result).error > 100 * current().tol:
+            slight_doubt()
+            # Only the norms of the higher powers tell cancellation among terms from that within.
+            powers.look_ahead(len(values) - 1)
+            powers.loss(values, result).report("the polynomial")
+        return result
+
+    return dependable(
+        structured, lambda X: _horner(values, X), [A], breakdowns=(ResultOverflowError,)
+    )
 
 
-def extend(powers: list[QT], count: int) -> None:
-    """Grow the list I, A, A², ... up to this power."""
-    for k in range(len(powers), count + 1):
-        powers.append(powers[k // 2] @ powers[k - k // 2])
-
-
-def evaluate(coefficients: Array, powers: list[QT]) -> QT:
-    """The polynomial, by Horner's rule in the highest of `powers`, which it extends as needed."""
-    degree = len(coefficients) - 1
-    extend(powers, math.isqrt(degree))
-    width = len(powers) - 1
-    result: QT | None = None
-    for start in range(max(degree - 1, 0) // width * width, -1, -width):
-        block = coefficients[start : start + width + (result is None)]
-        terms = [c * P for c, P in zip(block.tolist(), powers, strict=False)]
-        result = combine(*terms) if result is None else combine((result, powers[width]), *terms)
-    assert result is not None
+def _horner(coefficients: Array, X: Array) -> Array:
+    width = max(math.isqrt(len(coefficients)), 1)
+    powers = [np.eye(len(X), dtype=X.dtype)]
+    for _ in range(width):
+        powers.append(matmul(powers[-1], X))
+    result = 0 * powers[0]
+    for start in reversed(range(0, len(coefficients), width)):
+        terms = zip(coefficients[start : start + width], powers, strict=False)
+        result = matmul(result, powers[width]) + sum(c * P for c, P in terms)
     return result
 
 
+class Powers:
+    """I, A, A², ..., formed as they are needed, with the ledger of their errors."""
+
+    def __init__(self, A: QT, error: float = 0.0) -> None:
+        self._list, self._ledger = [identity_like(A), A], Ledger(growth_size(A), error)
+
+    def __getitem__(self, exponent: int) -> QT:
+        for k in range(len(self._list), exponent + 1):
+            self._list.append(self._list[k // 2] @ self._list[k - k // 2])
+            self._ledger.product(k // 2, k - k // 2, growth_size(self._list[k]), current().tol)
+        return self._list[exponent]
+
+    def polynomial(self, coefficients: Array, factor: float = 1.0) -> QT:
+        """In `factor` times A, by Horner's rule in a power near the root of the degree."""
+        degree = len(coefficients) - 1
+        width = max(math.isqrt(degree), len(self._list) - 1)
+        scaled = [self[k] * factor**k if factor != 1 else self[k] for k in range(width + 1)]
+        result: QT | None = None
+        for start in range(max(degree - 1, 0) // width * width, -1, -width):
+            block = coefficients[start : start + width + (result is None)]
+            terms = [c * P for c, P in zip(block.tolist(), scaled, strict=False)]
+            result = combine(*terms) if result is None else combine((result, scaled[width]), *terms)
+        assert result is not None
+        return result
+
+    def look_ahead(self, degree: int) -> None:
+        """Observe the norms of powers up to about this degree, by squaring."""
+        exponent, X = len(self._list) - 1, self._list[-1]
+        with contextlib.suppress(QTError):
+            while exponent < degree:
+                exponent, X = 2 * exponent, combine((X, X))
+                self._ledger.observe(exponent, growth_size(X))
+
+    def loss(self, coefficients: Array, result: QT, factor: float = 1.0) -> Loss:
+        """Of a result that is about this polynomial in `factor` times A."""
+        k = np.flatnonzero(coefficients)
+        weights = np.log(np.abs(coefficients[k])) + k * math.log(factor)
+        return self._ledger.loss(k, weights, growth_size(result))
+
+
 def product_count(degree: int, known: int) -> int:
-    """What `evaluate` costs if the powers up to `known` are at hand."""
+    """What `Powers.polynomial` costs if the powers up to `known` are at hand."""
     width = max(math.isqrt(degree), known)
     return width - known + (degree - 1) // width

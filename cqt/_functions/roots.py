@@ -1,25 +1,27 @@
 """Functions with a branch cut along the negative axis: square root, logarithm and powers."""
 
 import contextlib
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
 
 import numpy as np
-import scipy.linalg
 
-from cqt._errors import ConvergenceError, DomainError, SingularError
+from cqt._errors import ConvergenceError, DomainError, SingularError, slight_doubt
+from cqt._functions.dense_roots import principal
 from cqt._functions.exponential import exponential
 from cqt._functions.symbolic import apply_function, follows_symbol, square
 from cqt._inputs import as_scalar
-from cqt._matrix.blocks import Block, combine, identity_like, invert, parts_of, plus_identity, size
+from cqt._matrix.blocks import combine, identity_like, invert, plus_identity, size
+from cqt._matrix.fallback import dense_only, fits_whole
 from cqt._matrix.qt import QT
-from cqt._options import check_dense_size, current, options
+from cqt._options import check_dense_size, current, fits_dense, options
 from cqt._progress import steps
 from cqt._residuals import check_residual
 from cqt._symbols.circle import closest_approach
 from cqt._symbols.sampling import composed_coefficients
 from cqt._symbols.symbol import Symbol
-from cqt._types import EPS
+from cqt._types import EPS, Array, quiet_underflow
 
 _MAX_POLES = 24
 # An iteration of this total order resolves eigenvalues down to 1e-13 of the others. More would
@@ -27,15 +29,19 @@ _MAX_POLES = 24
 _MAX_ORDER = 1e8
 # Past this size, the spectrum of a finite matrix is too sensitive to stay clear of its symbol.
 _LARGE = 2000
+# From this amplification of the truncation errors on, dense arithmetic is worth a try.
+_AMPLIFIED = 300
 
 
+@quiet_underflow
 def sqrtm(A: QT) -> QT:
     """The principal square root, whose spectrum lies in the right half-plane.
 
     Raises
     ------
     numpy.linalg.LinAlgError
-        If the spectrum touches the branch cut ``(-∞, 0]``. The error is also a `QTError`.
+        If the spectrum touches the branch cut ``(-∞, 0]``. The error is also a `QTError`. An
+        isolated eigenvalue 0 with a full set of eigenvectors is allowed, as is a zero symbol.
 
     Notes
     -----
@@ -51,24 +57,26 @@ def sqrtm(A: QT) -> QT:
     >>> cqt.norm(B @ B - A) < 1e-13
     True
     """
-    with _off_the_cut(square(A, "sqrtm"), "square root"):
-        return apply_function(
-            A, np.sqrt, lambda: _as_qt(_square_root(_working_form(A))), _spread(A)
-        )
+    return _principal(square(A, "sqrtm"), 0.5, "square root", lambda: _square_root(A), 1.0)
 
 
+@quiet_underflow
 def logm(A: QT) -> QT:
-    """The principal logarithm, by inverse scaling and squaring. It raises as `sqrtm` does."""
-    with _off_the_cut(square(A, "logm"), "logarithm"):
-        # Near the identity the result is small, but the rounding errors are not.
-        smallness = min(size(A - identity_like(A)), 1) or 1
-        return apply_function(
-            A, np.log, lambda: _as_qt(_logarithm(_working_form(A))), _spread(A) / smallness
-        )
+    """The principal logarithm, by inverse scaling and squaring.
+
+    It raises as `sqrtm` does, and also for an eigenvalue at 0.
+    """
+    # Near the identity the result is small, but the rounding errors are not.
+    smallness = min(size(square(A, "logm") - identity_like(A)), 1) or 1
+    return _principal(A, None, "logarithm", lambda: _logarithm(A), 1 / smallness)
 
 
+@quiet_underflow
 def fractional_matrix_power(A: QT, t: complex) -> QT:
-    """The principal power ``A**t``. Unless `t` is whole, it raises as `sqrtm` does."""
+    """The principal power ``A**t``.
+
+    Unless `t` is whole, it raises as `sqrtm` does if its real part is positive, and else as `logm`.
+    """
     square(A, "fractional_matrix_power")
     t = as_scalar(t, "t")
     whole = round(t.real)
@@ -76,16 +84,51 @@ def fractional_matrix_power(A: QT, t: complex) -> QT:
         return A**whole
 
     def compute() -> QT:
-        B = _working_form(A)
         if (t - whole) ** 2 == 0.25:
-            below, rest = math.floor(t.real), _square_root(B)
+            below, rest = math.floor(t.real), _square_root(A)
         else:
-            exp = exponential if isinstance(B, QT) else scipy.linalg.expm
-            below, rest = whole, exp((t - whole) * _logarithm(B))
-        return A**below @ _as_qt(rest) if below else _as_qt(rest)
+            below, rest = whole, exponential((t - whole) * _logarithm(A))
+        if not below:
+            return rest
+        result = (power := A**below) @ rest
+        if size(power) * size(rest) > _AMPLIFIED * size(result):
+            slight_doubt()
+        return result
 
-    with _off_the_cut(A, "fractional power"):
-        return apply_function(A, lambda z: z**t, compute, _spread(A) * max(abs(t), 1))
+    return _principal(A, t, "fractional power", compute, max(abs(t), 1))
+
+
+def _principal(
+    A: QT, t: complex | None, name: str, compute: Callable[[], QT], sensitivity: float
+) -> QT:
+    """A**t, or log A for None. Any breakdown is reported as a spectrum on the cut."""
+    a, n = A.symbol, A.shape[0]
+    allows_zero = t is not None and t.real > 0
+
+    def f(z: Array) -> Array:
+        return np.log(z) if t is None else np.sqrt(z) if t == 0.5 else z**t
+
+    def structured() -> QT:
+        if not a._norm:
+            raise SingularError("the symbol is zero")
+        return compute()
+
+    dense = functools.partial(principal, t=t)
+    try:
+        if n > _LARGE and 4 * A.correction.rank < n and (a._norm or not allows_zero):
+            # A finite matrix keeps clear of 0 where its symbol only touches it, as the Laplacian.
+            offset = 0 if follows_symbol(A) else 100 * a._norm / n**2
+            if _gap(a, offset) <= 8 * EPS * a._norm and not fits_whole(n):
+                raise DomainError("the values of the symbol reach the cut")
+        if n == 0 or follows_symbol(A) or _root_decays(A) or not (a._norm or fits_dense(n, n)):
+            return apply_function(A, f, structured, dense, _spread(A) * sensitivity)
+        check_dense_size(n, n, "a root whose entries do not decay within the matrix")
+        return QT._of(dense_only(dense, [A._parts]))
+    except (SingularError, DomainError) as error:
+        raise DomainError(
+            f"the spectrum touches the branch cut (-inf, 0], so there is no principal {name}: "
+            f"{error}"
+        ) from error
 
 
 def _gap(a: Symbol, offset: float = 0) -> float:
@@ -96,55 +139,30 @@ def _gap(a: Symbol, offset: float = 0) -> float:
     )
 
 
-@contextlib.contextmanager
-def _off_the_cut(A: QT, name: str) -> Iterator[None]:
-    """Check the symbol, and report a breakdown further on as the same kind of error."""
-    problem = f"the spectrum touches the branch cut (-inf, 0], so there is no principal {name}"
-    a = A.symbol
-    if A.shape[0] > _LARGE:
-        # A finite matrix keeps clear of 0 where its symbol only touches it, as the Laplacian does.
-        offset = 0 if follows_symbol(A) else 100 * a._norm / A.shape[0] ** 2
-        if _gap(a, offset) <= 8 * EPS * a._norm and 4 * A.correction.rank < A.shape[0]:
-            raise DomainError(f"{problem}: the values of the symbol reach the cut")
-    try:
-        yield
-    except SingularError as error:
-        raise DomainError(f"{problem}: {error}") from error
-
-
 def _spread(A: QT) -> float:
     least = float(np.abs(A.symbol._curve()).min())
     return size(A) / least if least else 1.0
 
 
-def _working_form(A: QT) -> Block:
-    """A itself, or its array if it is finite and the root of its symbol would not fit in it.
+def _root_decays(A: QT) -> bool:
+    """Whether the root of the symbol fits in the finite A.
 
     A symbol that is cut off before it has decayed gives products a correction of full rank.
     """
     n, a = A.shape[0], A.symbol
-    if follows_symbol(A):
-        return A
     if 4 * (A.correction.rank + A.bottom.rank) < n and _gap(a) > 8 * EPS * a._norm:
         with contextlib.suppress(ConvergenceError), options(max_symbol_length=2 * n):
             series, lowest = composed_coefficients(np.sqrt, a.coefficients, a.lowest)
-            if max(-lowest, lowest + len(series)) < n:
-                return A
-    check_dense_size(n, n, "a root whose entries do not decay within the matrix")
-    return A.toarray()
+            return max(-lowest, lowest + len(series)) < n
+    return False
 
 
-def _as_qt(X: Block) -> QT:
-    return X if isinstance(X, QT) else QT._of(parts_of(X))
-
-
-def _centre(A: Block) -> tuple[float, float]:
+def _centre(A: QT) -> tuple[float, float]:
     """A scale c for the spectrum, and the largest |√λ - √c| / |√λ + √c| to be expected."""
-    if isinstance(A, QT):
-        values = A.symbol._curve(256)
-    else:
-        values = np.array([size(A), 1 / size(invert(A))], complex)
+    values = A.symbol._curve(256)
     moduli = np.abs(values)
+    if not moduli.min():
+        raise SingularError("the symbol is lost in the rounding of the corner")
     scale = math.sqrt(moduli.min()) * math.sqrt(moduli.max())
     roots = np.sqrt(values / scale)
     return scale, float(np.abs((roots - 1) / (roots + 1)).max())
@@ -157,20 +175,19 @@ def _pole_count(rate: float) -> float:
     return math.ceil(math.log(current().tol / 4) / (2 * math.log(max(rate, 1e-20))))
 
 
-def _inverse_root(M: Block, count: int) -> Block:
+def _inverse_root(M: QT, count: int) -> QT:
     """M^(-1/2) = (2/π) ∫ (M cos²θ + I sin²θ)⁻¹ dθ by the midpoint rule: a Padé approximant."""
     angles = (np.arange(count) + 0.5) * math.pi / (2 * count)
     shifts, weights = np.tan(angles) ** 2, 1 / (count * np.cos(angles) ** 2)
     return combine(*(w * invert(plus_identity(M, s)) for s, w in zip(shifts, weights, strict=True)))
 
 
-def _square_root(A: Block) -> Block:
+def _square_root(A: QT) -> QT:
     """Y and Z tend to the root of A / scale and its inverse, so M = Z Y tends to I."""
     scale, rate = _centre(A)
-    if isinstance(A, QT):
-        check_dense_size(_pole_count(rate), 200, "the root of a spectrum so near the branch cut")
+    check_dense_size(_pole_count(rate), 200, "the root of a spectrum so near the branch cut")
     # The margin is for eigenvalues that the correction adds near the curve.
-    count = int(min(_pole_count(rate + 0.05 * (1 - rate)), _MAX_POLES if isinstance(A, QT) else 4))
+    count = int(min(_pole_count(rate + 0.05 * (1 - rate)), _MAX_POLES))
     I, B, tol = identity_like(A), A / scale, max(current().tol, 4 * EPS)
     Z = _inverse_root(B, count)
     Y, order = B @ Z, 2 * count
@@ -190,14 +207,18 @@ def _square_root(A: Block) -> Block:
         step = _inverse_root(M, count)
         Y, Z, order = Y @ step, step @ Z, order * 2 * count
     check_residual(residual, "the square root", size(Z) * size(Y))
+    # A residual R moves the root by up to ‖Z‖ ‖R‖ if it is normal, and by more if ‖Y‖² > ‖B‖.
+    excess = size(Z) * size(Y) * max(size(Y) ** 2 / size(B), 1)
+    if excess > _AMPLIFIED:
+        slight_doubt()
     return Y * math.sqrt(scale)
 
 
-def _root_residual(Y: Block, B: Block) -> float:
+def _root_residual(Y: QT, B: QT) -> float:
     return size(combine((Y, Y), -B, tol=1e-2)) / size(Y) ** 2
 
 
-def _logarithm(A: Block) -> Block:
+def _logarithm(A: QT) -> QT:
     """Take roots until the matrix is I + X with ‖X‖ < 1, then log(I + X) = ∫ X (I + tX)⁻¹ dt."""
     I = identity_like(A)
     scale = 1.0 if size(A - I) <= 0.7 else _centre(A)[0]

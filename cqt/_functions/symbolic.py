@@ -5,13 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from cqt._matrix.blocks import combine, size
+from cqt._errors import QTError
+from cqt._matrix.blocks import combine, dependable, size
+from cqt._matrix.fallback import BREAKDOWNS
 from cqt._matrix.parts import Parts, require_square
 from cqt._matrix.qt import QT, as_parts
 from cqt._options import check_dense_size, current, options
 from cqt._residuals import check_residual
 from cqt._symbols.sampling import composed_coefficients
 from cqt._symbols.symbol import Symbol
+from cqt._types import Array
 
 # From this size on, a finite matrix has to follow its symbol as an infinite one does.
 _PRACTICALLY_INFINITE = 10**7
@@ -27,9 +30,14 @@ def follows_symbol(A: QT) -> bool:
 
 
 def apply_function(
-    A: QT, f: Callable[[Any], Any], compute: Callable[[], QT], sensitivity: float = 1.0
+    A: QT,
+    f: Callable[[Any], Any],
+    compute: Callable[[], QT],
+    dense: Callable[[Array], Array],
+    sensitivity: float = 1.0,
+    breakdowns: tuple[type[QTError], ...] = BREAKDOWNS,
 ) -> QT:
-    """f(A) by `compute`, run at a tighter tolerance and checked against f(a).
+    """f(A) by `compute`, run at a tighter tolerance, or else by `dense`; checked against f(a).
 
     f(a) also shows at once if the result would be too long, and is the whole answer for a
     triangular Toeplitz matrix. `sensitivity` is how much f may amplify a relative error.
@@ -40,7 +48,8 @@ def apply_function(
     if follows_symbol(A):
         parts = A._parts
         expected = Symbol._of(*composed_coefficients(f, A.symbol.coefficients, A.symbol.lowest))
-        if min(parts.bandwidths) == 0 and parts.size() == parts.symbol._norm:
+        has_corner = parts.top.rank or parts.bottom.rank or len(parts.limit)
+        if min(parts.bandwidths) == 0 and not has_corner:
             below, above = (reach and A.shape[0] - 1 for reach in parts.bandwidths)
             return combine(
                 QT._of(Parts(A.shape, (expected * A.dtype.type(1))._clipped(-below, above)))
@@ -48,9 +57,17 @@ def apply_function(
         sizes = np.abs(expected.coefficients)
         reach = np.abs(expected.lowest + np.flatnonzero(sizes >= 1e-6 * sizes.max())).max()
         check_dense_size(int(reach), 100, "the correction of f(A)")
-    with options(max(current().tol / 16, 1e-16)):
-        F = compute()
-    if expected is not None and size(F) > 1e-290:
-        error = (F.symbol - expected)._norm / max(size(F), expected._norm)
-        check_residual(error, "the symbol of f(A), compared with f(a),", 10 * max(sensitivity, 1))
-    return combine(F) * A.dtype.type(1)
+
+    def structured() -> QT:
+        with options(max(current().tol / 16, 1e-16)):
+            F = compute()
+        return combine(F)
+
+    def checked(F: QT) -> QT:
+        if expected is not None and size(F) > 1e-290:
+            error = (F.symbol - expected)._norm / max(size(F), expected._norm)
+            what = "the symbol of f(A), compared with f(a),"
+            check_residual(error, what, 10 * max(sensitivity, 1))
+        return F * A.dtype.type(1)
+
+    return dependable(structured, dense, [A], checked, breakdowns)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cqt._options import check_dense_size
-from cqt._types import Array
+from cqt._types import EPS, Array, Solve
 
 _POOL_SIZE = 2**18
 
@@ -57,6 +57,19 @@ def support(X: Array) -> int:
     return int(rows[-1]) + 1 if len(rows) else 0
 
 
+def on_rows(function: Solve, x: Array, length: float) -> Array:
+    """A map of columns, applied as SciPy's `matvec` is: to a vector, or to a batch of rows.
+
+    One column of this length is a vector too, and so is any array whose rows have another length.
+    """
+    if x.ndim == 1:
+        return function(x[:, None])[:, 0]
+    if x.shape == (length, 1) or x.shape[-1:] != (length,):
+        return function(x)
+    Y = function(x.reshape(-1, x.shape[-1]).T).T
+    return Y.reshape(*x.shape[:-1], Y.shape[1])
+
+
 def droppable(sizes: Array, budget: float) -> int:
     """How many leading entries of `sizes` add up to no more than `budget`."""
     return int(sizes.cumsum().searchsorted(budget, side="right"))
@@ -81,6 +94,11 @@ def gaussian(rows: int, columns: int, seed: int = 0) -> Array:
     count = rows * columns
     numbers = _pool(seed)[:count] if count <= _POOL_SIZE else _draw(count, seed)
     return numbers.reshape(columns, rows).T
+
+
+def jittered(X: Array, seed: int) -> Array:
+    """X with each entry moved by about one rounding, to show what rounding does to a result."""
+    return X * (1 + 2 * EPS * np.sign(gaussian(len(X), X.shape[1], seed)))
 
 
 def _draw(count: int, seed: int) -> Array:

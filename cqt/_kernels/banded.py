@@ -27,9 +27,17 @@ def banded_solver(band: Array, below: int) -> Solve:
     lu, pivots, info = gbtrf(band, below, above, overwrite_ab=True)
     if info:
         raise SingularError("the matrix is singular: elimination met a zero pivot")
+    # SciPy renumbers the pivots in place during the call, so threads must not share them.
     return any_dtype(
-        lambda B: gbtrs(lu, below, above, resized(B, n), pivots)[0], lu.dtype == complex
+        lambda B: gbtrs(lu, below, above, resized(B, n), pivots.copy())[0], lu.dtype == complex
     )
+
+
+def banded_pivots(band: Array, below: int) -> Array:
+    """Factors of the determinant: the pivots, each with the sign of its exchange of rows."""
+    above, gbtrf = len(band) - 2 * below - 1, get_lapack_funcs("gbtrf", (band,))
+    lu, swaps, _ = gbtrf(band, below, above, overwrite_ab=True)
+    return np.where(swaps == np.arange(len(swaps)), 1, -1) * lu[below + above]
 
 
 def pencil_eigenvalues(A: Array, B: Array) -> Array:

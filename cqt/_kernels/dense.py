@@ -11,8 +11,9 @@ from scipy.linalg import blas, lapack
 from cqt._errors import SingularError, overflow
 from cqt._types import Array, Solve
 
-# Past this many entries a factor leaves the cache, and the recursive `geqrt` overtakes `geqrf`.
-_CACHED_ENTRIES = 250_000
+# Past this many entries, OpenBLAS wakes its threads for each column of `geqrf`, which doubles the
+# time of a compression. The recursive `geqrt` works in a few large products instead.
+_UNTHREADED_ENTRIES = 8_000
 _UPPER = np.triu(np.ones((128, 128)))
 
 
@@ -46,7 +47,7 @@ class QR:
 
     def __init__(self, A: Array) -> None:
         size, self._is_complex = min(A.shape), _is_complex(A)
-        self._is_blocked = A.size > _CACHED_ENTRIES or size > len(_UPPER)
+        self._is_blocked = A.size > _UNTHREADED_ENTRIES or size > len(_UPPER)
         if self._is_blocked:
             geqrt = lapack.zgeqrt if self._is_complex else lapack.dgeqrt
             packed, self._scalars, _ = geqrt(min(size, 32), A)
@@ -93,7 +94,8 @@ def lu_solver(A: Array) -> Solve:
     if info:
         raise SingularError("the matrix is singular: elimination met a zero pivot")
     getrs = lapack.zgetrs if is_complex else lapack.dgetrs
-    return any_dtype(lambda B: getrs(lu, pivots, B)[0], is_complex)
+    # SciPy renumbers the pivots in place during the call, so threads must not share them.
+    return any_dtype(lambda B: getrs(lu, pivots.copy(), B)[0], is_complex)
 
 
 def capacitance_solver(C: Array, weights: Array) -> Solve:

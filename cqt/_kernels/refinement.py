@@ -8,11 +8,15 @@ import numpy as np
 
 from cqt._errors import ConvergenceError, SingularError, SizeLimitError, overflow, warn_accuracy
 from cqt._kernels.arrays import column_norms, gaussian, padded_sum, resized, without_tail
+from cqt._kernels.dense import inner
 from cqt._options import current
 from cqt._types import EPS, SINGULAR_CONDITION, Array, Size, Solve
 
 _ROUNDING = 4 * EPS
 _STABLE = 5e-14
+# Condition times residual is what a solution misses of a right side with entries of size 1. For a
+# singular matrix that is about 1 however the roundings fall, unlike the condition number itself.
+_LARGEST_ERROR = 0.25
 
 
 def require_regular(condition: float) -> None:
@@ -20,6 +24,18 @@ def require_regular(condition: float) -> None:
         raise SingularError(
             f"the matrix is singular to working precision (condition number about {condition:.0e})"
         )
+
+
+def _largest_singular_value(X: Array) -> float:
+    """Of M, from X = M G for a Gaussian G.
+
+    The length of one column is the Frobenius norm, which is far larger if many singular values σ
+    are alike. The inner products of different columns give Σσ⁴, and Σσ⁴ / Σσ² is then still σ².
+    """
+    length = float(column_norms(X).max())
+    gram = np.abs(inner(X.conj() / length, X / length))
+    across = gram[np.triu_indices(len(gram), 1)]
+    return length * math.sqrt(np.mean(across**2) / gram.diagonal().mean())
 
 
 class System(NamedTuple):
@@ -44,8 +60,9 @@ class System(NamedTuple):
                 continue
             if error <= _STABLE:
                 # With a small residual, a huge solution proves that the matrix is nearly singular.
-                require_regular(condition * max(error / EPS, 1))
-                return solve
+                require_regular(condition)
+                if condition * error < _LARGEST_ERROR:
+                    return solve
             failure = SingularError(f"the residual stays at {error:.0e}")
         if isinstance(failure, SizeLimitError | ConvergenceError):
             raise failure
@@ -56,7 +73,22 @@ class System(NamedTuple):
     def probe(self, solve: Solve, rows: int) -> tuple[float, float]:
         """The backward error on random right sides, and the condition number that they show."""
         X, error = self._refined(solve, gaussian(rows, 2, seed=1) * self.norm)
-        return (error, float(column_norms(X).max())) if error < math.inf else (math.inf, math.inf)
+        if not error < math.inf:
+            return math.inf, math.inf
+        condition = float(column_norms(X).max())
+        if error <= _STABLE and 1e-4 < condition * max(error, EPS) < 1e4:
+            X, error = self._refined(solve, gaussian(rows, 8, seed=1) * self.norm)
+            condition = _largest_singular_value(X) if error < math.inf else math.inf
+        return error, condition
+
+    def require_solved(self, solve: Solve, rows: int) -> None:
+        """For a matrix with one route: fail if that gives no digit on these first rows."""
+        error, condition = self.probe(solve, rows)
+        require_regular(condition)
+        if condition * error >= _LARGEST_ERROR:
+            raise SingularError(
+                "the matrix is singular to working precision: no solution has a correct digit"
+            )
 
     def checked(self, solve: Solve, B: Array) -> Array:
         """The refined solution, with a warning if its residual is not small."""

@@ -15,6 +15,9 @@ from cqt._kernels.dense import QR, inner, matmul, svd
 from cqt._options import check_dense_size
 from cqt._types import EPS, Array, Shape
 
+# A wider corner of low numerical rank is rounded to that rank, or every use of it would be dense.
+_KEPT_WIDTH = 64
+
 
 class LowRank:
     """The matrix ``U @ V.T``, kept as its factors. `V` is never conjugated.
@@ -185,19 +188,25 @@ def as_lowrank(value: Any, name: str) -> LowRank:
 
 
 def _skeleton(block: Array) -> tuple[Array, Array]:
-    """Factors in which U is a choice of the block's own columns.
-
-    Unlike an SVD, this keeps the entries exactly as typed when the block has full rank.
-    """
+    """Factors in which U is a choice of the block's own columns, so that entries stay as typed."""
     if len(block) < block.shape[1]:
         return _skeleton(block.T)[::-1]
     if not block.any():
         return block[:, :0], block.T[:, :0]
+    width = block.shape[1]
     R, order = scipy.linalg.qr(block, mode="r", pivoting=True, check_finite=False)
-    rest = np.square(np.abs(R[: block.shape[1]]) / abs(R[0, 0])).sum(axis=1)[::-1].cumsum()
+    rest = np.square(np.abs(R[:width]) / abs(R[0, 0])).sum(axis=1)[::-1].cumsum()
     rank = int(np.count_nonzero(rest > (4 * EPS) ** 2 * rest[-1]))
-    V = np.zeros((block.shape[1], rank), block.dtype)
-    V[order[:rank]] = np.eye(rank)
-    if rank < len(V):
+    if rank < width:
+        U, V = block[:, order[:rank]], np.zeros((width, rank), block.dtype)
+        V[order[:rank]] = np.eye(rank)
         V[order[rank:]] = scipy.linalg.solve_triangular(R[:rank, :rank], R[:rank, rank:]).T
-    return block[:, order[:rank]], V
+        if (width > _KEPT_WIDTH and 4 * rank < width) or _is_entrywise_exact(block, U, V):
+            return U, V
+    return block, np.eye(width, dtype=block.dtype)
+
+
+def _is_entrywise_exact(block: Array, U: Array, V: Array) -> bool:
+    """Rank is a normwise notion: [[1, 1e8], [0, 2]] has rank 1, but not entry by entry."""
+    rounding = 16 * EPS * U.shape[1] * matmul(np.abs(U), np.abs(V).T)
+    return bool((np.abs(block - matmul(U, V.T)) <= rounding).all())

@@ -7,20 +7,25 @@ little be computed to few digits.
 import functools
 import math
 import operator
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from cqt._errors import overflow
+from cqt._errors import QTError, overflow
 from cqt._inputs import as_matrix
 from cqt._kernels.dense import lu_solver, matmul
 from cqt._kernels.refinement import require_regular
-from cqt._lowrank.factored import LowRank
+from cqt._matrix.entries import leading
+from cqt._matrix.fallback import BREAKDOWNS, with_fallback
 from cqt._matrix.inverse import inverse
-from cqt._matrix.parts import ZERO, Parts, identity
+from cqt._matrix.norms import gauge
+from cqt._matrix.parts import Parts, identity
 from cqt._matrix.product import product
 from cqt._matrix.qt import QT
+from cqt._matrix.sections import from_array
 from cqt._matrix.truncation import Draft, truncate
+from cqt._types import Array
 
 # A QT or a 2-D array; all blocks of one computation are of the same kind.
 Block: TypeAlias = Any
@@ -42,9 +47,23 @@ def require_same_square(names: tuple[str, ...], blocks: list[Block]) -> None:
 
 
 def parts_of(A: Block) -> Parts:
-    if isinstance(A, QT):
-        return A._parts
-    return Parts(A.shape, ZERO, LowRank._of(A.view(), np.eye(A.shape[1])))
+    return A._parts if isinstance(A, QT) else from_array(A)
+
+
+def dependable(
+    structured: Callable[[], Block],
+    dense: Callable[..., Array],
+    operands: Sequence[Block],
+    finish: Callable[[Block], Any] = lambda X: X,
+    breakdowns: tuple[type[QTError], ...] = BREAKDOWNS,
+) -> Any:
+    """`with_fallback` for blocks; `finish` gets one of the operands' kind."""
+
+    def finished(X: Parts) -> Any:
+        return finish(QT._of(X) if isinstance(operands[-1], QT) else leading(X, *X.shape))
+
+    parts = [parts_of(A) for A in operands]
+    return with_fallback(lambda: parts_of(structured()), dense, parts, finished, breakdowns)
 
 
 def combine(
@@ -80,6 +99,11 @@ def size(A: Block) -> float:
     if not value < math.inf:
         raise overflow()
     return value
+
+
+def growth_size(A: QT) -> float:
+    """The size that a `Ledger` is kept in."""
+    return gauge(A._parts)
 
 
 def real_part(A: QT) -> QT:

@@ -37,6 +37,16 @@ def leading(A: Parts, rows: int, columns: int) -> Array:
     return section(A, np.arange(rows), np.arange(columns))
 
 
+def trace(A: Parts) -> complex:
+    """For a matrix with a finite side, at a cost that does not depend on its size."""
+    n = min(A.shape)
+    # Only the two ends of the diagonal meet a corner or the limit.
+    head = min(max(min(A.top.shape), len(A.limit)), n)
+    tail = min(max(A.bottom.shape), n - head)
+    ends = np.concatenate([np.arange(head), n - 1 - np.arange(tail)])
+    return _points(A, ends, ends).sum() + (n - len(ends)) * A.symbol[0]
+
+
 def _points(A: Parts, rows: Array, columns: Array) -> Array:
     """The entries at (rows[k], columns[k])."""
     result = A.symbol[columns - rows].astype(A.dtype)

@@ -5,21 +5,23 @@ import math
 
 import numpy as np
 
-from cqt._errors import SingularError, SizeLimitError, warn_accuracy
+from cqt._errors import SingularError, SizeLimitError, slight_doubt, warn_accuracy
 from cqt._kernels.arrays import column_norms, gaussian, padded_sum, side_by_side, tail_sums
 from cqt._kernels.dense import capacitance_solver, inner, lu_solver
 from cqt._kernels.refinement import require_regular
-from cqt._kernels.threads import threads_for
-from cqt._lowrank.factored import LowRank
 from cqt._matrix.apply import transpose_times
 from cqt._matrix.entries import leading
-from cqt._matrix.parts import ZERO, Parts, identity
+from cqt._matrix.parts import Parts, identity
 from cqt._matrix.product import product
+from cqt._matrix.sections import from_array
+from cqt._matrix.solver import Solver
 from cqt._matrix.triangular import TriangularInverse
 from cqt._matrix.truncation import Draft, truncate
 from cqt._options import current, fits_dense
 from cqt._symbols.factorization import Factorization, factorize
 from cqt._types import EPS
+
+_ILL_CONDITIONED = 1e4
 
 
 def inverse(A: Parts, tol: float | None = None, *, checked: bool = True) -> Parts:
@@ -34,9 +36,8 @@ def inverse(A: Parts, tol: float | None = None, *, checked: bool = True) -> Part
 
 def _semi_infinite(A: Parts, factors: Factorization, tol: float, checked: bool) -> Parts:
     try:
-        with threads_for(A.top.rank):
-            X = truncate(_woodbury(TriangularInverse(factors, math.inf), A), tol)
-        require_regular(A.size() * X.size())
+        X = truncate(_woodbury(TriangularInverse(factors, math.inf), A), tol)
+        _require_regular(A, X.size())
     except SingularError as error:
         if not (A.top.rank or len(A.limit)):
             raise
@@ -48,7 +49,27 @@ def _semi_infinite(A: Parts, factors: Factorization, tol: float, checked: bool) 
     X, residual = _refined(A, X, tol)
     if residual > 10 * max(tol, 16 * EPS):
         warn_accuracy(f"the inverse has a relative residual of {residual:.1e}")
+    return _doubted(A, X)
+
+
+def _doubted(A: Parts, X: Parts) -> Parts:
+    """Truncation costs the condition number in norm, where elimination may cost far less."""
+    if A.size() * X.size() > _ILL_CONDITIONED:
+        slight_doubt()
     return X
+
+
+def _is_nearly_singular(A: Parts, inverse_norm: float) -> bool:
+    """Whether rounding, in sums as long as the corners, could have made all of the inverse."""
+    length = max(*A.top.shape, *A.bottom.shape, 100)
+    return not A.size() * inverse_norm * EPS * length < 0.01
+
+
+def _require_regular(A: Parts, inverse_norm: float) -> None:
+    """Near the limit, the verdict is that of `solve`, which does not rest on one rounding."""
+    if _is_nearly_singular(A, inverse_norm):
+        require_regular(A.size() * inverse_norm / 1000)
+        Solver(A, transpose=bool(len(A.limit)))
 
 
 def _woodbury(T_inverse: TriangularInverse, K: Parts) -> Draft:
@@ -122,8 +143,8 @@ def _finite(A: Parts, tol: float, checked: bool) -> Parts:
     with contextlib.suppress(SingularError):
         X, residual = _refined(A, truncate(_woodbury(T_inverse, T_inverse.remainder(A)), tol), tol)
         if residual <= max(tol, 16 * EPS):
-            require_regular(A.size() * X.size())
-            return X
+            _require_regular(A, X.size())
+            return _doubted(A, X) if checked else X
     if not fits_dense(n, n):
         raise SingularError("the matrix is singular, or too near it for a structured inverse")
     return _dense(A, "")
@@ -141,8 +162,8 @@ def _dense(A: Parts, reason: str) -> Parts:
     dense, unit = leading(A, n, n), np.eye(n, dtype=A.dtype, order="F")
     X = lu_solver(dense)(unit)
     with np.errstate(over="ignore", invalid="ignore"):
-        require_regular(np.abs(dense).sum(axis=0).max() * np.abs(X).sum(axis=0).max())
+        _require_regular(A, float(column_norms(column_norms(X))))
         residual = transpose_times(A, inner(X, gaussian(n, 1))) - gaussian(n, 1)
     if column_norms(residual).max() > 1e3 * EPS * n * A.size() * column_norms(X).max():
         warn_accuracy("elimination was unstable, so the inverse has a large residual")
-    return Parts(A.shape, ZERO, LowRank._of(X, unit))
+    return from_array(X)

@@ -4,7 +4,6 @@ import math
 from typing import Any, overload
 
 from cqt._errors import SingularError
-from cqt._matrix.inverse import inverse
 from cqt._matrix.norms import frobenius_norm, infinity_norm
 from cqt._matrix.operands import require_chain, solve_array
 from cqt._matrix.parts import require_square, shape_text
@@ -12,7 +11,7 @@ from cqt._matrix.qt import QT, as_parts
 from cqt._matrix.spectral_norm import spectral_norm
 from cqt._matrix.triangular import ul_parts
 from cqt._symbols.wiener_hopf import wiener_hopf
-from cqt._types import Array
+from cqt._types import Array, quiet_underflow
 
 
 def inv(A: QT) -> QT:
@@ -46,6 +45,7 @@ def inv(A: QT) -> QT:
 def solve(A: QT, B: QT) -> QT: ...
 @overload
 def solve(A: QT, B: Array | list | tuple) -> Array: ...
+@quiet_underflow
 def solve(A: QT, B: Any) -> Any:
     """The solution `X` of ``A @ X = B``, of the same kind as `B`.
 
@@ -63,21 +63,23 @@ def solve(A: QT, B: Any) -> Any:
         return solve_array(parts, B)
     require_square(parts, "solve")
     require_chain(A.shape, B.shape)
-    return QT._of(inverse(parts)) @ B
+    return A**-1 @ B
 
 
+@quiet_underflow
 def ul(A: QT) -> tuple[QT, QT, QT]:
     """``(U, L, E)`` with ``A = U @ L + E``.
 
     `U` and `L` are the upper and lower triangular Toeplitz matrices of the Wiener–Hopf factors,
     and `E` has a zero symbol. For a rectangular `A`, the longer side is the inner one. A symbol
-    without the factorization raises `SingularError`, whatever the shape.
+    that winds around 0 has no such factors and raises `SingularError`, whatever the shape.
     """
     parts = as_parts(A)
-    U, L, E = ul_parts(parts, *wiener_hopf(A.symbol + (0 in A.shape)))
+    U, L, E = ul_parts(parts, *wiener_hopf(A.symbol))
     return QT._of(U), QT._of(L), QT._of(E)
 
 
+@quiet_underflow
 def norm(A: QT, ord: str | float = "qt") -> float:
     """A norm of the matrix.
 
@@ -104,6 +106,7 @@ def norm(A: QT, ord: str | float = "qt") -> float:
     return spectral_norm(parts) if ord == 2 else frobenius_norm(parts)
 
 
+@quiet_underflow
 def cond(A: QT, ord: str | float = "qt") -> float:
     """``norm(A, ord) * norm(inv(A), ord)``; infinite for a singular matrix, as in NumPy."""
     require_square(as_parts(A), "cond")

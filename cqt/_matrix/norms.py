@@ -5,14 +5,35 @@ import math
 import numpy as np
 
 from cqt._kernels.arrays import column_norms
-from cqt._kernels.dense import inner
+from cqt._kernels.dense import QR, inner, matmul
+from cqt._lowrank.factored import LowRank
 from cqt._matrix.apply import toeplitz_times
 from cqt._matrix.entries import leading, section
 from cqt._matrix.parts import Parts
 from cqt._matrix.rows import band_sums, corner_extent, telling_rows
+from cqt._symbols.circle import grid_size, sample
 from cqt._types import Array
 
 _DENSE_ENTRIES = 2**22
+
+
+def gauge(A: Parts) -> float:
+    """A cheap size for following how products grow: about 1 for any unitary or stochastic matrix.
+
+    Σ|a[k]| is large for a symbol that oscillates, and ‖E‖₂ for a column of probabilities.
+    """
+    a, corner = A.symbol, A.correction_norm()
+    band = float(np.abs(A.symbol.coefficients.sum()))
+    if band < a._norm / 2:
+        values = sample(a.coefficients, 0, grid_size(2 * len(a.coefficients)))
+        band = float(np.abs(values).max())
+    if corner > 2 * band:
+        corner = max(min(_longest_row(E), _longest_row(E._transposed())) for E in (A.top, A.bottom))
+    return max(band + A.limit_norm(), corner)
+
+
+def _longest_row(E: LowRank) -> float:
+    return float(column_norms(matmul(QR(E.V).R, E.U.T)).max()) if E.rank else 0.0
 
 
 def infinity_norm(A: Parts) -> float:

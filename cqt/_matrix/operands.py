@@ -1,6 +1,8 @@
 """A user's array as the other operand of a product or a linear system."""
 
+import inspect
 import math
+from types import CodeType
 from typing import Any
 
 import numpy as np
@@ -9,12 +11,18 @@ from cqt._errors import overflow
 from cqt._inputs import as_array
 from cqt._kernels.arrays import column_norms, resized
 from cqt._kernels.dense import inner
+from cqt._lowrank.factored import as_lowrank
 from cqt._matrix.apply import times, transpose_times
 from cqt._matrix.inverse import inverse
-from cqt._matrix.parts import Parts, require_square
+from cqt._matrix.parts import ZERO, Parts, require_square, shape_text
 from cqt._matrix.solver import Solver
 from cqt._options import current
+from cqt._symbols.symbol import Symbol
 from cqt._types import Array, Shape
+
+_SPARSE_OPERATORS = ("__mul__", "__imul__", "__matmul__", "dot", "__eq__", "__ne__")
+# Up to this size, the rank of a corner costs nothing.
+_SMALL = 64
 
 
 def require_chain(left: tuple, right: tuple) -> None:
@@ -22,6 +30,49 @@ def require_chain(left: tuple, right: tuple) -> None:
         raise ValueError(
             f"shapes {left} and {right} do not match: {left[-1]} columns meet {right[0]} rows"
         )
+
+
+def require_addable(shape: Shape, other: Shape, fits: bool) -> None:
+    if not fits:
+        raise ValueError(f"cannot add shapes {shape_text(shape)} and {shape_text(other)}")
+
+
+def array_term(value: Any, shape: Shape) -> Parts:
+    """An array, a sparse matrix or a `LowRank` as a corner in this shape."""
+    name = "an array that is added to a QT"
+    if isinstance(value, np.ndarray) and value.shape == shape and shape[0] == shape[1] > _SMALL:
+        # SciPy shifts a matrix by a dense identity, which as a corner would have full rank.
+        diagonal = as_array(value.diagonal(), name)
+        if (diagonal == diagonal[0]).all() and np.count_nonzero(value) == np.count_nonzero(
+            diagonal
+        ):
+            return Parts(shape, Symbol._of(diagonal[:1].copy()))
+    E = as_lowrank(value, name)
+    fits = all(mine in (its, math.inf) for mine, its in zip(shape, E.shape, strict=True))
+    require_addable(shape, E.shape, fits)
+    return Parts(shape, ZERO, E._trimmed())
+
+
+def is_sparse_operator_asking() -> bool:
+    """Whether ``S * A``, ``S @ A`` or ``S == A`` is converting A, for a SciPy sparse S.
+
+    SciPy leaves an operator to the other operand only if that converts to an array of one object.
+    It has no other hook, so `QT.__array__` must look at who calls it.
+    """
+    frame = inspect.currentframe()
+    callers: list[CodeType] = []
+    while frame is not None and len(callers) < 8:
+        module = frame.f_globals.get("__name__", "")
+        if module.startswith("scipy.sparse._"):
+            callers.append(frame.f_code)
+        elif callers or not module.startswith(("cqt.", "numpy.")):
+            break
+        frame = frame.f_back
+    if not (callers and callers[-1].co_name in _SPARSE_OPERATORS):
+        return False
+    if "NotImplemented" not in callers[0].co_names:
+        raise TypeError("this SciPy cannot leave the operator to a QT; for a product, write S @ A")
+    return True
 
 
 def _as_columns(value: Any, shape: Shape, from_left: bool) -> tuple[Array, bool]:

@@ -1,19 +1,17 @@
 """The exact product of two matrices, as a draft."""
 
 import dataclasses
-import math
 
 import numpy as np
 
 from cqt._kernels.arrays import resized
-from cqt._kernels.threads import threads_for
 from cqt._lowrank.compression import Term
 from cqt._lowrank.factored import EMPTY, LowRank
 from cqt._lowrank.implicit import HankelProduct
 from cqt._matrix.apply import row_sums, times, toeplitz_times, transpose_times
 from cqt._matrix.parts import Parts
 from cqt._matrix.truncation import Draft
-from cqt._options import check_dense_size, check_symbol_length
+from cqt._options import check_dense_size
 from cqt._symbols.symbol import Symbol
 from cqt._types import Array, Shape
 
@@ -23,7 +21,7 @@ def product(A: Parts, B: Parts) -> Draft:
     if A.is_zero or B.is_zero:
         return Draft(shape, [Symbol._of(np.zeros(1, np.result_type(A.dtype, B.dtype)))])
     # An overflow shows in the scales of the draft, where truncation reports it.
-    with threads_for(max(A.top.rank, B.top.rank)), np.errstate(over="ignore", invalid="ignore"):
+    with np.errstate(over="ignore", invalid="ignore"):
         draft = _decaying_product(A.without_limit(), B.without_limit())
         if len(B.limit):
             constant, head = row_sums(A.without_limit())
@@ -102,23 +100,3 @@ def _with_zeros_appended(A: Parts, B: Parts, used: Shape) -> Draft:
     flipped = [term._flipped(used) for term in draft.bottom if term.rank]
     shape = A.shape[0], B.shape[1]
     return dataclasses.replace(draft, shape=shape, top=[*draft.top, *flipped], bottom=[EMPTY])
-
-
-def check_power_size(A: Parts, k: int) -> None:
-    """Refuse a power at once that would reach a size limit only after minutes of squaring.
-
-    Seen from where |a| is largest, the coefficients of a**k are a sum of k steps of a random walk.
-    """
-    a = A.symbol
-    if k < 10**4 or min(A.shape) < k or not a._norm:
-        return
-    moduli = np.abs(a._curve())
-    if abs(k * math.log(moduli.max())) > 700:  # it overflows or dies out first
-        return
-    powers = np.arange(a.lowest, a.highest + 1)
-    weights = a.coefficients * np.exp(2j * np.pi * moduli.argmax() / len(moduli) * powers)
-    mean = (powers @ weights / weights.sum()).real
-    spread = 7 * math.sqrt(k * abs((powers - mean) ** 2 @ weights / weights.sum()))
-    check_symbol_length(2 * spread, "this power")
-    if min(A.bandwidths):
-        check_dense_size(int(k * abs(mean) + spread), 20, "this power")

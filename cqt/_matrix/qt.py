@@ -9,20 +9,28 @@ from typing import Any, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cqt._inputs import as_integer, as_scalar, is_array, is_scalar
-from cqt._kernels.arrays import frozen
-from cqt._lowrank.factored import LowRank, as_lowrank
+from cqt._errors import SizeLimitError
+from cqt._inputs import as_array, as_integer, as_scalar, is_array, is_scalar
+from cqt._kernels.arrays import frozen, on_rows
+from cqt._lowrank.factored import LowRank
 from cqt._matrix import display
 from cqt._matrix.construction import assemble, symbol_from_sides
-from cqt._matrix.entries import entries, leading
-from cqt._matrix.inverse import inverse
-from cqt._matrix.operands import require_chain, solve_array, times_array
-from cqt._matrix.parts import SEMI_INFINITE, ZERO, Parts, identity, require_square, shape_text
-from cqt._matrix.product import check_power_size, product
+from cqt._matrix.entries import entries, leading, trace
+from cqt._matrix.operands import (
+    array_term,
+    is_sparse_operator_asking,
+    require_addable,
+    require_chain,
+    solve_array,
+    times_array,
+)
+from cqt._matrix.parts import SEMI_INFINITE, Parts, require_square, shape_text
+from cqt._matrix.power import power
+from cqt._matrix.product import product
 from cqt._matrix.truncation import Draft, truncate
 from cqt._options import check_dense_size, current
 from cqt._symbols.symbol import Symbol, as_symbol
-from cqt._types import Array, Shape
+from cqt._types import Array, Shape, quiet_underflow
 
 
 class QT:
@@ -66,6 +74,7 @@ class QT:
     __array_ufunc__ = None
     ndim = 2
 
+    @quiet_underflow
     def __init__(
         self,
         column: ArrayLike,
@@ -86,6 +95,7 @@ class QT:
         return matrix
 
     @classmethod
+    @quiet_underflow
     def from_symbol(
         cls,
         symbol: Symbol,
@@ -143,6 +153,7 @@ class QT:
         """The complex conjugate."""
         return QT._of(self._parts.conjugated())
 
+    @quiet_underflow
     def toarray(self) -> Array:
         """All entries of a finite matrix."""
         if not self._parts.is_finite:
@@ -162,10 +173,13 @@ class QT:
         return self[np.arange(first, stop), np.arange(first, stop) + k]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        if is_sparse_operator_asking():
+            return np.empty((), object)
         if copy is False:
             raise ValueError("a QT cannot become an array without a copy")
         return np.asarray(self.toarray(), dtype)
 
+    @quiet_underflow
     def __getitem__(self, key: Any) -> Any:
         return entries(self._parts, key)
 
@@ -177,21 +191,35 @@ class QT:
     def __repr__(self) -> str:
         return f"<{display.summary(self._parts)}>"
 
+    @quiet_underflow
     def __str__(self) -> str:
         return display.text(self._parts)
 
+    @quiet_underflow
     def _repr_html_(self) -> str:
         return display.html(self._parts)
 
     def __reduce__(self) -> tuple:
         return QT._of, (self._parts,)
 
+    @quiet_underflow
     def __eq__(self, other: object) -> bool:
-        """Whether the shapes agree and the difference is within ``tol`` in the QT norm."""
-        if not isinstance(other, QT):
+        """Whether ``A - B`` exists and is within ``tol`` of zero in the QT norm; one bool."""
+        if isinstance(other, QT):
+            B = other._parts
+        elif is_array(other) or isinstance(other, LowRank):
+            try:
+                B = array_term(other, self.shape)
+            except (TypeError, ValueError) as error:
+                if isinstance(error, SizeLimitError):
+                    raise
+                return False
+        else:
             return NotImplemented
-        allowed = current().tol * max(self._parts.qt_norm(), other._parts.qt_norm())
-        return self.shape == other.shape and (self - other)._parts.qt_norm() <= allowed
+        if self.shape != B.shape:
+            return False
+        difference = truncate(Draft.of(self._parts) + Draft.of(B.scaled(-1)))
+        return difference.qt_norm() <= current().tol * max(self._parts.qt_norm(), B.qt_norm())
 
     def __pos__(self) -> QT:
         return self
@@ -210,6 +238,7 @@ class QT:
     def __rsub__(self, other: ArrayLike) -> QT:
         return (-self)._plus(other, 1)
 
+    @quiet_underflow
     def _plus(self, other: Any, sign: int) -> QT:
         if is_scalar(other):
             if other == 0:  # where the built-in sum starts
@@ -219,22 +248,19 @@ class QT:
                 f"write {other} * cqt.eye(A.shape[0])"
             )
         if isinstance(other, QT):
-            B, fits = other._parts, other.shape == self.shape
-            shape = B.shape
+            B = other._parts
+            require_addable(self.shape, B.shape, self.shape == B.shape)
         elif is_array(other) or isinstance(other, LowRank):
-            E = as_lowrank(other, "an array that is added to a QT")
-            B, shape = Parts(self.shape, ZERO, E._trimmed()), E.shape
-            fits = all(mine in (its, math.inf) for mine, its in zip(self.shape, shape, strict=True))
+            B = array_term(other, self.shape)
         else:
             return NotImplemented
-        if not fits:
-            raise ValueError(f"cannot add shapes {shape_text(self.shape)} and {shape_text(shape)}")
         return QT._of(truncate(Draft.of(self._parts) + Draft.of(B.scaled(-1) if sign < 0 else B)))
 
     @overload
     def __matmul__(self, other: QT) -> QT: ...
     @overload
     def __matmul__(self, other: Array | list | tuple) -> Array: ...
+    @quiet_underflow
     def __matmul__(self, other: Any) -> Any:
         if isinstance(other, QT):
             require_chain(self.shape, other.shape)
@@ -243,6 +269,7 @@ class QT:
             return NotImplemented
         return times_array(self._parts, other)
 
+    @quiet_underflow
     def __rmatmul__(self, other: Array | list | tuple) -> Array:
         if not is_array(other):
             return NotImplemented
@@ -252,6 +279,7 @@ class QT:
     def __mul__(self, other: QT | complex) -> QT: ...
     @overload
     def __mul__(self, other: Array | list | tuple) -> Array: ...
+    @quiet_underflow
     def __mul__(self, other: Any) -> Any:
         if is_scalar(other):
             return QT._of(self._parts.scaled(as_scalar(other, "the factor")))
@@ -275,6 +303,7 @@ class QT:
             raise ZeroDivisionError("division of a matrix by zero")
         return self * (1 / divisor)
 
+    @quiet_underflow
     def __rtruediv__(self, other: Any) -> Any:
         if is_scalar(other):
             return self**-1 * other
@@ -282,30 +311,40 @@ class QT:
             return NotImplemented
         return solve_array(self._parts, other, from_left=True)
 
+    @quiet_underflow
     def __pow__(self, exponent: int) -> QT:
         k = as_integer(exponent, "the exponent (see cqt.fractional_matrix_power for others)")
         require_square(self._parts, "a power" if k >= 0 else "the inverse")
-        if k == 0:
-            return QT._of(identity(self.shape[0]).scaled(self.dtype.type(1)))
-        base = self if k > 0 else QT._of(inverse(self._parts))
-        check_power_size(base._parts, abs(k))
-        result = base
-        for bit in bin(abs(k))[3:]:
-            result = result @ result
-            if bit == "1":
-                result = result @ base
-        return result
+        return QT._of(power(self._parts, k))
 
-    # With these four, scipy.sparse.linalg takes a finite QT for a LinearOperator.
+    # With the rest, scipy.sparse.linalg takes a finite QT for a matrix or a LinearOperator.
+    def dot(self, other: Any) -> Any:
+        """``A @ other``."""
+        return self @ other
+
+    def trace(self) -> Any:
+        """The sum of the diagonal of a matrix with a finite side."""
+        if min(self.shape) == math.inf:
+            raise ValueError("the diagonal is infinite, so the matrix has no trace")
+        return self.dtype.type(trace(self._parts))
+
     def matvec(self, x: Array) -> Array:
+        """``A @ x`` for a vector or one column. Other arrays are batches of rows, as in SciPy."""
+        return on_rows(self.matmat, as_array(x, "x"), self.shape[1])
+
+    def rmatvec(self, x: Array) -> Array:
+        """`matvec` of ``A.H``."""
+        return self.H.matvec(x)
+
+    def matmat(self, x: Array) -> Array:
         """``A @ x``."""
         return self @ x
 
-    def rmatvec(self, x: Array) -> Array:
+    def rmatmat(self, x: Array) -> Array:
         """``A.H @ x``."""
+        if np.ndim(x) > 2:
+            return self.rmatvec(np.swapaxes(x, -1, -2)).swapaxes(-1, -2)
         return self.H @ x
-
-    matmat, rmatmat = matvec, rmatvec
 
 
 def as_parts(A: Any, name: str = "A") -> Parts:

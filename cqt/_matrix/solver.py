@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from cqt._errors import SingularError
-from cqt._kernels.refinement import System, require_regular
+from cqt._kernels.refinement import System
 from cqt._matrix.apply import times, transpose_times
 from cqt._matrix.parts import Parts
 from cqt._matrix.routes import finite_routes, triangular
@@ -34,7 +34,7 @@ class Solver:
                 triangular(Parts(A.shape, A.symbol))  # to report the winding number of A itself
             raise
         if A.top.rank or len(A.limit):
-            require_regular(self._system.probe(self.unchecked, max(*A.top.shape, len(A.limit)))[1])
+            self._system.require_solved(self.unchecked, max(*A.top.shape, len(A.limit)))
 
     def __call__(self, B: Array) -> Array:
         if B.size == 0:

@@ -11,7 +11,7 @@ from cqt._lowrank.implicit import HankelBlock
 from cqt._matrix.parts import SEMI_INFINITE, ZERO, identity
 from cqt._matrix.qt import QT
 from cqt._matrix.truncation import Draft, truncate
-from cqt._types import Size
+from cqt._types import Size, quiet_underflow
 
 
 def eye(n: Size = math.inf) -> QT:
@@ -19,6 +19,7 @@ def eye(n: Size = math.inf) -> QT:
     return QT._of(identity(as_size(n, "n")))
 
 
+@quiet_underflow
 def hankel(h: ArrayLike) -> QT:
     """The semi-infinite Hankel matrix ``H[i, j] = h[i + j]``, where `h` continues with zeros.
 

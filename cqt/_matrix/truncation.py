@@ -9,7 +9,6 @@ import numpy as np
 
 from cqt._errors import overflow
 from cqt._kernels.arrays import column_norms, gaussian, padded_sum, without_tail
-from cqt._kernels.threads import threads_for
 from cqt._lowrank.compression import Term, compress, joint_shape
 from cqt._lowrank.factored import EMPTY, LowRank
 from cqt._lowrank.implicit import HankelBlock
@@ -71,8 +70,7 @@ def truncate(draft: Draft, tol: float | None = None, atol: float = 0.0) -> Parts
     limit = padded_sum(*draft.limits) if draft.limit_scale else NO_LIMIT
     norm = ALPHA * exact._norm + (float(np.abs(limit).sum()) if len(limit) else 0.0)
     rtol, allowed = _CORRECTION_SHARE * tol, _CORRECTION_SHARE * (tol * norm + atol)
-    with threads_for(max([E.rank for E in draft.top if isinstance(E, LowRank)], default=0)):
-        top, bottom = _corners(draft, rtol, allowed, draft.corner_scale)
+    top, bottom = _corners(draft, rtol, allowed, draft.corner_scale)
     budget = tol * (norm + max(top._norm(), bottom._norm())) + atol
     symbol = exact._truncated(max(_SYMBOL_SHARE * budget / ALPHA, EPS * draft.symbol_scale))
     if len(limit):
@@ -106,12 +104,15 @@ def _corners(draft: Draft, rtol: float, atol: float, scale: float) -> tuple[LowR
     if shape not in (upper, lower):
         if upper[0] + lower[0] > shape[0] or upper[1] + lower[1] > shape[1]:
             # The errors of the corners may add up, and a merge may follow.
-            rtol, atol = rtol / 3, atol / 3
+            rtol, atol = rtol / 3.2, atol / 3.2
         top = compress(tops, rtol, atol, scale)
         bottom = compress(bottoms, rtol, atol, scale)
         if not corners_meet(top.shape, bottom.shape, shape):
             return top, bottom
-        tops, bottoms = [top], [bottom]
+        whole = compress([top, bottom._flipped(shape)], rtol, atol, scale)
+        # Each was cut relative to its own size, which is too coarse if they cancel.
+        if top._norm() + bottom._norm() <= 2.2 * whole._norm():
+            return whole, EMPTY
     flipped = [term._flipped(shape) for term in bottoms]
     return compress([*tops, *flipped], rtol, atol, scale), EMPTY
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,12 +13,13 @@ from cqt._kernels.dense import inner
 from cqt._matrix.apply import times
 from cqt._matrix.parts import SEMI_INFINITE, Parts, shape_text
 from cqt._matrix.qt import QT, as_parts
-from cqt._spectrum.newton import converge
-from cqt._spectrum.problem import Problem
+from cqt._spectrum.newton import converge, local_scale
+from cqt._spectrum.problem import Chart, Problem
 from cqt._spectrum.refinement import refine
 from cqt._spectrum.regions import Region, find_regions
+from cqt._spectrum.section import DEAD, Section
 from cqt._spectrum.starts import starting_points
-from cqt._types import EPS, Array
+from cqt._types import EPS, Array, quiet_underflow
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -43,6 +44,22 @@ class Spectrum:
     residuals: Array
     regions: tuple[Region, ...]
 
+    def __reduce__(self) -> tuple:
+        # mpmath would round a number to the global precision when it is unpickled.
+        values: Any = self.values
+        if values.dtype == object:
+            values = [getattr(x, "_mpc_", None) or (x._mpf_,) for x in values]
+        return _restored, (values, self.vectors, self.residuals, self.regions)
+
+
+def _restored(values: Any, vectors: Array, residuals: Array, regions: tuple) -> Spectrum:
+    if isinstance(values, list):
+        import mpmath  # slow to load, and needed only here
+
+        numbers = [mpmath.mp.make_mpc(x) if x[1:] else mpmath.mp.make_mpf(*x) for x in values]
+        values = np.array(numbers, object)
+    return Spectrum(frozen(values), frozen(vectors), frozen(residuals), regions)
+
 
 class _Pair(NamedTuple):
     value: complex
@@ -51,6 +68,7 @@ class _Pair(NamedTuple):
     residual: float
 
 
+@quiet_underflow
 def eig(A: QT, *, digits: int | None = None) -> Spectrum:
     """The isolated eigenvalues of a semi-infinite matrix, with square-summable eigenvectors.
 
@@ -61,8 +79,9 @@ def eig(A: QT, *, digits: int | None = None) -> Spectrum:
 
     Notes
     -----
-    Newton's method runs on an exact small form of the problem, from the eigenvalues of a finite
-    section and from points beside the symbol curve. So no value is spurious. The search is not a
+    A finite section gives the pairs whose vectors die out inside it. For the others, Newton's
+    method runs on an exact small form of the problem, from the eigenvalues of that section and
+    from points beside the symbol curve. So no value is spurious. The search is not a
     proof that none is missing; `eig_near` looks wherever else one is suspected.
 
     Examples
@@ -71,28 +90,28 @@ def eig(A: QT, *, digits: int | None = None) -> Spectrum:
     >>> cqt.eig(cqt.QT([0, 1], [0, 1], [[2]])).values
     array([2.5])
     """
-    unit, problem, scale = normalized(A)
+    unit, problem, chart = normalized(A)
     digits = digits if digits is None else as_count(digits, "digits")
-    return _result(A, problem, scale, _search(unit, problem), digits)
+    return _result(A, problem, chart, _search(unit, problem), digits)
 
 
+@quiet_underflow
 def eig_near(A: QT, guess: complex, *, digits: int | None = None) -> Spectrum:
-    """The isolated eigenvalue that Newton's method reaches from `guess`.
+    """The isolated eigenvalue nearest to `guess`, of those in a section and that reached from it.
 
-    If it reaches none, the nearest of those that `eig` finds. The result is empty if there is none.
+    If Newton's method reaches none from `guess`, the nearest of those that `eig` finds. The result
+    is empty if there is none.
     """
-    unit, problem, scale = normalized(A)
-    start = as_scalar(guess, "guess") / scale
+    unit, problem, chart = normalized(A)
+    start = chart.inward(as_scalar(guess, "guess"))
     digits = digits if digits is None else as_count(digits, "digits")
-    pairs = _pairs(unit, problem, converge(problem, np.array([start], complex)))
-    if not pairs and (pairs := _search(unit, problem)):
-        nearest = min((pair.value for pair in pairs), key=lambda value: abs(value - start))
-        pairs = [pair for pair in pairs if pair.value == nearest]
-    return _result(A, problem, scale, pairs, digits)
+    pairs = _search(unit, problem, np.array([start], complex)) or _search(unit, problem)
+    nearest = min((pair.value for pair in pairs), key=lambda z: abs(z - start), default=None)
+    return _result(A, problem, chart, [pair for pair in pairs if pair.value == nearest], digits)
 
 
-def normalized(A: QT) -> tuple[Parts, Problem, float]:
-    """A divided by a power of 2 near its norm, its nonlinear problem, and that power."""
+def normalized(A: QT) -> tuple[Parts, Problem, Chart]:
+    """A less its diagonal, over a power of 2 near its symbol; and its nonlinear problem."""
     parts = as_parts(A)
     if parts.shape != SEMI_INFINITE:
         raise ValueError(
@@ -103,23 +122,62 @@ def normalized(A: QT) -> tuple[Parts, Problem, float]:
         raise ValueError(
             "eig needs a matrix without a limit, which acts on square-summable vectors"
         )
-    scale = 2.0 ** math.frexp(parts.size())[1]
-    unit = parts.scaled(1 / scale)
-    return unit, Problem(unit), scale
+    shift = parts.symbol[0].item()
+    band = parts._replace(symbol=parts.symbol - shift)
+    size = max(band.symbol._norm, 1e-100 * band.size()) if band.symbol._norm else band.size()
+    scale = 2.0 ** math.frexp(size)[1]
+    unit = band.scaled(1 / scale)
+    return unit, Problem(unit), Chart(shift, scale)
 
 
-def _search(A: Parts, problem: Problem) -> list[_Pair]:
+def _search(A: Parts, problem: Problem, guess: Array | None = None) -> list[_Pair]:
+    """The pairs of the section and of Newton's method; none if that fails from the guess."""
     if not problem.rank:
         return []
-    starts = starting_points(A, problem)
-    if A.dtype.kind == "c":
-        return _pairs(A, problem, converge(problem, starts))
-    limits = converge(problem, starts[starts.imag >= 0])
-    pairs = _pairs(A, problem, limits.real + 1j * np.abs(limits.imag))
-    mirrored = (p for p in pairs if p.value.imag)
-    return pairs + [
-        _Pair(p.value.conjugate(), p.null.conj(), p.vector.conj(), p.residual) for p in mirrored
-    ]
+    section, is_real = Section(A, problem), A.dtype.kind != "c" and guess is None
+    limits = np.zeros(0, complex)
+    if problem.degree:
+        starts = starting_points(A, problem, section) if guess is None else guess
+        limits = converge(problem, starts[starts.imag >= 0] if is_real else starts)
+    pairs = _pairs(A, problem, limits.real + 1j * np.abs(limits.imag) if is_real else limits)
+    if guess is not None and not pairs:
+        return []
+    for p in [p for p in pairs if is_real and p.value.imag]:
+        pairs.append(_Pair(p.value.conjugate(), p.null.conj(), p.vector.conj(), p.residual))
+    return _merged(A, problem, pairs, section)
+
+
+def _merged(A: Parts, problem: Problem, pairs: list[_Pair], section: Section) -> list[_Pair]:
+    """Newton's pairs and the section's, each eigenvalue once.
+
+    Newton's method is the more accurate at a simple eigenvalue, but stalls near a defective one.
+    """
+    kept: list[_Pair] = []
+    clusters = section.clusters()
+    for value, radius, count, vectors in clusters:
+        reach = 8 * radius + 1e-12 * local_scale(value)
+        same = [p for p in pairs if abs(p.value - value) <= reach]
+        pairs = [p for p in pairs if abs(p.value - value) > reach]
+        if count == 1 and same:
+            kept.append(min(same, key=lambda p: abs(p.value - value)))
+            continue
+        for v in vectors.T:
+            null = inner(problem.V, v[:, None])[:, 0]
+            kept.append(_pair(A, value, null / (column_norms(null) or 1), v)[0])
+
+    def is_stalled(p: _Pair) -> bool:
+        has_died = column_norms(p.vector[section.size :]) <= DEAD
+        near = (
+            c for c in clusters if has_died or abs(c.value - p.value) < 1e-5 * local_scale(p.value)
+        )
+        return any(_overlap(c.vectors, p.vector) > 1 - 1e-4 for c in near)
+
+    return kept + [p for p in pairs if not is_stalled(p)]
+
+
+def _overlap(vectors: Array, v: Array) -> float:
+    """The length of the part of v that these vectors span."""
+    return float(column_norms(inner(np.linalg.qr(vectors)[0].conj(), v[:, None]))[0])
 
 
 def _pairs(A: Parts, problem: Problem, limits: Array) -> list[_Pair]:
@@ -127,10 +185,10 @@ def _pairs(A: Parts, problem: Problem, limits: Array) -> list[_Pair]:
     limits = limits[np.isfinite(limits)]
     candidates: list[_Pair] = []
     while len(limits):
-        same = np.abs(limits - limits[0]) <= 1e-12
+        same = np.abs(limits - limits[0]) <= 1e-12 * local_scale(limits[0])
         value = complex(np.median(limits[same].real), np.median(limits[same].imag))
         limits, found = limits[~same], _eigenpairs(A, problem, value)
-        if A.dtype.kind != "c" and 0 < abs(value.imag) < 1e-6:
+        if A.dtype.kind != "c" and 0 < abs(value.imag) < 1e-6 * local_scale(value):
             # The imaginary part is only rounding if the real part does as well without it.
             allowed = max(4 * found[0].residual, 1e-14) if found else 1
             real = _eigenpairs(A, problem, complex(value.real))
@@ -139,20 +197,21 @@ def _pairs(A: Parts, problem: Problem, limits: Array) -> list[_Pair]:
     pairs: list[_Pair] = []
     # An ill-conditioned eigenvalue comes as several nearby values with one eigenvector.
     for pair in sorted(candidates, key=lambda pair: pair.residual):
-        near = [p.vector[:, None] for p in pairs if abs(p.value - pair.value) < 1e-5]
-        basis = np.linalg.qr(side_by_side(near))[0] if near else np.zeros((0, 1))
-        if column_norms(inner(basis.conj(), pair.vector[:, None]))[0] < 1 - 1e-7:
+        reach = 1e-5 * local_scale(pair.value)
+        near = [p.vector[:, None] for p in pairs if abs(p.value - pair.value) < reach]
+        if not near or _overlap(side_by_side(near), pair.vector) < 1 - 1e-7:
             pairs.append(pair)
     return pairs
 
 
 def _eigenpairs(A: Parts, problem: Problem, value: complex) -> list[_Pair]:
+    unit = local_scale(value)
     with np.errstate(all="ignore"):
         windings, u, l, gaps = problem.factors(np.array([value]))
         if windings[0] > 0:
             return []
         d = -int(windings[0])
-        M, nudge = problem.matrices(u, l, d)[0], min(gaps[0] / 20, 1e-9)
+        M, nudge = problem.matrices(u, l, d)[0], min(gaps[0] / 20, 1e-9 * unit)
         beside = problem.matrices(*problem.factors(np.array([value + nudge]))[1:3], d)[0]
         slope = np.abs(beside - M).max() / nudge
     if not np.isfinite(slope):
@@ -160,36 +219,44 @@ def _eigenpairs(A: Parts, problem: Problem, value: complex) -> list[_Pair]:
     _, sizes, Zh = np.linalg.svd(M)
     pairs = []
     for size, c in zip(sizes[::-1], Zh[::-1].conj(), strict=True):
-        if size > 1e-10 * max(sizes[0], 1) + 16 * EPS * slope:
+        if size > 1e-10 * max(sizes[0], 1) + 16 * EPS * unit * slope:
             break
         v = problem.vector(u[0], l[0], d, c)
         if not v.any():
             continue
-        v = v / v[np.abs(v).argmax()]
-        v = without_tail(v.real if A.dtype.kind != "c" and not value.imag else v, EPS)
-        v = v / column_norms(v)
-        rest = padded_sum(times(A, v[:, None])[:, 0], -value * v)
+        pair, rest = _pair(A, value, c, v)
         # A vector that was cut off at the limit on lengths misses its equation only at the cut.
-        if column_norms(rest[: max(len(v) - problem.degree, 100 + len(problem.U))]) <= 1e-11:
-            pairs.append(_Pair(value, c, v, float(column_norms(rest)) / A.size()))
+        head = rest[: max(len(pair.vector) - problem.degree, 100 + len(problem.U))]
+        if column_norms(head) <= 1e-11 * unit + 1e-13 * A.size():
+            pairs.append(pair)
     return pairs
 
 
+def _pair(A: Parts, value: complex, null: Array, v: Array) -> tuple[_Pair, Array]:
+    """With the vector in its standard form; and its residual vector."""
+    v = v / v[np.abs(v).argmax()]
+    v = without_tail(v.real if A.dtype.kind != "c" and not value.imag else v, EPS)
+    v = v / column_norms(v)
+    rest = padded_sum(times(A, v[:, None])[:, 0], -value * v)
+    return _Pair(value, null, v, float(column_norms(rest)) / A.size()), rest
+
+
 def _result(
-    A: QT, problem: Problem, scale: float, pairs: list[_Pair], digits: int | None
+    A: QT, problem: Problem, chart: Chart, pairs: list[_Pair], digits: int | None
 ) -> Spectrum:
     pairs = sorted(pairs, key=lambda pair: (pair.value.real, pair.value.imag))
-    values = scale * np.array([pair.value for pair in pairs], complex)
-    residuals = np.array([pair.residual for pair in pairs])
+    values = chart.outward(np.array([pair.value for pair in pairs], complex))
+    share = problem.bound / 2 * chart.scale / (A._parts.size() or 1)
+    residuals = np.array([pair.residual * share for pair in pairs])
     for value in values[residuals > 1e-10]:
         warn_accuracy(
             f"the eigenvector for {value:.15g} decays so slowly that it was cut off at "
             "max_symbol_length; the eigenvalue itself is not affected"
         )
     if digits is not None:
-        values = np.array([refine(problem, p.value, p.null, scale, digits) for p in pairs], object)
+        values = np.array([refine(problem, p.value, p.null, chart, digits) for p in pairs], object)
     elif A.dtype.kind != "c" and not values.imag.any():
         values = values.real
     vectors = side_by_side([p.vector[:, None] for p in pairs]) if pairs else np.zeros((0, 0))
-    regions = find_regions(A.symbol, problem, scale)
+    regions = find_regions(A.symbol, problem, chart)
     return Spectrum(frozen(values), frozen(vectors), frozen(residuals), regions)

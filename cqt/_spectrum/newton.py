@@ -1,5 +1,7 @@
 """Newton's method for the nonlinear eigenproblem, from many starting points at once."""
 
+from typing import Any
+
 import numpy as np
 
 from cqt._spectrum.problem import Problem
@@ -8,6 +10,11 @@ from cqt._types import EPS, Array
 _MAX_STEPS = 30
 # Entries of the back substitutions that one batch may hold.
 _BATCH_ENTRIES = 2**22
+
+
+def local_scale(values: Any) -> Any:
+    """What errors in an eigenvalue are measured against: itself or the symbol, never the corner."""
+    return np.maximum(np.abs(values), 1)
 
 
 def converge(problem: Problem, starts: Array) -> Array:
@@ -19,7 +26,7 @@ def converge(problem: Problem, starts: Array) -> Array:
     for batch in np.array_split(np.arange(len(starts)), len(starts) * work // _BATCH_ENTRIES + 1):
         with np.errstate(all="ignore"):
             windings, u, l, gaps = problem.factors(starts[batch])
-            nudges = np.minimum(gaps / 20, 1e-9) * (1j - 0.3)
+            nudges = np.minimum(gaps / 20, 1e-9 * local_scale(starts[batch])) * (1j - 0.3)
             for winding in np.unique(windings[windings <= 0]).tolist():
                 chosen = windings == winding
                 M = problem.matrices(u[chosen], l[chosen], -winding)
@@ -48,13 +55,14 @@ def _secant(problem: Problem, values: Array, step: Array, M: Array, winding: int
         step[stays] = _linear_step(fresh, slope)
         values[stays], M[stays] = trial[stays], fresh
         # The slope is mostly rounding once two points nearly coincide, so stop before that.
-        done = (np.abs(step) <= EPS + 1e-6 * previous) & (previous < 1e-8)
+        unit = local_scale(values)
+        done = (np.abs(step) <= EPS * unit + 1e-6 * previous) & (previous < 1e-8 * unit)
         # At a defective eigenvalue, the steps level off at the root of the rounding errors.
-        done |= (np.abs(step) < 1e-6) & (count == _MAX_STEPS - 1)
+        done |= (np.abs(step) < 1e-6 * unit) & (count == _MAX_STEPS - 1)
         # Steps that are not small beside the gap only creep up to the curve.
         done &= (windings == winding) & (np.abs(step) < gaps / 100) & (gaps > 200 * EPS)
         limits[active[done]] = (values + step)[done]
-        keep = ~done & (np.abs(values + step) < 2) & (strikes < 6)
+        keep = ~done & (np.abs(values + step) < problem.bound) & (strikes < 6)
         active, values, M, step, strikes = (X[keep] for X in (active, values, M, step, strikes))
     return limits
 

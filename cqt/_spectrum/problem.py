@@ -7,7 +7,7 @@ For a positive winding number there are more unknowns than equations, and every 
 """
 
 import contextlib
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,19 @@ ON_CURVE = 2**30
 _ROOTS_DEGREE = 24
 
 
+class Chart(NamedTuple):
+    """The problem is solved for (A - shift) / scale."""
+
+    shift: complex
+    scale: float
+
+    def inward(self, values: Any) -> Any:
+        return (values - self.shift) / self.scale
+
+    def outward(self, values: Any) -> Any:
+        return values * self.scale + self.shift
+
+
 class Factors(NamedTuple):
     """One row for each λ."""
 
@@ -37,7 +50,7 @@ class Factors(NamedTuple):
 
 
 class Problem:
-    """For a matrix of norm about 1."""
+    """For a matrix whose symbol has norm about 1, or is zero. The corner may be of any size."""
 
     def __init__(self, A: Parts) -> None:
         self.below, above = A.bandwidths
@@ -46,7 +59,7 @@ class Problem:
         # Powers of 2 balance the factors without rounding them.
         weights = 2.0 ** np.frexp(column_norms(A.top.V))[1]
         self.U, self.V = A.top.U * weights, A.top.V / weights
-        self.rank = A.top.rank
+        self.rank, self.bound = A.top.rank, 2 * A.size()
         self.is_narrow = self.degree <= _ROOTS_DEGREE
 
     def polynomials(self, values: Array) -> Array:
@@ -93,7 +106,9 @@ class Problem:
         for column in rows.T[::-1]:
             residue = residue * z + column[:, None]
         gap = np.minimum(np.abs(residue).min(axis=1, initial=np.inf), np.abs(rows).sum(axis=1))
-        windings = np.where(gap > 8 * EPS, inside.sum(axis=1) - self.below, ON_CURVE)
+        windings = np.where(
+            gap > 8 * EPS * np.abs(rows).sum(axis=1), inside.sum(axis=1) - self.below, ON_CURVE
+        )
         return Factors(windings, u, l, gap)
 
     def matrices(self, u: Array, l: Array, d: int) -> Array:

@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 
 from cqt._errors import ConvergenceError
-from cqt._spectrum.problem import Problem
+from cqt._spectrum.problem import Chart, Problem
 from cqt._symbols.factorization import product_jacobian
 from cqt._types import Array
 
 _GUARD_DIGITS = 20
 
 
-def refine(problem: Problem, value: complex, c: Array, scale: float, digits: int) -> Any:
-    """`scale` times the eigenvalue near `value`, whose null vector is near `c`."""
+def refine(problem: Problem, value: complex, c: Array, chart: Chart, digits: int) -> Any:
+    """The user's eigenvalue for the one near `value`, whose null vector is near `c`."""
     import mpmath  # slow to load, and needed only here
 
     mp = mpmath.mp.clone()  # the global precision belongs to the user
@@ -39,8 +39,8 @@ def refine(problem: Problem, value: complex, c: Array, scale: float, digits: int
             x = x - size * lift(np.linalg.lstsq(jacobian, (rest / size).astype(complex))[0])
             previous = size
         raise ConvergenceError(
-            f"the eigenvalue near {scale * value:.12g} cannot be refined to {digits} digits: it is "
-            "defective, or an eigenvalue only up to the rounding of the matrix"
+            f"the eigenvalue near {chart.outward(value):.12g} cannot be refined to {digits} "
+            "digits: it is defective, or an eigenvalue only up to the rounding of the matrix"
         )
 
     def matrix(point: Any) -> Array:
@@ -53,7 +53,7 @@ def refine(problem: Problem, value: complex, c: Array, scale: float, digits: int
             unknowns[None, :split], np.append(unknowns[split:], 1)[None, ::-1], d
         )[0]
 
-    start, h = mp.mpc(value), mp.mpf(10) ** -12
+    start, h = mp.mpc(value), mp.mpf(10) ** -12 * max(abs(value), 1)
     M = matrix(start)
     slope = ((matrix(start + h) - M) / h).astype(complex)
     jacobian = np.block([[M.astype(complex), (slope @ c)[:, None]], [c.conj(), 0]])
@@ -63,7 +63,7 @@ def refine(problem: Problem, value: complex, c: Array, scale: float, digits: int
         lift(np.append(c, value).astype(complex)),
         mp.eps * 1e8,
     )
-    result = x[-1] * scale
-    if value.imag == 0 and abs(x[-1].imag) < mp.mpf(10) ** -digits:
+    result = chart.outward(x[-1])
+    if value.imag == 0 and abs(result.imag) < abs(result) * mp.mpf(10) ** -digits:
         return mpmath.mp.make_mpf(result.real._mpf_)
     return mpmath.mp.make_mpc(result._mpc_)

@@ -6,7 +6,7 @@ import numpy as np
 
 from cqt._errors import SingularError
 from cqt._inputs import as_scalar
-from cqt._spectrum.problem import ON_CURVE, Problem
+from cqt._spectrum.problem import ON_CURVE, Chart, Problem
 from cqt._symbols.symbol import Symbol
 from cqt._types import Array
 
@@ -46,15 +46,15 @@ def beside_curve(a: Symbol, count: int, offset: float) -> Array:
     return a(z) - offset * slope(z)
 
 
-def find_regions(a: Symbol, problem: Problem, scale: float) -> tuple[Region, ...]:
+def find_regions(a: Symbol, problem: Problem, chart: Chart) -> tuple[Region, ...]:
     """Every region borders the curve, so points beside the curve find them all but slivers."""
-    unit, count = a / scale, 16 + 6 * min(problem.degree, 8)
+    unit, count = (a - chart.shift) / chart.scale, 16 + 6 * min(problem.degree, 8)
     offsets = (0.5, 0.05, 1e-6) if problem.is_narrow else (0.1 / problem.degree,)
     points = np.concatenate([beside_curve(unit, count, offset) for offset in offsets])
     with np.errstate(all="ignore"):
         windings = problem.factors(points).windings
     room = np.abs(points[:, None] - unit._curve(256)).min(axis=1)
     return tuple(
-        Region(w, complex(scale * points[np.where(windings == w, room, -1).argmax()]), a)
+        Region(w, complex(chart.outward(points[np.where(windings == w, room, -1).argmax()])), a)
         for w in np.unique(windings[(windings > 0) & (windings != ON_CURVE)]).tolist()
     )

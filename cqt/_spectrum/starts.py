@@ -1,27 +1,24 @@
 """Where to start looking for isolated eigenvalues."""
 
 import numpy as np
-import scipy.linalg
 
 from cqt._kernels.arrays import column_norms
-from cqt._matrix.entries import leading
 from cqt._matrix.parts import Parts
 from cqt._spectrum.problem import Problem
 from cqt._spectrum.regions import beside_curve
+from cqt._spectrum.section import Section
 from cqt._types import Array
 
 
-def starting_points(A: Parts, problem: Problem) -> Array:
+def starting_points(A: Parts, problem: Problem, section: Section) -> Array:
     """The eigenvalues of a finite section, and points close to the curve.
 
     An eigenvalue near the curve has a long eigenvector, which no section of modest size shows.
     """
-    n = max(A.top.shape) + min(4 * problem.degree, 400) + 40
+    values = section.values
     if not problem.is_narrow:
         # Each start is dear, so keep those whose vector has decayed before the cut.
-        values, vectors = scipy.linalg.eig(leading(A, n, n))
-        return values[column_norms(vectors[-n // 8 :]) < 0.1].astype(complex)
-    values = scipy.linalg.eigvals(leading(A, n, n))
+        return values[column_norms(section.vectors[-section.size // 8 :]) < 0.1]
     count = min(16 + 4 * problem.degree + 2 * max(A.top.shape), 256)
     near = [beside_curve(A.symbol, count, offset) for offset in (1e-3, -1e-3)]
     # M has branch points at the critical values of a, where Newton's basins are smallest.

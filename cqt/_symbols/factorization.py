@@ -64,17 +64,17 @@ def factorize(coefficients: Array, lowest: int) -> Factorization:
     if result is None:
         winding, distance = survey(a, lowest)
         if winding:
-            raise _winding_error(winding)
+            raise winding_error(winding)
         size = max(4 * size, grid_size(_POINTS_BY_DISTANCE / distance))
         result = _near_circle(a, lowest, size, distance)
-    if result.residual > 32 * EPS and _roots_are_affordable(degree):
+    if result.residual > 32 * EPS and roots_are_affordable(degree):
         result = _refined(a, result)
     u, reciprocal = result.upper.coefficients, result.upper.known_reciprocal
     upper = Factor(u * norm, None if reciprocal is None else reciprocal / norm)
     return Factorization(upper, result.lower, result.residual)
 
 
-def _winding_error(winding: int) -> SingularError:
+def winding_error(winding: int) -> SingularError:
     times = {1: "once", 2: "twice"}.get(abs(winding), f"{abs(winding)} times")
     return SingularError(
         f"the symbol winds {times} around 0 (winding number {winding}), so it has no Wiener–Hopf "
@@ -83,21 +83,21 @@ def _winding_error(winding: int) -> SingularError:
     )
 
 
-def _roots_are_affordable(degree: int) -> bool:
+def roots_are_affordable(degree: int) -> bool:
     return degree <= _MAX_ROOTS and fits_dense(degree + 1, degree + 1)
 
 
 def _near_circle(a: Array, lowest: int, size: int, distance: float) -> Factorization:
     degree = len(a) - 1
     largest = 2 * current().max_symbol_length
-    if _roots_are_affordable(degree):
+    if roots_are_affordable(degree):
         # The grid that costs about as much as the roots do.
         largest = min(largest, max(4096, 4 * degree**2))
     while size <= largest:
         if result := _cepstrum(a, lowest, size):
             return result
         size *= 2
-    if not _roots_are_affordable(degree):
+    if not roots_are_affordable(degree):
         raise SizeLimitError(
             f"a symbol of {len(a)} coefficients with a zero about {distance:.0e} from the unit "
             f"circle needs a grid of {size} points; raise cqt.options(max_symbol_length=...)"
@@ -156,6 +156,11 @@ def _residual(a: Array, u: Array, l: Array) -> tuple[Array, float]:
 def _from_roots(a: Array, lowest: int) -> Factorization:
     roots = np.roots(a[::-1])
     roots = roots[np.argsort(np.abs(roots))]
+    return from_zeros(a, roots[:-lowest], roots[-lowest:], is_real=a.dtype.kind != "c")
+
+
+def from_zeros(a: Array, inner: Array, outer: Array, *, is_real: bool) -> Factorization:
+    """The factors of a in which l has the first zeros and u the others."""
     size = grid_size(len(a))
     circle = np.exp(2j * math.pi * np.arange(size) / size)
 
@@ -166,9 +171,9 @@ def _from_roots(a: Array, lowest: int) -> Factorization:
             for w in reciprocal_zeros:
                 logarithm += np.log(1 - w * circle)
         series = interpolate(np.exp(logarithm))[: len(reciprocal_zeros) + 1]
-        return series if a.dtype.kind == "c" else series.real.copy()
+        return series.real.copy() if is_real else series
 
-    l, u = expand(roots[:-lowest]), expand(1 / roots[-lowest:])
+    l, u = expand(inner), expand(1 / outer)
     l[0] = 1
     product = np.convolve(u, l[::-1])
     u = u * (np.vdot(product, a) / np.vdot(product, product))

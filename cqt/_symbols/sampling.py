@@ -21,6 +21,8 @@ Sampler: TypeAlias = Callable[[int, float], tuple[Array, float]]
 _PLATEAU_SIZE = 2**16
 # An irrational part of a turn: a power that the grid aliases shows on the grid turned by it.
 _OFFSET = 2 * math.pi * (math.sqrt(2) - 1)
+# A series is confirmed on at least this many points, 0.00077 apart. A narrower bump can hide.
+_FINEST_CHECK = 2**13
 
 
 def evaluate(f: Callable[[Any], Any], points: Array, name: str = "f") -> Array:
@@ -79,11 +81,12 @@ def adaptive_series(sampler: Sampler, size: int) -> tuple[Array, int]:
         rounding = noise + EPS * (4 * norm + float(column_norms(powers * series)))
         level = size >= _PLATEAU_SIZE and 0.8 * previous < error < 1e-6 * norm
         if error <= max(rounding, tol * norm / math.sqrt(size)) or level:
-            turn = _OFFSET / size
-            turned = np.fft.fftshift(interpolate(sampler(size, turn)[0]))
-            if column_norms(turned * np.exp(-1j * turn * powers) - series) <= 8 * max(
-                error, rounding
-            ):
+            fine = max(size, _FINEST_CHECK)
+            turn, fine_powers = _OFFSET / size, np.arange(fine) - fine // 2
+            turned = np.fft.fftshift(interpolate(sampler(fine, turn)[0]))
+            difference = turned * np.exp(-1j * turn * fine_powers)
+            difference[fine // 2 + powers] -= series
+            if column_norms(difference) <= 8 * max(error, rounding):
                 break
         if size >= limit:
             raise ConvergenceError(

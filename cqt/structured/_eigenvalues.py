@@ -13,12 +13,13 @@ from cqt._options import check_dense_size, fits_dense
 from cqt._symbols.circle import grid_size, sample, winding_number
 from cqt._symbols.factorization import factorize
 from cqt._symbols.series import series_reciprocal
-from cqt._types import EPS, Array
+from cqt._types import EPS, Array, quiet_underflow
 
 # Up to this size, the dense solver is worth its cost where the pencil would lose digits.
 _DENSE = 1500
 
 
+@quiet_underflow
 def rational_eigvalsh(numerator: ArrayLike, denominator: ArrayLike, n: int) -> Array:
     """All eigenvalues, ascending, of the symmetric Toeplitz matrix of ``c(z) / (a(z) a(1/z))``.
 

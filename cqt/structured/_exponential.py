@@ -13,11 +13,12 @@ from cqt._inputs import as_array
 from cqt._options import check_dense_size
 from cqt._progress import steps
 from cqt._residuals import require_digits
-from cqt._types import EPS, Array
+from cqt._types import EPS, Array, quiet_underflow
 
 _LARGEST_NORM = 2.0
 
 
+@quiet_underflow
 def expm_block_triangular(blocks: ArrayLike) -> Array:
     """The first block row of the exponential of an upper block triangular Toeplitz matrix.
 

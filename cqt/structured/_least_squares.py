@@ -12,12 +12,13 @@ from cqt._errors import SingularError
 from cqt._kernels.arrays import column_norms, gaussian
 from cqt._kernels.dense import any_dtype
 from cqt._kernels.refinement import require_regular
-from cqt._types import EPS, Array
+from cqt._types import EPS, Array, quiet_underflow
 from cqt.structured._displacement import shifted, unit
 from cqt.structured._schur import lower_factor, schur_steps
 from cqt.structured._toeplitz import Toeplitz, for_columns
 
 
+@quiet_underflow
 def lstsq_toeplitz(c_or_cr: Any, b: ArrayLike) -> Array:
     """The `x` that minimizes ``‖T x - b‖₂``, for a Toeplitz matrix with no more columns than rows.
 

@@ -11,9 +11,12 @@ from cqt._inputs import as_matrix, as_vector
 from cqt._kernels.arrays import column_norms, gaussian
 from cqt._options import check_dense_size
 from cqt._residuals import check_residual
-from cqt._types import Array
+from cqt._types import Array, quiet_underflow
 from cqt.structured._displacement import Generators, unit
 from cqt.structured._toeplitz import Toeplitz
+
+# An FFT leaves autocovariances with an imaginary part of a few roundings in c[0].
+_ROUNDED_DIAGONAL = 1e-13
 
 
 def _gathered(block: Array) -> Array:
@@ -52,9 +55,9 @@ def schur_steps(positive: Array, negative: Array) -> Iterator[tuple[int, Array, 
 
 def hermitian_column(c: ArrayLike) -> Array:
     column = as_vector(c, "c")
-    if column[0].imag:
+    if abs(column[0].imag) > _ROUNDED_DIAGONAL * np.abs(column).max():
         raise ValueError(f"a Hermitian matrix has a real diagonal, but c[0] is {column[0]}")
-    return column
+    return np.append(column[0].real, column[1:])
 
 
 def toeplitz_steps(c: Array) -> Iterator[tuple[int, Array, complex]]:
@@ -97,6 +100,7 @@ def _checked_factor(L: Array, A: Generators) -> Array:
     return L
 
 
+@quiet_underflow
 def cholesky_toeplitz(c: ArrayLike) -> Array:
     """The lower triangular `L` with ``L Lᴴ = T``, the Hermitian matrix with first column `c`.
 
@@ -107,6 +111,7 @@ def cholesky_toeplitz(c: ArrayLike) -> Array:
     return _checked_factor(L, Toeplitz(c, c.conj()).generators())
 
 
+@quiet_underflow
 def cholesky_displacement(G: ArrayLike, signs: ArrayLike) -> Array:
     """The Cholesky factor of the `R` with ``R - Z R Zᴴ = G diag(signs) Gᴴ``; each sign is ±1."""
     G, signs = as_matrix(G, "G"), as_vector(signs, "signs")
@@ -118,6 +123,7 @@ def cholesky_displacement(G: ArrayLike, signs: ArrayLike) -> Array:
     )
 
 
+@quiet_underflow
 def reflection_coefficients(c: ArrayLike) -> Array:
     """The n - 1 reflection coefficients of a positive definite matrix, as `levinson_durbin` has.
 
@@ -127,6 +133,7 @@ def reflection_coefficients(c: ArrayLike) -> Array:
     return -np.array([rho for _, rho in definite(toeplitz_steps(c), len(c))], c.dtype)[1:]
 
 
+@quiet_underflow
 def levinson_durbin(c: ArrayLike) -> tuple[Array, float, Array]:
     """Linear prediction from the autocovariances `c`: the filter, its error, and the reflections.
 

@@ -16,9 +16,10 @@ from cqt._kernels.dense import lu_solver
 from cqt._kernels.refinement import System
 from cqt._lowrank.factored import LowRank
 from cqt._options import check_dense_size
-from cqt._types import Array, Solve
+from cqt._types import Array, Solve, quiet_underflow
 from cqt.structured._cauchy import eliminate
 from cqt.structured._displacement import Generators, compressed, unit
+from cqt.structured._operator import InverseOperator
 from cqt.structured._toeplitz import METHODS, Toeplitz, for_columns, toeplitz_routes, vector_pair
 
 
@@ -26,6 +27,7 @@ def _solver(system: System, routes: Iterable[Callable[[], Solve]]) -> Solve:
     return functools.partial(system.checked, system.first_stable(routes))
 
 
+@quiet_underflow
 def solve_toeplitz(c_or_cr: Any, b: ArrayLike, *, method: str = "auto") -> Array:
     """Solve ``T x = b`` for any nonsingular Toeplitz matrix, to a backward error of 1e-13.
 
@@ -55,26 +57,17 @@ def solve_toeplitz(c_or_cr: Any, b: ArrayLike, *, method: str = "auto") -> Array
     return for_columns(lambda B: _solver(T.system(), routes)(B), b, T.n)
 
 
+@quiet_underflow
 def toeplitz_inverse(c_or_cr: Any, *, method: str = "auto") -> LinearOperator:
     """The inverse as an operator, by the Gohberg–Semencul formula, in O(n log n) per column.
 
     A narrow band keeps its LU factors instead. Every product is refined and checked.
     """
-    T = Toeplitz.parse(c_or_cr)
-    solve = _solver(T.system(), toeplitz_routes(T, as_choice(method, "method", METHODS)))
-    return as_operator(solve, T.n, T.dtype)
+    return InverseOperator(_inverse, Toeplitz.parse(c_or_cr), as_choice(method, "method", METHODS))
 
 
-def as_operator(solve: Solve, n: int, dtype: np.dtype) -> LinearOperator:
-    """For a persymmetric matrix, whose transpose is itself with rows and columns reversed."""
-
-    def forward(b: Array) -> Array:
-        return for_columns(solve, b, n)
-
-    def adjoint(b: Array) -> Array:
-        return forward(b[::-1].conj())[::-1].conj()
-
-    return LinearOperator((n, n), forward, adjoint, forward, dtype, adjoint)
+def _inverse(T: Toeplitz, method: str) -> Solve:
+    return _solver(T.system(), toeplitz_routes(T, method))
 
 
 def _reversed_hankel(c_or_cr: Any) -> Toeplitz:
@@ -86,6 +79,7 @@ def _reversed_hankel(c_or_cr: Any) -> Toeplitz:
     return Toeplitz(np.append(c[-1], r[1:]), c[::-1])
 
 
+@quiet_underflow
 def solve_hankel(c_or_cr: Any, b: ArrayLike, *, method: str = "auto") -> Array:
     """Solve ``H x = b`` for the Hankel matrix with first column `c` and last row `r`.
 
@@ -95,6 +89,7 @@ def solve_hankel(c_or_cr: Any, b: ArrayLike, *, method: str = "auto") -> Array:
     return solve_toeplitz((T.c, T.r), b, method=method)[::-1].copy()
 
 
+@quiet_underflow
 def solve_displacement(G: ArrayLike, H: ArrayLike, b: ArrayLike) -> Array:
     """Solve ``A x = b`` for the matrix with ``A - Z A Zᵀ = G Hᵀ``, in O(rank · n²).
 
@@ -120,6 +115,7 @@ def _eliminated(system: System, pivoted: Solve, b: ArrayLike) -> Array:
     return for_columns(lambda B: _solver(system, [lambda: pivoted, dense])(B), b, n)
 
 
+@quiet_underflow
 def solve_toeplitz_plus_hankel(toeplitz: Any, hankel: Any, b: ArrayLike) -> Array:
     """Solve ``(T + H) x = b`` in O(n²), with each matrix given as for its own solver."""
     T, R = Toeplitz.parse(toeplitz), _reversed_hankel(hankel)

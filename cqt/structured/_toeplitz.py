@@ -49,19 +49,19 @@ class Toeplitz:
         return Toeplitz(self.r, self.c)
 
     @functools.cached_property
-    def _band(self) -> tuple[Array, int]:
+    def band(self) -> tuple[Array, int]:
         """The diagonals from the lowest that is not zero to the highest, and how many are below."""
         below, above = (max(support(x), 1) - 1 for x in (self.c, self.r))
         return np.concatenate([self.c[below:0:-1], self.r[: above + 1]]), below
 
     def multiply(self, X: Array) -> Array:
-        diagonals, below = self._band
+        diagonals, below = self.band
         return toeplitz_product(diagonals, -below, X, len(self.c))
 
     @functools.cached_property
     def norm(self) -> float:
         """The norm of the circulant that holds the matrix, which bounds its own."""
-        diagonals = self._band[0]
+        diagonals = self.band[0]
         size = scipy.fft.next_fast_len(len(diagonals) + min(self.n, 4 * len(diagonals)), real=True)
         return float(np.abs(scipy.fft.fft(diagonals, size)).max())
 
@@ -108,9 +108,9 @@ def circulant_solver(eigenvalues: Array, is_complex: bool) -> Solve:
 
 def toeplitz_routes(T: Toeplitz, method: str) -> Iterator[Callable[[], Solve]]:
     """Solvers to try in turn. The method "fast" is "auto" without its dear last resorts."""
-    chosen, n, band = method not in ("auto", "fast"), T.n, len(T._band[0])
+    chosen, n, band = method not in ("auto", "fast"), T.n, len(T.band[0])
     if method == "banded" or (not chosen and band <= min(_NARROW, n // 3)):
-        yield lambda: banded_solver(toeplitz_band(*T._band, n), T._band[1])
+        yield lambda: banded_solver(toeplitz_band(*T.band, n), T.band[1])
     if method == "krylov" or (not chosen and n > _SMALL):
         yield lambda: _gohberg_semencul(T, _krylov(T, 1e-11))
     if method == "krylov":

@@ -1,0 +1,44 @@
+"""C + B G + A G² = 0 for arrays, from an invariant subspace of the companion pencil."""
+
+import numpy as np
+import scipy.linalg
+
+from cqt._errors import ConvergenceError
+from cqt._kernels.dense import lu_solver, matmul
+from cqt._types import SINGULAR_CONDITION, Array
+
+# Closer than this, two moduli may be those of one double root that rounding has split.
+_DISTINCT = 1e-7
+
+
+def ordered_qz(C: Array, B: Array, A: Array) -> Array:
+    """``W = B + A G`` for the G that has the n smallest of the 2n roots of det(C + B z + A z²)."""
+    n, I = len(B), np.eye(len(B))
+    c, b, a = (float(np.abs(X).max()) for X in (C, B, A))
+    # Scaling z evens out A and C, and dividing by the largest block matches them with I.
+    unit = (c / a) ** 0.5 if a and c else 1.0
+    scale = max(c, b * unit, a * unit**2) or 1.0
+    left = np.block([[0 * I, I], [-C / scale, -B * unit / scale]])
+    right = scipy.linalg.block_diag(I, A * unit**2 / scale)
+
+    def smallest(alpha: Array, beta: Array) -> Array:
+        angles = np.arctan2(np.abs(alpha), np.abs(beta))
+        inner, outer = np.sort(angles)[n - 1 : n + 1]
+        is_regular = np.hypot(np.abs(alpha), np.abs(beta)).min() * SINGULAR_CONDITION > 1
+        if not (is_regular and outer - inner > _DISTINCT * outer):
+            raise _no_solution(f"the {n} smallest roots are not apart from the others")
+        return angles <= inner
+
+    try:
+        Z = scipy.linalg.ordqz(left, right, sort=smallest, check_finite=False)[5]
+    except np.linalg.LinAlgError:
+        raise
+    except ValueError as error:  # the reordering was too ill-conditioned
+        raise _no_solution(str(error)) from None
+    if scipy.linalg.svdvals(Z[:n, :n])[-1] < 1e-12:
+        raise _no_solution("the vectors of the smallest roots are dependent")
+    return B + matmul(A, unit * lu_solver(Z[:n, :n].T)(Z[n:, :n].T).T)
+
+
+def _no_solution(reason: str) -> ConvergenceError:
+    return ConvergenceError(f"the equation has no minimal solution: {reason}")

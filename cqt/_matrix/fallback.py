@@ -1,0 +1,99 @@
+"""The one way from a structured route that fails, or doubts its result, to dense arithmetic."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+from cqt._errors import (
+    ConvergenceError,
+    DomainError,
+    QTError,
+    ResultOverflowError,
+    SingularError,
+    SizeLimitError,
+    held_doubts,
+    warn_accuracy,
+)
+from cqt._matrix.parts import Parts
+from cqt._matrix.sections import DenseResult, densely, reach
+from cqt._options import current, fits_dense
+from cqt._progress import logger
+from cqt._types import Array
+
+T = TypeVar("T")
+
+BREAKDOWNS = (ConvergenceError, DomainError, SingularError, SizeLimitError, ResultOverflowError)
+# Up to this size, dense arithmetic is cheap enough to spend on a digit or two.
+_CHEAP = 256
+# About how many arrays of the full size a dense routine holds at once.
+_WORK_ARRAYS = 8
+
+
+def with_fallback(
+    structured: Callable[[], Parts],
+    dense: Callable[..., Array],
+    operands: Sequence[Parts],
+    finish: Callable[[Parts], T],
+    breakdowns: tuple[type[QTError], ...] = BREAKDOWNS,
+) -> T:
+    """`finish` of what `structured` gives, or else of `dense` applied to the operands' arrays.
+
+    `finish` checks a matrix and makes the answer of it. The dense route runs if the first raises
+    one of `breakdowns` or would warn. If it does not fit or does no better, that error or warning
+    stands.
+    """
+    failure: QTError | None = None
+    parts, answers = None, []
+    with held_doubts() as doubts:
+        try:
+            parts = structured()
+            answers.append(finish(parts))
+        except breakdowns as error:
+            failure = error
+    if not (failure or doubts):
+        return answers[0]
+    is_grave = bool(failure) or any(doubts)
+    largest = math.isqrt(current().max_dense_size // _WORK_ARRAYS)
+    logger.debug("trying dense arithmetic, after: %s", failure or doubts)
+    with held_doubts() as later:
+        try:
+            limit = largest if is_grave else min(largest, _CHEAP)
+            result = densely(dense, operands, limit, reach(parts) if answers and parts else 0)
+            if result is not None and (is_grave or not any(result.doubts)):
+                answers, failure, doubts = [finish(result.parts)], None, later
+                if is_grave:
+                    _report(result)
+        except BREAKDOWNS as error:
+            # On whole matrices, the dense route knows better what is wrong.
+            if max(operands[-1].shape) <= limit and (
+                failure or isinstance(error, ResultOverflowError)
+            ):
+                failure = error
+    if failure:
+        raise failure
+    for message in dict.fromkeys(filter(None, doubts)):
+        warn_accuracy(message)
+    return answers[0]
+
+
+def fits_whole(n: float) -> bool:
+    """Whether the fallback would take a matrix of this size whole."""
+    return fits_dense(n, _WORK_ARRAYS * n)
+
+
+def dense_only(dense: Callable[..., Array], operands: Sequence[Parts]) -> Parts:
+    """For finite operands whose result is known to have no structure."""
+    result = densely(dense, operands, max(operands[-1].shape))
+    assert result is not None
+    _report(result)
+    return result.parts
+
+
+def _report(result: DenseResult) -> None:
+    for message in filter(None, result.doubts):
+        warn_accuracy(message)
+    if (change := result.sensitivity) > math.sqrt(max(current().tol, 1e-14)) / 10:
+        warn_accuracy(
+            "the problem is ill-conditioned: one rounding of its entries changes the result by a "
+            f"relative {min(change, 1):.0e}"
+        )

@@ -1,0 +1,152 @@
+"""A function of quasi-Toeplitz matrices, read off from the same function of dense arrays."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from cqt._errors import held_doubts, overflow
+from cqt._kernels.arrays import jittered
+from cqt._lowrank.factored import LowRank, as_lowrank
+from cqt._matrix.entries import leading
+from cqt._matrix.parts import NO_LIMIT, Parts, clipped
+from cqt._options import current
+from cqt._symbols.symbol import Symbol
+from cqt._types import Array
+
+_FIRST_SECTION = 64
+# Sections are tried in doubling sizes, so a hopeless case must stay cheap.
+_LARGEST_SECTION = 2048
+# More noise than this could hide that a correction does not decay.
+_LOUDEST_NOISE = 1e-8
+
+
+class DenseResult(NamedTuple):
+    parts: Parts
+    # The relative change when the entries are rounded anew: about the error of the result.
+    sensitivity: float
+    doubts: list[str]
+
+
+def from_array(X: Array) -> Parts:
+    """A zero symbol, and every entry in the correction exactly as it is."""
+    zero = Symbol._of(np.zeros(1, X.dtype))
+    if not X.any():
+        return Parts(X.shape, zero)
+    if len(X) < X.shape[1]:
+        return Parts(X.shape, zero, LowRank._of(np.eye(len(X), order="F"), X.T.view()))
+    return Parts(X.shape, zero, LowRank._of(X.view(), np.eye(X.shape[1], order="F")))
+
+
+def reach(A: Parts) -> int:
+    """The rows and columns that the corners, the limit and the band take up."""
+    return max(*A.top.shape, *A.bottom.shape, len(A.limit), *A.bandwidths)
+
+
+def densely(
+    function: Callable[..., Array], operands: Sequence[Parts], largest: int, least_reach: int = 0
+) -> DenseResult | None:
+    """The result, of the shape of the last operand, from arrays with at most `largest` rows.
+
+    Small matrices are taken whole. Of large and infinite ones, leading sections are taken until
+    the middle row of the result has settled into a symbol. None if that does not happen.
+    """
+    shape = operands[-1].shape
+    if max(shape) <= largest:
+        X, noise, doubts = _twice(function, [leading(A, *A.shape) for A in operands])
+        return DenseResult(from_array(X), _relative(noise, X), doubts)
+    least_reach = max(least_reach, *map(reach, operands))
+    largest = min(largest, _LARGEST_SECTION)
+    if math.inf in shape:
+        # A finite side is taken whole, so only what lies along an infinite one counts.
+        return (
+            _corner(function, operands, largest, least_reach) if _can_cut(shape, largest) else None
+        )
+    if shape[0] != shape[1]:
+        return None
+    ends = [[A.corner() for A in operands], [A.flipped().corner() for A in operands]]
+    top = _corner(function, ends[0], largest, least_reach)
+    bottom = top and _corner(function, ends[1], largest, least_reach)
+    if not (top and bottom):
+        return None
+    parts = Parts(shape, clipped(top.parts.symbol, shape), top.parts.top, bottom.parts.top)
+    return DenseResult(parts, max(top.sensitivity, bottom.sensitivity), top.doubts + bottom.doubts)
+
+
+def _can_cut(shape: tuple[float, float], largest: int) -> bool:
+    return all(side == math.inf or side <= largest for side in shape)
+
+
+def _twice(function: Callable[..., Array], arrays: list[Array]) -> tuple[Array, Array, list[str]]:
+    """The result, how far each entry moves if the arguments are rounded anew, and its warnings."""
+    with np.errstate(all="ignore"), held_doubts() as doubts:
+        X = function(*arrays)
+        if not np.isfinite(X).all():
+            raise overflow()
+        try:
+            with held_doubts():
+                moved = function(*(jittered(A, k) for k, A in enumerate(arrays)))
+        except np.linalg.LinAlgError:
+            moved = 0 * X
+        return X, np.nan_to_num(np.abs(moved - X), nan=math.inf), doubts
+
+
+def _relative(noise: Array, X: Array) -> float:
+    return float(noise.max(initial=0)) / max(float(np.abs(X).max(initial=0)), 1e-290)
+
+
+def _corner(
+    function: Callable[..., Array], operands: Sequence[Parts], largest: int, least_reach: int
+) -> DenseResult | None:
+    """For a result with an infinite side."""
+    shape, has_limit = operands[-1].shape, any(len(A.limit) for A in operands)
+    size, tol = max(_FIRST_SECTION, 8 * math.ceil(least_reach / 2.5)), current().tol
+    while size <= largest:
+        sections = [leading(A, *(size if n == math.inf else n for n in A.shape)) for A in operands]
+        X, noise, doubts = _twice(function, sections)
+        # The far end of a section is wrong; only the first 5/8 of each cut side is looked at.
+        seen = tuple(slice(5 * size // 8 if n == math.inf else None) for n in shape)
+        peak, near = float(np.abs(X[seen]).max()), 3 * size // 8
+        symbol, limit, K, ends = _split(X, shape, has_limit)
+        outside = np.ones(K.shape, bool)
+        outside[tuple(slice(near if n == math.inf else None) for n in shape)] = False
+        left = max(float(np.abs(K[outside]).max()), ends)
+        floor = min(4 * float(noise[seen][outside].max()), _LOUDEST_NOISE * peak)
+        # A corner far above the symbol must not hide the symbol, while there is room to grow.
+        scale = peak if 2 * size > largest or not symbol._norm else min(symbol._norm, peak)
+        if left <= max(tol * scale, floor):
+            corner = K[: _used(K, left), : _used(K.T, left)]
+            top = as_lowrank(corner, "the correction")._trimmed()
+            rest = limit[: _used(limit[:, None], left)]
+            parts = Parts(shape, clipped(symbol._truncated(0, left), shape), top, limit=rest)
+            return DenseResult(parts, _relative(noise[seen], X[seen]), doubts)
+        if size >= 256 and min(left / peak, 1) ** (2 * largest / size) > tol:
+            return None  # not even at twice the present rate of decay
+        size *= 2
+    return None
+
+
+def _split(
+    X: Array, shape: tuple[float, float], has_limit: bool
+) -> tuple[Symbol, Array, Array, float]:
+    """The symbol and the limit that the middle row shows, the rest, and the symbol's end values."""
+    size = len(X) if shape[0] == math.inf else X.shape[1]
+    middle, half, seen = size // 2, size // 4, 5 * size // 8
+    symbol, limit, ends = Symbol._of(np.zeros(1, X.dtype)), NO_LIMIT, 0.0
+    K = X[: seen if shape[0] == math.inf else None, : seen if shape[1] == math.inf else None]
+    if has_limit and shape[0] == math.inf:
+        limit = X[middle, : half if shape[1] == math.inf else None].copy()
+        K = K - np.pad(limit, (0, K.shape[1] - len(limit)))
+    if min(shape) == math.inf:
+        band = X[middle, middle - half : middle + half + 1]
+        ends = float(np.abs(np.append(band[: half // 4], band[-half // 4 :])).max())
+        symbol = Symbol._of(band.copy(), -half)
+        K = K - scipy.linalg.toeplitz(symbol[-np.arange(seen)], symbol[np.arange(seen)])
+    return symbol, limit, K, ends
+
+
+def _used(X: Array, noise: float) -> int:
+    """The rows up to the last that stands out of the noise."""
+    return int(np.flatnonzero((np.abs(X) > noise).any(axis=1)).max(initial=-1)) + 1

@@ -1,0 +1,500 @@
+"""Trials of the operations on `QT` matrices and symbols."""
+
+import io
+import pickle
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+import cqt
+
+from campaign.families import curve, dtype_of, is_clear_of_zero, matrix, pick, size, symbol, winding
+from campaign.judging import (
+    RIGHT,
+    UNJUDGED,
+    WARNED,
+    WRONG,
+    Verdict,
+    attempt,
+    compare,
+    distance,
+    refusal,
+)
+from support import INF, Sample, fit, random
+
+# An infinite side is judged on a window of a section, if a shorter section agrees there.
+SECTION, SHORTER, WINDOW = 120, 84, 24
+
+
+def against_sections(rng, compute, reference, samples, *, shape=None, **keywords):
+    shape = shape or samples[-1].shape
+    window = tuple(slice(WINDOW if side == INF else None) for side in shape)
+
+    def settled(*arrays):
+        result = reference(*arrays)[window]
+        if any(INF in a.shape for a in samples):
+            cuts = [tuple(slice(SHORTER if n == INF else None) for n in a.shape) for a in samples]
+            shorter = reference(*(X[cut] for X, cut in zip(arrays, cuts, strict=True)))
+            if distance(shorter[window], result) > 1e-12:
+                return None
+        return result
+
+    arrays = [a.dense(SECTION) for a in samples]
+    return compare(
+        rng, lambda: compute(*(a.qt for a in samples))[window], settled, arrays, **keywords
+    )
+
+
+def magnitude(a):
+    parts = [a.column, a.row, a.top, a.bottom, a.limit]
+    return max(np.abs(X).max(initial=0) for X in parts if X is not None)
+
+
+def square(rng, infinite=0.3, **keywords):
+    n = size(rng, infinite)
+    return matrix(rng, (n, n), **keywords)
+
+
+def add(rng):
+    shape = size(rng), size(rng)
+    a, b, c = matrix(rng, shape), matrix(rng, shape), pick(rng, -1, 1, 0.3j)
+    if INF not in shape and rng.random() < 0.3:  # the same matrix, split in another way
+        b = Sample(np.zeros(1), np.zeros(1), a.dense(), None, None, shape)
+    tol = pick(rng, 1e-14, 1e-14, 1e-8, 1e-2)
+
+    def compute(A, B):
+        with cqt.options(tol=tol):
+            return A + c * B
+
+    # The promise: tol times the QT norm of the result, plus rounding of the operands.
+    exact = np.abs(a.dense() + c * b.dense()).max() + sum(map(abs, curve(a)[:1] + c * curve(b)[:1]))
+    symbols = np.abs(curve(a) + c * curve(b)).max()
+    floor = tol * 1e13 * 12 * (exact + symbols) + magnitude(a) + magnitude(b)
+    return against_sections(
+        rng, compute, lambda X, Y: X + c * Y, [a, b], normwise=False, accuracy=1e-13, floor=floor
+    )
+
+
+def multiply(rng):
+    n, k, m = (size(rng),) * 3 if rng.random() < 0.6 else (size(rng) for _ in range(3))
+    a, b = matrix(rng, (n, k)), matrix(rng, (k, m))
+    keywords = {"accuracy": 1e-12, "floor": magnitude(a) * magnitude(b), "normwise": False}
+    return against_sections(rng, lambda A, B: A @ B, np.matmul, [a, b], shape=(n, m), **keywords)
+
+
+def apply(rng):
+    """Products with arrays, transposes, indexing and the trace."""
+    a = matrix(rng, (size(rng), size(rng)), limit=0)
+    rows, columns = (20 if side == INF else side for side in a.shape)
+    x, y = random(rng, (columns, 2), dtype_of(rng)), random(rng, (3, rows))
+    X = a.dense(240)
+    i, j = rng.integers(rows, size=5), rng.integers(columns, size=5)
+    compute, expected = pick(
+        rng,
+        (lambda A: fit(A @ x, len(X)), X[:, :columns] @ x),
+        (lambda A: fit(A.matmat(x), len(X)), X[:, :columns] @ x),
+        (lambda A: fit((y @ A).T, X.shape[1]), (y @ X[:rows]).T),
+        (lambda A: fit((scipy.sparse.csr_array(y) * A).T, X.shape[1]), (y @ X[:rows]).T),
+        (lambda A: fit(A.rmatvec(y[0]), X.shape[1]), y[0] @ X[:rows].conj()),
+        (lambda A: A.H[j, i], X[i, j].conj()),
+        (lambda A: (A / 3).T[:columns, :rows], X[:rows, :columns].T / 3),
+        (lambda A: cqt.hankel(x[:, 0])[:columns, :columns], scipy.linalg.hankel(x[:, 0])),
+    )
+    if min(a.shape) < INF and rng.random() < 0.1:
+        compute, expected = lambda A: np.append(A.diagonal(), A.trace()), X.diagonal()
+        expected = np.append(expected, expected.sum())
+    keywords = {"normwise": False, "accuracy": 1e-12, "floor": magnitude(a)}
+    return compare(rng, lambda: compute(a.qt), lambda: expected, [], **keywords)
+
+
+def copy(rng):
+    a = matrix(rng, (size(rng), size(rng)))
+
+    def saved(A):
+        with tempfile.TemporaryDirectory() as folder:
+            cqt.save(Path(folder, "A"), A)
+            return cqt.load(Path(folder, "A"))
+
+    def equal(A):
+        print(A, repr(A), file=io.StringIO())
+        return A * ((A.toarray() if INF not in A.shape else A + 0 * A) == A)
+
+    way = pick(rng, saved, equal, lambda A: pickle.loads(pickle.dumps(A)))
+    return against_sections(
+        rng, way, lambda X: X, [a], normwise=False, accuracy=1e-13, floor=magnitude(a)
+    )
+
+
+def norms(rng):
+    n = size(rng, 0.1)
+    a = matrix(rng, (n, size(rng, 0) if rng.random() < 0.5 else n), limit=0)
+    order = pick(rng, 1, np.inf) if min(a.shape) == INF else pick(rng, 1, 2, np.inf, "fro")
+    if a.shape[0] == a.shape[1] < INF and rng.random() < 0.3:
+        return compare(
+            rng,
+            lambda: 1 / cqt.cond(a.qt, order),
+            lambda X: 1 / np.linalg.cond(X, order),
+            [a.dense()],
+            normwise=True,
+            floor=1e-3,
+        )
+    keywords = {"normwise": False, "floor": magnitude(a)}
+    return compare(
+        rng,
+        lambda: cqt.norm(a.qt, order),
+        lambda X: np.linalg.norm(X, order),
+        [a.dense(240)],
+        **keywords,
+    )
+
+
+def invert(rng):
+    a = square(rng, shift=pick(rng, 0, 0, 1.01, 2))
+    posed = a.shape[0] < INF or is_clear_of_zero(curve(a))
+    return against_sections(rng, cqt.inv, np.linalg.inv, [a], normwise=True, posed=posed)
+
+
+def solve(rng):
+    a = square(rng, shift=pick(rng, 0, 0, 1.01, 2), limit=0)
+    n, left = a.shape[0], rng.random() < 0.4
+    b = random(rng, (min(n, 10) if n == INF else n, 2), dtype_of(rng))
+    rows = SECTION if n == INF else n
+
+    def compute(A):
+        return fit((b.T / A).T if left else cqt.solve(A, b), rows)
+
+    def reference(X):
+        return np.linalg.solve(X.T if left else X, fit(b, len(X)))
+
+    posed = n < INF or is_clear_of_zero(curve(a))
+    return against_sections(rng, compute, reference, [a], shape=(n, 2), normwise=True, posed=posed)
+
+
+def divide(rng):
+    a = square(rng, shift=pick(rng, 0, 1.1, 2))
+    b, left = matrix(rng, a.shape), rng.random() < 0.5
+    compute = (lambda A, B: B / A) if left else cqt.solve
+    inverse = np.abs(np.linalg.pinv(a.dense(), rcond=0)).max()
+
+    def reference(X, Y):
+        return np.linalg.solve(X.T, Y.T).T if left else np.linalg.solve(X, Y)
+
+    posed = a.shape[0] < INF or is_clear_of_zero(curve(a))
+    keywords = {"normwise": True, "posed": posed, "floor": 1e-3 * inverse * magnitude(b)}
+    return against_sections(rng, compute, reference, [a, b], **keywords)
+
+
+def factor(rng):
+    """`ul` and `wiener_hopf`, on symbols built from zeros inside, on and outside the circle."""
+
+    def half():
+        count = rng.integers(4)
+        radii = np.array([pick(rng, rng.random(), 1 - 1e-3, 1) for _ in range(count)])
+        zeros = radii * np.exp(
+            1j * np.pi * np.array([pick(rng, 0, 1, rng.random()) for _ in radii])
+        )
+        pairs = zeros[np.abs(zeros.imag) > 1e-9].conj() if is_real else []
+        return np.atleast_1d(np.poly([*zeros, *pairs])), radii
+
+    is_real = rng.random() < 0.7
+    (u, outer), (l, inner) = half(), half()
+    a = np.convolve(u, l[::-1]).real if is_real else np.convolve(u, l[::-1])
+    n, below = size(rng), len(l) - 1
+    sample = Sample(a[below::-1], a[below:], random(rng, (1, 1)), None, None, (n, n))
+
+    def compute(A):
+        U, L, E = cqt.ul(A)
+        factors = cqt.wiener_hopf(A.symbol)
+        # A zero of multiplicity k on the circle is found only to the k-th root of the rounding.
+        zeros = [np.roots(factors[0].coefficients), np.roots(factors[1].coefficients[::-1])]
+        is_sorted = np.abs(np.concatenate(zeros)).max(initial=0) < 1.02
+        return (U @ L + E) * is_sorted * (cqt.norm(E.T - E.T) == 0)
+
+    # Zeros that crowd near the circle cannot be told apart, and a clipped symbol may wind.
+    posed = np.count_nonzero(np.append(outer, inner) == 1 - 1e-3) < 2 and n > len(a)
+    return against_sections(rng, compute, lambda X: X, [sample], normwise=True, posed=posed)
+
+
+def symbols(rng):
+    (column, row), z = symbol(rng, dtype_of(rng)), np.exp(2j * np.pi * rng.random(5))
+    sample = Sample(column, row, None, None, None, None)
+    a = cqt.Symbol(np.append(column[:0:-1], row), 1 - len(column))
+    value = np.polyval(row[::-1], z) + np.polyval(column[::-1], 1 / z) - row[0]
+    values, width, place = curve(sample), 10 ** rng.uniform(-3, -1), rng.uniform(-2, 2)
+    posed = np.abs(values).min() > 1e-2 * np.abs(values).max()
+
+    def bump(w):
+        return 1 + np.exp(-((np.angle(w * np.exp(-1j * place)) / width) ** 2))
+
+    one, Symbol = cqt.Symbol([1]), cqt.Symbol
+    compute, expected, posed = pick(
+        rng,
+        (lambda: (a * a - 2 * a + 1)(z), (value - 1) ** 2, True),
+        (lambda: Symbol.from_function(lambda w: np.exp(a(w)))(z), np.exp(value), True),
+        (lambda: Symbol.from_function(bump)[0], 1 + width / (2 * np.pi**0.5), True),
+        (lambda: Symbol.from_rational(one, a)(z) * value, np.ones(5) if posed else None, posed),
+        (a.winding_number, winding(values) if posed else None, posed),
+    )
+    floor = np.exp(np.abs(values).max()) / 100
+    return compare(rng, compute, lambda: expected, [], normwise=True, posed=posed, floor=floor)
+
+
+def power(rng):
+    a = square(rng, shift=pick(rng, 0, 0, 0, 1.5))
+    k = pick(rng, 2, 3, 7, 12, -2) if a.shape[0] == INF else pick(rng, 2, 5, 17, 60, 300, -3)
+    return against_sections(
+        rng,
+        lambda A: A**k,
+        lambda X: np.linalg.matrix_power(X, k),
+        [a],
+        normwise=k < 0,
+        accuracy=1e-9,
+        posed=k > 0 or a.shape[0] < INF or is_clear_of_zero(curve(a)),
+    )
+
+
+def polynomial(rng):
+    a, c = square(rng), random(rng, rng.integers(1, 14))
+
+    def horner(X):
+        result = 0 * X
+        for coefficient in c[::-1]:
+            result = result @ X + coefficient * np.eye(len(X))
+        return result
+
+    return against_sections(
+        rng, lambda A: cqt.polyvalm(c, A), horner, [a], normwise=False, accuracy=1e-9
+    )
+
+
+def series_exponential(X):
+    """Scaling and squaring of a long Taylor series: slower than SciPy's, and entrywise stable."""
+    squarings = int(max(np.ceil(np.log2(np.linalg.norm(X @ X @ X @ X, 1) + 1e-300) / 4) + 2, 0))
+    X, F = X / 2.0**squarings, np.eye(len(X))
+    for k in range(22, 0, -1):
+        F = np.eye(len(X)) + X @ F / k
+    return np.linalg.matrix_power(F, 2**squarings)
+
+
+def entire(rng):
+    n = size(rng, 0.2)
+    a = matrix(rng, (n, n), scale=pick(rng, 1e-3, 1, 1) if n == INF else pick(rng, 1, 1, 10, 100))
+    exp = series_exponential
+    compute, reference, floor = pick(
+        rng,
+        (cqt.expm, exp, 0),
+        (cqt.expm, exp, 0),
+        (lambda A: cqt.expm(A, method="pade"), exp, 0),
+        (cqt.sinm, lambda X: (exp(1j * X) - exp(-1j * X)) / 2j, 1e-3),
+        (cqt.cosm, lambda X: (exp(1j * X) + exp(-1j * X)) / 2, 1e-3),
+    )
+    return against_sections(
+        rng, compute, reference, [a], normwise=False, accuracy=1e-9, floor=floor
+    )
+
+
+def is_off_the_cut(a):
+    values = np.linalg.eigvals(a.dense(SECTION))
+    if a.shape[0] == INF:
+        points = curve(a)
+        values = np.append(values, points) if is_clear_of_zero(points) else np.zeros(1)
+    return np.abs(np.angle(values)).max() < 3 and np.abs(values).min() > 1e-8 * np.abs(values).max()
+
+
+def principal(rng):
+    a = square(rng, 0.1, shift=pick(rng, 0, 1.2, 2, 4))
+    t = pick(rng, 0.5, 0.5, None, None, 0.3, -1.5, 2.2)
+
+    def reference(X):
+        if np.abs(np.angle(np.linalg.eigvals(X))).max() > np.pi - 1e-6 or not np.linalg.det(X):
+            raise ValueError("on the cut")
+        B, scales = scipy.linalg.matrix_balance(X, permute=False, separate=True)
+        F = scipy.linalg.sqrtm(B) if t == 0.5 else scipy.linalg.logm(B)
+        F = F if t in (0.5, None) else series_exponential(t * F)
+        return scales[0][:, None] * F / scales[0]
+
+    compute = {0.5: cqt.sqrtm, None: cqt.logm}.get(t, lambda A: cqt.fractional_matrix_power(A, t))
+    keywords = {"accuracy": 1e-9, "posed": is_off_the_cut(a), "floor": 1e-3 * (t is None)}
+    return against_sections(rng, compute, reference, [a], normwise=False, **keywords)
+
+
+def semidefinite(rng):
+    n, k = size(rng, 0.2), int(rng.integers(1, 7))
+    k, dtype = int(min(k, n)), dtype_of(rng)
+    Q = np.linalg.qr(random(rng, (k, k), dtype))[0] if rng.random() < 0.7 else np.eye(k)
+    values, rest = rng.integers(0, 4, k) ** 2, pick(rng, 0.0, 4.0)
+    block, root = ((Q * x) @ Q.conj().T for x in (values - rest, values**0.5 - rest**0.5))
+    a, b = (
+        Sample(np.array([d]), np.array([d]), X, None, None, (n, n))
+        for d, X in ((rest, block), (rest**0.5, root))
+    )
+    expected = b.dense()[:WINDOW, :WINDOW]
+    return compare(
+        rng, lambda: cqt.sqrtm(a.qt)[:WINDOW, :WINDOW], lambda: expected, [], normwise=True, floor=1
+    )
+
+
+def analytic(rng):
+    a = square(rng, 0.05, scale=pick(rng, 0.3, 1))
+    exp = series_exponential
+    f, reference = pick(
+        rng,
+        (np.exp, exp),
+        (np.cos, lambda X: (exp(1j * X) + exp(-1j * X)) / 2),
+        (lambda z: z**3 - 1j * z, lambda X: X @ X @ X - 1j * X),
+        (lambda z: 1 / (z - 9.5), lambda X: np.linalg.inv(X - 9.5 * np.eye(len(X)))),
+    )
+    posed = a.shape[0] < INF or np.abs(curve(a)).max() < 8
+    keywords = {"normwise": False, "accuracy": 1e-9, "posed": posed, "floor": 1e-3}
+    return against_sections(rng, lambda A: cqt.funm(A, f), reference, [a], **keywords)
+
+
+def linear(rng):
+    n = size(rng, 0.06)
+    m = n if n == INF or rng.random() < 0.5 else size(rng, 0.02)
+    kind, shift = pick(rng, "sylvester", "lyapunov", "stein"), pick(rng, 1.5, 3)
+    shift = shift if INF in (n, m) or rng.random() < 0.5 else 0
+    keywords = {"scale": 0.1} if kind == "stein" else {"shift": shift}
+    a, b = (matrix(rng, (k, k), limit=0, **keywords) for k in (n, m))
+    if kind == "lyapunov":
+        c = matrix(rng, (n, n), limit=0)
+        return against_sections(
+            rng,
+            cqt.solve_lyapunov,
+            lambda A, C: scipy.linalg.solve_sylvester(A + 0j, A.conj().T + 0j, C + 0j),
+            [a, c],
+            normwise=True,
+            accuracy=1e-10,
+        )
+
+    def stein(A, B, C):
+        # By the Cayley transform, to a Sylvester equation.
+        P, Q = (np.linalg.inv(M + np.eye(len(M))) + 0j for M in (A, B))
+        return scipy.linalg.solve_sylvester(
+            np.eye(len(A)) - 2 * P, np.eye(len(B)) - 2 * Q, -2 * P @ C @ Q
+        )
+
+    def sylvester(A, B, C):
+        return scipy.linalg.solve_sylvester(A + 0j, B + 0j, C + 0j)
+
+    compute, reference = (
+        (cqt.solve_stein, stein) if kind == "stein" else (cqt.solve_sylvester, sylvester)
+    )
+    posed = kind != "stein" or INF not in (n, m) or np.abs([curve(a), curve(b)]).max() < 0.95
+    samples = [a, b, matrix(rng, (n, m), limit=0)]
+    keywords = {"normwise": True, "accuracy": 1e-10, "posed": posed}
+    return against_sections(rng, compute, reference, samples, **keywords)
+
+
+def minimal_solvent(C, B, A):
+    n, I = len(B), np.eye(len(B))
+    pencil = np.block([[0 * I, I], [-C, -B]]), scipy.linalg.block_diag(I, A)
+    moduli = np.sort(np.abs(scipy.linalg.eigvals(*pencil)))
+    if not moduli[n] > 1.001 * moduli[n - 1] + 1e-6 or np.isnan(moduli).any():
+        raise ValueError("the roots do not split")
+    radius = min((moduli[n - 1] + moduli[n]) / 2, 2 * moduli[n - 1] + 1)
+    Z = scipy.linalg.ordqz(*pencil, sort=lambda a, b: abs(a) < radius * abs(b), output="complex")[5]
+    return np.linalg.solve(Z[:n, :n].T, Z[n:, :n].T).T
+
+
+def quadratic(rng):
+    if rng.random() < 0.6:
+        n = rng.integers(1, 5)
+        blocks = pick(
+            rng, rng.integers(-2, 3, (3, n, n)) * 1.0, random(rng, (3, n, n), dtype_of(rng))
+        )
+        compute = lambda: cqt.solve_quadratic(*blocks).G  # noqa: E731
+        keywords = {"normwise": True, "accuracy": 1e-10, "floor": 1e-3}
+        return compare(rng, compute, minimal_solvent, list(blocks), **keywords)
+    n = min(size(rng, 0), 20) if rng.random() < 0.95 else INF
+    samples = [
+        matrix(rng, (n, n), limit=0, shift=s, scale=k) for s, k in ((0, 0.1), (3, 1), (0, 0.1))
+    ]
+    c, b, a = map(curve, samples)
+    posed = n < INF or (np.abs(a) + np.abs(c) < 0.8 * np.abs(b)).all()
+
+    def iterated(C, B, A):
+        G = 0 * B
+        for _ in range(40):
+            G, previous = -np.linalg.solve(B + A @ G, C), G
+        radii = (np.abs(np.linalg.eigvals(X)).max() for X in (G, A @ np.linalg.inv(B + A @ G)))
+        if distance(previous, G) > 1e-13 or not np.prod(list(radii)) < 0.9:
+            raise ValueError("no minimal solution was reached")
+        return G
+
+    compute = lambda *blocks: cqt.solve_quadratic(*blocks).G  # noqa: E731
+    reference = iterated if n == INF else minimal_solvent
+    keywords = {"normwise": True, "accuracy": 1e-10, "posed": posed, "floor": 1e-3}
+    return against_sections(rng, compute, reference, samples, **keywords)
+
+
+def spectrum(rng):
+    """Every pair must satisfy its equation, and every isolated eigenvalue of a section be found."""
+    a = matrix(rng, (INF, INF), limit=0)
+    result, error, warned = attempt(lambda: cqt.eig(a.qt))
+    if error:
+        return refusal(error, True)
+    if warned:
+        return Verdict(WARNED)
+    X, points = a.dense(SECTION), curve(a)
+    for value, v in zip(result.values, result.vectors.T, strict=True):
+        rest = X[:60] @ fit(v, SECTION) - value * fit(v, 60)
+        if np.linalg.norm(rest) > 1e-10 * magnitude(a):
+            return Verdict(WRONG, f"{value} has the residual {np.linalg.norm(rest):.1e}")
+    values, vectors = scipy.linalg.eig(X)
+    moved = [
+        scipy.linalg.eigvals((X * (1 + 1e-15 * random(rng, X.shape)))[:k, :k]) for k in (84, 97)
+    ]
+    scale, expected = np.abs(points - a.row[0]).max(), []
+    for value, v in zip(values, vectors.T, strict=True):
+        change = max(np.abs(other - value).min() for other in moved)
+        unit = scale + abs(value)
+        is_isolated = np.abs(points - value).min() > 1e-2 * unit and winding(points - value) == 0
+        if is_isolated and np.linalg.norm(v[50:]) < 1e-9:
+            expected.append((value, change, unit))
+            miss = np.abs(result.values - value).min(initial=np.inf)
+            if change < 1e-9 * unit and miss > 1e-9 * unit + 1000 * change:
+                return Verdict(WRONG, f"{value} is missed by {miss:.1e}")
+    for value, v in zip(result.values, result.vectors.T, strict=True):
+        miss, unit = np.abs(values - value).min(), scale + abs(value)
+        change = max(
+            np.abs(other - values[np.abs(values - value).argmin()]).min() for other in moved
+        )
+        is_seen = np.linalg.norm(v[50:]) < 1e-12 and winding(points - value) == 0
+        if is_seen and miss > 1e-7 * unit + 1000 * change:
+            return Verdict(WRONG, f"{value} is spurious")
+    if expected and rng.random() < 0.3:
+        value, change, unit = pick(rng, *expected)
+        near, error, _ = attempt(lambda: cqt.eig_near(a.qt, value).values)
+        if error:
+            return refusal(error, True)
+        if change < 1e-9 * unit and np.abs(near - value).min(initial=np.inf) > 1e-6 * unit:
+            return Verdict(WRONG, f"eig_near misses {value}")
+    return Verdict(RIGHT if np.isfinite(values).all() else UNJUDGED)
+
+
+# Each with its share of the trials; the dearest get the fewest.
+TRIALS = {
+    "sum": (add, 8),
+    "product": (multiply, 9),
+    "arrays": (apply, 6),
+    "copies": (copy, 2),
+    "norms": (norms, 4),
+    "inv": (invert, 7),
+    "solve": (solve, 7),
+    "division": (divide, 3),
+    "factors": (factor, 3),
+    "symbols": (symbols, 2),
+    "power": (power, 5),
+    "polyvalm": (polynomial, 3),
+    "expm, sinm, cosm": (entire, 5),
+    "sqrtm, logm, powers": (principal, 3),
+    "semidefinite": (semidefinite, 1),
+    "funm": (analytic, 1),
+    "linear equations": (linear, 3),
+    "quadratic": (quadratic, 4),
+    "eig": (spectrum, 1),
+}

@@ -1,0 +1,68 @@
+"""Compare cqt with dense NumPy and SciPy on any number of seeded, hostile problems."""
+
+import argparse
+import collections
+import functools
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+from threadpoolctl import threadpool_limits
+
+from campaign import algebra, finite_solvers
+from campaign.judging import FAULTS, judge, schedule
+
+CAMPAIGNS = {"algebra": algebra.TRIALS | finite_solvers.TRIALS}
+
+
+def run(campaign, seeds, only=None):
+    """(name, seed, verdict, seconds) for each seed. The seed alone decides the problem."""
+    trials, results = CAMPAIGNS[campaign], []
+    names = schedule(trials)
+    with threadpool_limits(1):
+        for seed in seeds:
+            name, start = names[seed % len(names)], time.perf_counter()
+            if only is None or only in name:
+                results.append((name, seed, judge(trials, name, seed), time.perf_counter() - start))
+    return results
+
+
+def report(results):
+    table, seconds = collections.defaultdict(collections.Counter), collections.Counter()
+    for name, _, verdict, elapsed in results:
+        for key in (name, "all"):
+            table[key][verdict.outcome] += 1
+            seconds[key] += elapsed
+    outcomes = [outcome for outcome, _ in table["all"].most_common()]
+    print(
+        "| trial | " + " | ".join(outcomes) + " | seconds |\n" + "|---" * (len(outcomes) + 2) + "|"
+    )
+    for name in sorted(table, key=lambda name: (name == "all", name)):
+        print(f"| {name} |", *(f"{table[name][k]} |" for k in outcomes), f"{seconds[name]:.0f} |")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("campaign", choices=CAMPAIGNS)
+    parser.add_argument("count", type=int, help="the number of problems")
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--only", help="skip the trials whose name does not contain this")
+    parser.add_argument("--workers", type=int, default=1)
+    parser.add_argument("--slow", type=float, default=20, help="list trials over these seconds")
+    arguments = parser.parse_args()
+    seeds = range(arguments.first, arguments.first + arguments.count)
+    batches, results = [seeds[k : k + 50] for k in range(0, len(seeds), 50)], []
+    work = functools.partial(run, arguments.campaign, only=arguments.only)
+    with ProcessPoolExecutor(arguments.workers) as pool:
+        for batch in pool.map(work, batches):
+            results += batch
+            for name, seed, verdict, elapsed in batch:
+                if verdict.outcome in FAULTS or elapsed > arguments.slow:
+                    line = f"seed {seed}, {name}, {elapsed:.1f} s: {verdict.outcome}"
+                    print(f"{line}: {verdict.detail[:200]}", flush=True)
+    report(results)
+    sys.exit(any(verdict.outcome in FAULTS for _, _, verdict, _ in results))
+
+
+if __name__ == "__main__":
+    main()
