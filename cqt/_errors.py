@@ -68,7 +68,8 @@ def warn_accuracy(message: str) -> None:
         doubts.append(message)
         return
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "cqt":
+    # NumPy's frames are those of the decorator that quiets underflow.
+    while frame and f"{frame.f_globals.get('__name__')}.".startswith(("cqt.", "numpy._core.")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, AccuracyWarning, stacklevel=level)
 

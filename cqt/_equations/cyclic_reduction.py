@@ -2,7 +2,7 @@
 
 import math
 
-from cqt._errors import ConvergenceError, SingularError
+from cqt._errors import ConvergenceError, SingularError, slight_doubt
 from cqt._matrix.blocks import Block, combine, invert, parts_of, size
 from cqt._matrix.qt import QT
 from cqt._options import current
@@ -11,6 +11,8 @@ from cqt._progress import steps
 # Each step squares the number of levels covered, so 64 steps exhaust double precision.
 MAX_STEPS = 64
 _PATIENCE = 4
+# There is no pivoting between blocks, so an update this far above B must cancel, and costs digits.
+_GROWTH = 300
 
 
 def cyclic_reduction(C: Block, B: Block, A: Block, max_steps: int) -> tuple[Block, list[float]]:
@@ -34,6 +36,8 @@ def cyclic_reduction(C: Block, B: Block, A: Block, max_steps: int) -> tuple[Bloc
         update = combine((-A, SC), tol=tol, atol=goal)
         terms.append(update)
         history.append(size(update) / scale)
+        if history[-1] > _GROWTH:
+            slight_doubt()
         if history[-1] <= tol:
             return combine(*terms), history
         _require_progress(history, update)

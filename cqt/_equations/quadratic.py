@@ -9,7 +9,7 @@ from cqt._equations.drift import shifted
 from cqt._equations.iterations import iterate, require_minimal
 from cqt._equations.qz import ordered_qz
 from cqt._equations.scalar_roots import require_separated_roots
-from cqt._errors import ConvergenceError, SingularError
+from cqt._errors import ConvergenceError, SingularError, slight_doubt
 from cqt._inputs import as_choice, as_count
 from cqt._matrix.blocks import (
     Block,
@@ -25,6 +25,8 @@ from cqt._residuals import check_residual
 from cqt._types import quiet_underflow
 
 _MAX_STEPS = {"cyclic_reduction": MAX_STEPS, "newton": 100, "fixed_point": 5000}
+# From this condition number of W on, truncation costs digits that dense arithmetic keeps.
+_ILL_CONDITIONED = 1e4
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -136,6 +138,8 @@ def solve_quadratic(
         G, R = combine((N, minus)), combine((plus, N))
         residual = max(_residual(minus, zero, plus, G, 1), _residual(plus, zero, minus, R, -1))
         check_residual(residual, "the quadratic equation")
+        if isinstance(W, QT) and size(zero) * size(N) > _ILL_CONDITIONED:
+            slight_doubt()
         if method != "cyclic_reduction":
             require_minimal(G, R)
         return QuadraticSolution(G, R, W, residual, len(history), tuple(history))

@@ -29,8 +29,9 @@ from cqt._matrix.blocks import (
     real_part,
     size,
 )
-from cqt._matrix.fallback import BREAKDOWNS
+from cqt._matrix.fallback import BREAKDOWNS, dense_only
 from cqt._matrix.qt import QT
+from cqt._matrix.sections import reach
 from cqt._options import current, run_with
 from cqt._progress import steps
 from cqt._spectrum.outline import outlines
@@ -39,6 +40,8 @@ from cqt._types import EPS, Array, quiet_underflow
 
 # Resolvents that are computed, held and compressed together.
 _BATCH = 16
+# Up to this size, the Schur form costs less than a few resolvents.
+_SMALL = 64
 
 
 @quiet_underflow
@@ -82,6 +85,10 @@ def funm(A: QT, f: Function, *, contour: Any = None, executor: Any = None) -> QT
     dense = functools.partial(schur_parlett, f=f)
     # A contour that was given and fails is a mistake to report, not to work around.
     breakdowns = BREAKDOWNS if contour is None else ()
+    if contour is None and executor is None and A.shape[0] <= _SMALL:
+        return QT._of(dense_only(dense, [A._parts]))
+    # Where a cheap dense section is in reserve, an integral that lags is not pursued.
+    patience = 8 if contour is None and reach(A._parts) <= _SMALL else MAX_NODES
     first: Rule | DomainError
     try:
         first = next(rules)
@@ -94,7 +101,7 @@ def funm(A: QT, f: Function, *, contour: Any = None, executor: Any = None) -> QT
         # A contour that suits the outline of the spectrum can still miss an eigenvalue.
         for rule in itertools.chain([first], itertools.islice(_then_none(rules), 4)):
             try:
-                return _integral(A, f, rule, executor)
+                return _integral(A, f, rule, executor, min(patience * rule.nodes, MAX_NODES))
             except DomainError as error:
                 failure = error
         raise failure
@@ -140,11 +147,11 @@ def _resolvent(A: QT, z: complex) -> QT:
     return invert(plus_identity(-A, z))
 
 
-def _integral(A: QT, f: Function, rule: Rule, executor: Any) -> QT:
+def _integral(A: QT, f: Function, rule: Rule, executor: Any, most: int) -> QT:
     """Double the nodes until the rule gives I for the constant 1, and f(A) has settled."""
     I, count, tol = identity_like(A), rule.nodes // 2, max(current().tol, 4 * EPS)
     F, P, weight, cost = _sums(A, f, *quadrature(rule.curves, count), executor)
-    while count < MAX_NODES:
+    while count < most:
         count *= 2
         fresh = _sums(A, f, *quadrature(rule.curves, count, new_only=True), executor)
         change, movement = size(fresh[0] - F / 2), size(fresh[1] - P / 2)

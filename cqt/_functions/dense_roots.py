@@ -10,6 +10,7 @@ import numpy as np
 import scipy.linalg
 
 from cqt._errors import ConvergenceError, DomainError
+from cqt._functions.dense_series import dense_exponential
 from cqt._kernels.dense import matmul
 from cqt._kernels.schur import Schur, reordered, triangular_sylvester
 from cqt._options import current
@@ -19,10 +20,13 @@ from cqt._types import Array
 _NODES, _RADIUS = 12, 0.5
 
 
-def principal(X: Array, t: complex | None) -> Array:
-    """X**t, or log X for None. A power with a positive real part allows eigenvalues at 0."""
+def principal(X: Array, t: complex | None, noise: float) -> Array:
+    """X**t, or log X for None. A power with a positive real part allows eigenvalues at 0.
+
+    `noise` is the absolute error of the entries.
+    """
     form = Schur(X)
-    values, zero = form.values, np.abs(form.values) <= form.rounding
+    values, zero = form.values, np.abs(form.values) <= form.rounding + noise
     if form.T is None:
         # A semidefinite matrix that was computed is so only up to the tolerance.
         zero |= (values < 0) & (values >= -10 * current().tol * np.abs(values).max())
@@ -33,7 +37,7 @@ def principal(X: Array, t: complex | None) -> Array:
         safe = np.where(zero, 1, values)
         F = np.log(safe) if t is None else np.where(zero, 0, safe**t)
     elif zero.any():
-        F = _singular_power(form.T, zero, t, form.rounding)
+        F = _singular_power(form.T, zero, t, form.rounding + noise)
     else:
         F = _triangular(form.T, t)
     F = form.restored(F)
@@ -57,7 +61,7 @@ def _singular_power(T: Array, zero: Array, t: complex | None, rounding: float) -
 def _triangular(T: Array, t: complex | None) -> Array:
     if t == 0.5:
         return _root(T)
-    return _logarithm(T) if t is None else scipy.linalg.expm(t * _logarithm(T))
+    return _logarithm(T) if t is None else dense_exponential(t * _logarithm(T))
 
 
 def _root(T: Array) -> Array:

@@ -9,11 +9,11 @@ import scipy.linalg
 import scipy.special
 
 from cqt._errors import overflow
+from cqt._functions.dense_series import cosine, dense_exponential, sine
 from cqt._functions.polynomial import Powers, product_count
 from cqt._functions.symbolic import apply_function, follows_symbol, square
 from cqt._inputs import as_choice
 from cqt._kernels.ledger import Ledger, Loss
-from cqt._kernels.schur import balanced
 from cqt._matrix.blocks import combine, growth_size, identity_like, invert, plus_identity, size
 from cqt._matrix.qt import QT
 from cqt._options import current, options
@@ -52,7 +52,7 @@ def expm(A: QT, *, method: str = "auto") -> QT:
     """
     as_choice(method, "method", ("auto", "taylor", "pade"))
     _require_representable(square(A, "expm"), lambda values: values.real)
-    return apply_function(A, np.exp, lambda: exponential(A, method), _dense_exponential, size(A))
+    return apply_function(A, np.exp, lambda: exponential(A, method), dense_exponential, size(A))
 
 
 def _require_representable(A: QT, exponent: Callable[[Array], Array]) -> None:
@@ -154,14 +154,14 @@ def _pade(powers: Powers, m: int, factor: float) -> QT:
 def sinm(A: QT) -> QT:
     """The matrix sine. Real input is worked on in real arithmetic."""
     _require_representable(square(A, "sinm"), lambda values: abs(values.imag))
-    return apply_function(A, np.sin, lambda: _cosine_or_sine(A, 1), _dense_sine, size(A))
+    return apply_function(A, np.sin, lambda: _cosine_or_sine(A, 1), sine, size(A))
 
 
 @quiet_underflow
 def cosm(A: QT) -> QT:
     """The matrix cosine. Real input is worked on in real arithmetic."""
     _require_representable(square(A, "cosm"), lambda values: abs(values.imag))
-    return apply_function(A, np.cos, lambda: _cosine_or_sine(A, 0), _dense_cosine, size(A))
+    return apply_function(A, np.cos, lambda: _cosine_or_sine(A, 0), cosine, size(A))
 
 
 def _cosine_or_sine(A: QT, which: int) -> QT:
@@ -181,26 +181,7 @@ def _cosine_or_sine(A: QT, which: int) -> QT:
         C, S = combine((C, C), (-S, S), tol=share), combine((C, S), (S, C), tol=share)
         ledger.product(2**k, 2**k, norm := max(growth_size(C), growth_size(S)), share)
     # The one that is asked for may be far smaller than the other, whose errors it shares.
-    error, excess = ledger.loss([2**doublings], [0], norm)
-    ratio = norm / max(growth_size((C, S)[which]), 1)
-    Loss(error * ratio, excess * ratio).report(("its cosine", "its sine")[which])
+    wanted = max(growth_size((C, S)[which]), 1)
+    error, excess = ledger.loss([2**doublings], [0], wanted)
+    Loss(error, excess * max(norm / wanted, 1)).report(("its cosine", "its sine")[which])
     return (C, S)[which]
-
-
-def _dense_exponential(X: Array) -> Array:
-    """SciPy's, after balancing, since its choice of squarings suffers from graded entries."""
-    B, scales = balanced(X)
-    F = scales[:, None] * scipy.linalg.expm(B) / scales
-    if F.any() and np.isfinite(F).all():
-        require_digits(float(np.abs(scipy.linalg.eigvals(B)).max()) if size(B) * EPS > 1e-3 else 0)
-    return F
-
-
-def _dense_cosine(X: Array) -> Array:
-    plus = _dense_exponential(1j * X)
-    return (plus + _dense_exponential(-1j * X)) / 2 if X.dtype.kind == "c" else plus.real.copy()
-
-
-def _dense_sine(X: Array) -> Array:
-    plus = _dense_exponential(1j * X)
-    return (plus - _dense_exponential(-1j * X)) / 2j if X.dtype.kind == "c" else plus.imag.copy()

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cqt._errors import QTError, ResultOverflowError, slight_doubt
+from cqt._functions.dense_series import horner
 from cqt._functions.symbolic import square
 from cqt._inputs import as_vector
 from cqt._kernels.arrays import support
-from cqt._kernels.dense import matmul
 from cqt._kernels.ledger import Ledger, Loss
 from cqt._matrix.blocks import combine, dependable, growth_size, identity_like
 from cqt._matrix.qt import QT
@@ -53,20 +53,8 @@ def polyvalm(coefficients: ArrayLike, A: QT) -> QT:
         return result
 
     return dependable(
-        structured, lambda X: _horner(values, X), [A], breakdowns=(ResultOverflowError,)
+        structured, lambda X: horner(values, X), [A], breakdowns=(ResultOverflowError,)
     )
-
-
-def _horner(coefficients: Array, X: Array) -> Array:
-    width = max(math.isqrt(len(coefficients)), 1)
-    powers = [np.eye(len(X), dtype=X.dtype)]
-    for _ in range(width):
-        powers.append(matmul(powers[-1], X))
-    result = 0 * powers[0]
-    for start in reversed(range(0, len(coefficients), width)):
-        terms = zip(coefficients[start : start + width], powers, strict=False)
-        result = matmul(result, powers[width]) + sum(c * P for c, P in terms)
-    return result
 
 
 class Powers:

@@ -113,7 +113,8 @@ def _principal(
             raise SingularError("the symbol is zero")
         return compute()
 
-    dense = functools.partial(principal, t=t)
+    # An entry that is the sum of the symbol's and the corner's carries the rounding of both.
+    dense = functools.partial(principal, t=t, noise=4 * EPS * min(a._norm, size(A) - a._norm))
     try:
         if n > _LARGE and 4 * A.correction.rank < n and (a._norm or not allows_zero):
             # A finite matrix keeps clear of 0 where its symbol only touches it, as the Laplacian.

@@ -31,7 +31,7 @@ class Loss(NamedTuple):
 
     @property
     def is_slight(self) -> bool:
-        return self.excess > _SLIGHT and self.error > 30 * max(current().tol, 1e-14)
+        return self.error > (30 if self.excess > _SLIGHT else 1e4) * max(current().tol, 1e-14)
 
     @property
     def is_grave(self) -> bool:
@@ -60,7 +60,7 @@ class Ledger:
     def __init__(self, norm: float, error: float = 0.0, excess: float = 1.0) -> None:
         self._norms = {0: 0.0, 1: _log(norm)}
         # For each exponent: the error, and the relative error if no norm had cancelled.
-        self._errors = {1: (_log(error) + _log(norm), max(error / max(excess, 1), EPS))}
+        self._errors = {1: (_log(max(error, EPS)) + _log(norm), max(error / max(excess, 1), EPS))}
 
     def product(self, i: int, j: int, norm: float, tol: float) -> None:
         """Enter X**(i + j), formed from X**i and X**j to this tolerance."""

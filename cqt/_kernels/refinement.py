@@ -17,6 +17,7 @@ _STABLE = 5e-14
 # Condition times residual is what a solution misses of a right side with entries of size 1. For a
 # singular matrix that is about 1 however the roundings fall, unlike the condition number itself.
 _LARGEST_ERROR = 0.25
+_ILL_CONDITIONED = 1e6
 
 
 def require_regular(condition: float) -> None:
@@ -60,7 +61,7 @@ class System(NamedTuple):
                 continue
             if error <= _STABLE:
                 # With a small residual, a huge solution proves that the matrix is nearly singular.
-                require_regular(condition)
+                require_regular(condition / (1 + condition * error / 2))
                 if condition * error < _LARGEST_ERROR:
                     return solve
             failure = SingularError(f"the residual stays at {error:.0e}")
@@ -79,6 +80,11 @@ class System(NamedTuple):
         if error <= _STABLE and 1e-4 < condition * max(error, EPS) < 1e4:
             X, error = self._refined(solve, gaussian(rows, 8, seed=1) * self.norm)
             condition = _largest_singular_value(X) if error < math.inf else math.inf
+        if condition > _ILL_CONDITIONED and error <= _STABLE:
+            # A random right side has a huge solution, beside which any residual looks small.
+            error = max(
+                error, self._refined(solve, self.multiply(gaussian(rows, 2, seed=2)))[1] / 8
+            )
         return error, condition
 
     def require_solved(self, solve: Solve, rows: int) -> None:

@@ -59,7 +59,7 @@ def with_fallback(
         try:
             limit = largest if is_grave else min(largest, _CHEAP)
             result = densely(dense, operands, limit, reach(parts) if answers and parts else 0)
-            if result is not None and (is_grave or not any(result.doubts)):
+            if result is not None and _is_better(result, failure, is_grave):
                 answers, failure, doubts = [finish(result.parts)], None, later
                 if is_grave:
                     _report(result)
@@ -74,6 +74,12 @@ def with_fallback(
     for message in dict.fromkeys(filter(None, doubts)):
         warn_accuracy(message)
     return answers[0]
+
+
+def _is_better(result: DenseResult, failure: QTError | None, is_grave: bool) -> bool:
+    if failure:
+        return result.sensitivity < 0.1  # an error is better than no digit
+    return is_grave or not any(result.doubts)
 
 
 def fits_whole(n: float) -> bool:

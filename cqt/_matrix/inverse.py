@@ -7,7 +7,7 @@ import numpy as np
 
 from cqt._errors import SingularError, SizeLimitError, slight_doubt, warn_accuracy
 from cqt._kernels.arrays import column_norms, gaussian, padded_sum, side_by_side, tail_sums
-from cqt._kernels.dense import capacitance_solver, inner, lu_solver
+from cqt._kernels.dense import capacitance_solver, inner, lu_solver, matmul
 from cqt._kernels.refinement import require_regular
 from cqt._matrix.apply import transpose_times
 from cqt._matrix.entries import leading
@@ -163,7 +163,7 @@ def _dense(A: Parts, reason: str) -> Parts:
     X = lu_solver(dense)(unit)
     with np.errstate(over="ignore", invalid="ignore"):
         _require_regular(A, float(column_norms(column_norms(X))))
-        residual = transpose_times(A, inner(X, gaussian(n, 1))) - gaussian(n, 1)
+        residual = matmul(dense, matmul(X, gaussian(n, 1))) - gaussian(n, 1)
     if column_norms(residual).max() > 1e3 * EPS * n * A.size() * column_norms(X).max():
         warn_accuracy("elimination was unstable, so the inverse has a large residual")
     return from_array(X)

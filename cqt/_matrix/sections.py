@@ -114,18 +114,33 @@ def _corner(
         outside[tuple(slice(near if n == math.inf else None) for n in shape)] = False
         left = max(float(np.abs(K[outside]).max()), ends)
         floor = min(4 * float(noise[seen][outside].max()), _LOUDEST_NOISE * peak)
-        # A corner far above the symbol must not hide the symbol, while there is room to grow.
-        scale = peak if 2 * size > largest or not symbol._norm else min(symbol._norm, peak)
-        if left <= max(tol * scale, floor):
+        # A corner far above the symbol must not hide the symbol, while sections are cheap.
+        scale = (
+            peak if 2 * size > min(largest, 512) or not symbol._norm else min(symbol._norm, peak)
+        )
+        if left <= max(tol * scale, floor) and _is_symbol(symbol, function, operands, peak):
             corner = K[: _used(K, left), : _used(K.T, left)]
             top = as_lowrank(corner, "the correction")._trimmed()
             rest = limit[: _used(limit[:, None], left)]
             parts = Parts(shape, clipped(symbol._truncated(0, left), shape), top, limit=rest)
             return DenseResult(parts, _relative(noise[seen], X[seen]), doubts)
-        if size >= 256 and min(left / peak, 1) ** (2 * largest / size) > tol:
+        if size >= 256 and min(left / peak if peak else 1, 1) ** (2 * largest / size) > tol:
             return None  # not even at twice the present rate of decay
         size *= 2
     return None
+
+
+def _is_symbol(
+    symbol: Symbol, function: Callable[..., Array], operands: Sequence[Parts], peak: float
+) -> bool:
+    """Whether it is the function of the operands' symbols. A band can drift out of a section."""
+    if min(operands[-1].shape) < math.inf:
+        return True
+    points = np.exp(2j * np.pi * np.fft.fftfreq(32))
+    values = np.array([A.symbol(points) for A in operands]).T[:, :, None, None]
+    with np.errstate(all="ignore"), held_doubts():
+        expected = np.array([function(*scalars).item() for scalars in values])
+    return np.abs(symbol(points) - expected).max() <= 1e-4 * max(np.abs(expected).max(), peak)
 
 
 def _split(

@@ -150,7 +150,8 @@ def _search(A: Parts, problem: Problem, guess: Array | None = None) -> list[_Pai
 def _merged(A: Parts, problem: Problem, pairs: list[_Pair], section: Section) -> list[_Pair]:
     """Newton's pairs and the section's, each eigenvalue once.
 
-    Newton's method is the more accurate at a simple eigenvalue, but stalls near a defective one.
+    Newton's vector is not cut off, so it is taken where the values agree. Newton's method stalls
+    near a defective eigenvalue, and loses digits to a corner far from normal.
     """
     kept: list[_Pair] = []
     clusters = section.clusters()
@@ -158,8 +159,9 @@ def _merged(A: Parts, problem: Problem, pairs: list[_Pair], section: Section) ->
         reach = 8 * radius + 1e-12 * local_scale(value)
         same = [p for p in pairs if abs(p.value - value) <= reach]
         pairs = [p for p in pairs if abs(p.value - value) > reach]
-        if count == 1 and same:
-            kept.append(min(same, key=lambda p: abs(p.value - value)))
+        best = min(same, key=lambda p: abs(p.value - value), default=None)
+        if count == 1 and best and abs(best.value - value) <= DEAD * local_scale(value):
+            kept.append(best)
             continue
         for v in vectors.T:
             null = inner(problem.V, v[:, None])[:, 0]

@@ -34,9 +34,9 @@ class Cluster(NamedTuple):
 
 class Section:
     def __init__(self, A: Parts, problem: Problem) -> None:
-        self.size = n = max(A.top.shape) + (min(4 * problem.degree, 400) + 40) * bool(
-            problem.degree
-        )
+        # Under a corner far above the symbol, Newton's method needs the more help.
+        margin = min(4 * problem.degree, 400) + (40 if A.size() < 1000 else 160)
+        self.size = n = max(A.top.shape) + (margin if problem.degree else 0)
         self._A, self._problem, self._block = A, problem, leading(A, n, n)
         self.values, self.vectors = scipy.linalg.eig(self._block, check_finite=False)
 

@@ -42,7 +42,7 @@ def against_sections(rng, compute, reference, samples, *, shape=None, **keywords
                 return None
         return result
 
-    arrays = [a.dense(SECTION) for a in samples]
+    arrays, keywords["norms"] = [a.dense(SECTION) for a in samples], [*map(magnitude, samples)]
     return compare(
         rng, lambda: compute(*(a.qt for a in samples))[window], settled, arrays, **keywords
     )
@@ -273,10 +273,11 @@ def polynomial(rng):
 def series_exponential(X):
     """Scaling and squaring of a long Taylor series: slower than SciPy's, and entrywise stable."""
     squarings = int(max(np.ceil(np.log2(np.linalg.norm(X @ X @ X @ X, 1) + 1e-300) / 4) + 2, 0))
-    X, F = X / 2.0**squarings, np.eye(len(X))
+    dtype = np.result_type(X, np.longdouble if squarings > 17 and len(X) <= SECTION else float)
+    X, F = X.astype(dtype) / 2.0**squarings, np.eye(len(X))
     for k in range(22, 0, -1):
         F = np.eye(len(X)) + X @ F / k
-    return np.linalg.matrix_power(F, 2**squarings)
+    return np.linalg.matrix_power(F, 2**squarings).astype(complex)
 
 
 def entire(rng):
@@ -352,6 +353,17 @@ def analytic(rng):
     return against_sections(rng, lambda A: cqt.funm(A, f), reference, [a], **keywords)
 
 
+def are_apart(a, b, kernel):
+    """Whether the kernel keeps clear of 0 on the two spectra, the insides of curves included."""
+    first, second = (
+        np.append(curve(s)[::16] if s.shape[0] == INF else [], np.linalg.eigvals(s.dense(60)))
+        for s in (a, b)
+    )
+    values = kernel(first[:, None], second)
+    loops = [*values[:256].T] * (a.shape[0] == INF) + [*values[:, :256]] * (b.shape[0] == INF)
+    return np.abs(values).min() > (0.05 if loops else 1e-12) and not any(map(winding, loops))
+
+
 def linear(rng):
     n = size(rng, 0.06)
     m = n if n == INF or rng.random() < 0.5 else size(rng, 0.02)
@@ -359,6 +371,10 @@ def linear(rng):
     shift = shift if INF in (n, m) or rng.random() < 0.5 else 0
     keywords = {"scale": 0.1} if kind == "stein" else {"shift": shift}
     a, b = (matrix(rng, (k, k), limit=0, **keywords) for k in (n, m))
+    kernel = {"stein": lambda x, y: 1 - x * y, "lyapunov": lambda x, y: x + y.conj()}.get(
+        kind, np.add
+    )
+    posed = are_apart(a, a if kind == "lyapunov" else b, kernel)
     if kind == "lyapunov":
         c = matrix(rng, (n, n), limit=0)
         return against_sections(
@@ -368,6 +384,7 @@ def linear(rng):
             [a, c],
             normwise=True,
             accuracy=1e-10,
+            posed=posed,
         )
 
     def stein(A, B, C):
@@ -383,7 +400,6 @@ def linear(rng):
     compute, reference = (
         (cqt.solve_stein, stein) if kind == "stein" else (cqt.solve_sylvester, sylvester)
     )
-    posed = kind != "stein" or INF not in (n, m) or np.abs([curve(a), curve(b)]).max() < 0.95
     samples = [a, b, matrix(rng, (n, m), limit=0)]
     keywords = {"normwise": True, "accuracy": 1e-10, "posed": posed}
     return against_sections(rng, compute, reference, samples, **keywords)
@@ -448,7 +464,7 @@ def spectrum(rng):
     moved = [
         scipy.linalg.eigvals((X * (1 + 1e-15 * random(rng, X.shape)))[:k, :k]) for k in (84, 97)
     ]
-    scale, expected = np.abs(points - a.row[0]).max(), []
+    scale, expected = np.abs(points - a.row[0]).max() + 1e-6 * abs(a.row[0]), []
     for value, v in zip(values, vectors.T, strict=True):
         change = max(np.abs(other - value).min() for other in moved)
         unit = scale + abs(value)

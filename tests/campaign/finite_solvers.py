@@ -179,7 +179,9 @@ def pade(rng):
         p, q = structured.pade(series, m, n)
         return np.polyval(p[::-1], z) / np.polyval(q[::-1], z)
 
-    keywords = {"normwise": False, "accuracy": 1e-10, "floor": 1e-2}
+    # An odd series has no approximant of an even degree over an odd one, but for its tiny entry.
+    posed = bool(m % 2 or n % 2 == 0 or np.abs(series * z**k)[::2].max() > 1e-30)
+    keywords = {"normwise": False, "accuracy": 1e-10, "floor": 1e-2, "posed": posed}
     return compare(rng, compute, lambda x: exact_pade(x, m, n, z), [series], **keywords)
 
 

@@ -47,14 +47,19 @@ def distance(actual, expected, floor=0.0):
         return np.nan_to_num(np.abs(actual - expected).max(initial=0) / size, nan=np.inf)
 
 
-def sensitivity(rng, reference, arrays, expected, *, normwise, floor=0.0):
+def sensitivity(rng, reference, arrays, expected, normwise, norms, floor):
     """How far the answer moves when the entries move by 1e-15 of themselves, or of the norm."""
 
-    def moved(X):
-        sizes = np.abs(X).max(initial=0) if normwise else np.abs(X)
+    def moved(X, norm):
+        sizes = max(np.abs(X).max(initial=0), norm) if normwise else np.abs(X)
         return X + 1e-15 * sizes * rng.standard_normal(np.shape(X))
 
-    return max(distance(quietly(reference, *map(moved, arrays)), expected, floor) for _ in range(2))
+    return max(
+        distance(
+            quietly(reference, *map(moved, arrays, norms or [0] * len(arrays))), expected, floor
+        )
+        for _ in range(2)
+    )
 
 
 def refusal(error, is_well_conditioned):
@@ -64,10 +69,13 @@ def refusal(error, is_well_conditioned):
     return Verdict(UNFAIR if is_well_conditioned else REFUSED, detail)
 
 
-def compare(rng, compute, reference, arrays, *, normwise, posed=True, accuracy=1e-11, floor=0.0):
+def compare(
+    rng, compute, reference, arrays, *, normwise, posed=True, accuracy=1e-11, floor=0.0, norms=None
+):
     """Judge `compute()` by `reference(*arrays)`, allowing 1000 times its sensitivity.
 
     `posed` is false where a section has an answer that the infinite matrix need not have.
+    `norms` are the sizes of the parts that were added up to give the arrays.
     """
     actual, error, warned = attempt(compute)
     expected = quietly(reference, *arrays)
@@ -76,7 +84,7 @@ def compare(rng, compute, reference, arrays, *, normwise, posed=True, accuracy=1
     miss = distance(actual, expected, floor)
     if miss <= accuracy and not warned:
         return Verdict(RIGHT)
-    change = sensitivity(rng, reference, arrays, expected, normwise=normwise, floor=floor)
+    change = sensitivity(rng, reference, arrays, expected, normwise, norms, floor)
     if error:
         return refusal(error, posed and change < WELL_CONDITIONED)
     detail = f"error {miss:.1e}, sensitivity {change:.1e}"

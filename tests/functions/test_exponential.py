@@ -101,11 +101,15 @@ def test_a_matrix_far_from_normal_against_mpmath():
     assert relative(cqt.expm(A).toarray(), expected) < 1e-11
 
 
-def test_a_result_that_rounding_swamps_comes_with_a_warning():
+def test_a_result_far_smaller_than_the_squares_that_lead_to_it():
     A = QT([-3, 2], [-3, 1], shape=(200, 200))
     assert relative(cqt.expm(300 * A).toarray(), scipy.linalg.expm(300 * A.toarray())) < 1e-10
-    with pytest.warns(cqt.AccuracyWarning, match="far from normal"):
-        assert cqt.norm(cqt.expm(3000 * A)) < 1e-100
+    # A diagonal similarity makes the matrix symmetric, and sines diagonalize that.
+    k = np.arange(1, 201)
+    sines = np.sin(np.outer(k, k) * np.pi / 201) * math.sqrt(2 / 201)
+    rates = -3 + 2 * math.sqrt(2) * np.cos(k * np.pi / 201)
+    expected = sines * np.exp(3000 * rates) @ sines * 2.0 ** ((k[:, None] - k) / 2)
+    assert relative(cqt.expm(3000 * A).toarray(), expected) < 1e-9
 
 
 def test_a_huge_finite_matrix_has_the_corners_of_a_small_one(rng):

@@ -126,8 +126,8 @@ def test_errors_say_what_is_wrong(B, f, contour, message):
 
 def test_an_eigenvalue_that_the_outline_lacks_is_still_noticed(monkeypatch):
     monkeypatch.setattr(cqt._spectrum.outline, "_ritz_values", lambda A: np.zeros(0))
-    with pytest.raises(cqt.QTError, match="misses an eigenvalue"):
-        cqt.funm(QT([3, 1], [3, 1], [[200]]), np.sqrt)
+    B = QT([3, 1], [3, 1], [[200]])
+    assert relative(cqt.funm(B, np.sqrt)[:9, :9], scipy.linalg.sqrtm(B[:90, :90])[:9, :9]) < 1e-12
 
 
 def test_bad_arguments():

@@ -1,3 +1,5 @@
+import itertools
+
 import mpmath
 import numpy as np
 import pytest
@@ -97,19 +99,24 @@ ON_THE_CUT = [
     QT([0.1], [0.1, 1]),
     QT([3, 1], [3, 1], [[-9]]),
     QT([3, 1j], [3, -1j], [[-9]]),
-    QT([1], [1], [[-1]]),
     QT([1], [1], limit=[-2]),
     QT([-4], [-4], shape=(1, 1)),
     QT([1, 1], [1, 1], shape=(30, 30)),
     QT([1, 1], [1, 1], shape=(10**5, 10**5)),
+]
+# These have a square root, but no logarithm and no negative power.
+SEMIDEFINITE = [
+    QT([1], [1], [[-1]]),
     QT([2, -1], [2, -1], [[-1]], bottom=[[-1]], shape=(20, 20)),
     0 * cqt.eye(),
     0 * cqt.eye(3),
 ]
 
 
-@pytest.mark.parametrize("name", FUNCTIONS)
-@pytest.mark.parametrize("A", ON_THE_CUT)
+@pytest.mark.parametrize(
+    ("name", "A"),
+    [*itertools.product(FUNCTIONS, ON_THE_CUT), *itertools.product(["log", "power"], SEMIDEFINITE)],
+)
 def test_a_spectrum_on_the_cut(name, A):
     with pytest.raises(np.linalg.LinAlgError, match="branch cut") as caught:
         FUNCTIONS[name][0](A)
