@@ -120,6 +120,7 @@ def solve_quadratic(
         require_separated_roots(minus, zero, plus)
     C, B, A, shift = shifted(minus, zero, plus)
     history: list[float] = []
+    middles: list[tuple[Block, Block]] = []
 
     def iterated() -> Block:
         if method == "cyclic_reduction":
@@ -128,14 +129,13 @@ def solve_quadratic(
             start = combine(guess[0], -shift) if guess else 0 * zero
             W, steps = iterate(C, B, A, start, method, limit)
         history.extend(steps)
-        return W
+        G = combine((N := _minus_inverse(W), minus))
+        middles.append((W, N))
+        return G
 
-    def solution(W: Block) -> QuadraticSolution:
-        try:
-            N = -invert(W)
-        except SingularError as error:
-            raise ConvergenceError(f"the equation has no minimal solution: {error}") from error
-        G, R = combine((N, minus)), combine((plus, N))
+    def solution(G: Block) -> QuadraticSolution:
+        W, N = middles.pop() if middles else (W := combine(zero, (plus, G)), _minus_inverse(W))
+        R = combine((plus, N))
         residual = max(_residual(minus, zero, plus, G, 1), _residual(plus, zero, minus, R, -1))
         check_residual(residual, "the quadratic equation")
         if isinstance(W, QT) and size(zero) * size(N) > _ILL_CONDITIONED:
@@ -144,9 +144,17 @@ def solve_quadratic(
             require_minimal(G, R)
         return QuadraticSolution(G, R, W, residual, len(history), tuple(history))
 
-    return (
-        dependable(iterated, ordered_qz, [C, B, A], solution) if is_free else solution(iterated())
-    )
+    if not is_free:
+        return solution(iterated())
+    # QZ costs as much as a hundred products, so its sections are kept short.
+    return dependable(iterated, ordered_qz, [minus, zero, plus], solution, longest_section=256)
+
+
+def _minus_inverse(W: Block) -> Block:
+    try:
+        return -invert(W)
+    except SingularError as error:
+        raise ConvergenceError(f"the equation has no minimal solution: {error}") from error
 
 
 def _residual(constant: Block, linear: Block, square: Block, X: Block, order: int) -> float:

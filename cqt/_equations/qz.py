@@ -1,10 +1,13 @@
 """C + B G + A G² = 0 for arrays, from an invariant subspace of the companion pencil."""
 
+import contextlib
+
 import numpy as np
 import scipy.linalg
 
-from cqt._errors import ConvergenceError
-from cqt._kernels.dense import lu_solver, matmul
+from cqt._equations.linear import stein
+from cqt._errors import ConvergenceError, QTError, held_doubts
+from cqt._kernels.dense import lu_solver
 from cqt._types import SINGULAR_CONDITION, Array
 
 # Closer than this, two moduli may be those of one double root that rounding has split.
@@ -12,7 +15,7 @@ _DISTINCT = 1e-7
 
 
 def ordered_qz(C: Array, B: Array, A: Array) -> Array:
-    """``W = B + A G`` for the G that has the n smallest of the 2n roots of det(C + B z + A z²)."""
+    """The G that has the n smallest of the 2n roots of det(C + B z + A z²)."""
     n, I = len(B), np.eye(len(B))
     c, b, a = (float(np.abs(X).max()) for X in (C, B, A))
     # Scaling z evens out A and C, and dividing by the largest block matches them with I.
@@ -37,7 +40,14 @@ def ordered_qz(C: Array, B: Array, A: Array) -> Array:
         raise _no_solution(str(error)) from None
     if scipy.linalg.svdvals(Z[:n, :n])[-1] < 1e-12:
         raise _no_solution("the vectors of the smallest roots are dependent")
-    return B + matmul(A, unit * lu_solver(Z[:n, :n].T)(Z[n:, :n].T).T)
+    G = unit * lu_solver(Z[:n, :n].T)(Z[n:, :n].T).T
+    # QZ is stable for the pencil. A Newton step makes G so for blocks of very different sizes.
+    with contextlib.suppress(QTError), held_doubts():
+        W = B + matmul(A, G)
+        solve = lu_solver(-W)
+        better = G + stein(solve(A), G, solve(C + matmul(W, G)))
+        G = min(G, better, key=lambda X: np.abs(C + matmul(B + matmul(A, X), X)).max())
+    return G
 
 
 def _no_solution(reason: str) -> ConvergenceError:

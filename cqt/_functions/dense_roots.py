@@ -25,7 +25,11 @@ def principal(X: Array, t: complex | None, noise: float) -> Array:
 
     `noise` is the absolute error of the entries.
     """
-    form = Schur(X)
+    F = Schur.apply(X, lambda form: _of_schur_form(form, t, noise))
+    return F.real.copy() if X.dtype.kind != "c" and not isinstance(t, complex) else F
+
+
+def _of_schur_form(form: Schur, t: complex | None, noise: float) -> Array:
     values, zero = form.values, np.abs(form.values) <= form.rounding + noise
     if form.T is None:
         # A semidefinite matrix that was computed is so only up to the tolerance.
@@ -35,13 +39,10 @@ def principal(X: Array, t: complex | None, noise: float) -> Array:
         raise DomainError(f"it has the eigenvalue {values[on_cut].real.min(initial=0):.6g}")
     if form.T is None:
         safe = np.where(zero, 1, values)
-        F = np.log(safe) if t is None else np.where(zero, 0, safe**t)
-    elif zero.any():
-        F = _singular_power(form.T, zero, t, form.rounding + noise)
-    else:
-        F = _triangular(form.T, t)
-    F = form.restored(F)
-    return F.real.copy() if form.is_real and not isinstance(t, complex) else F
+        return np.log(safe) if t is None else np.where(zero, 0, safe**t)
+    if zero.any():
+        return _singular_power(form.T, zero, t, form.rounding + noise)
+    return _triangular(form.T, t)
 
 
 def _singular_power(T: Array, zero: Array, t: complex | None, rounding: float) -> Array:

@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 import scipy.fft
+import scipy.linalg
 
 from cqt._errors import ConvergenceError, DomainError, warn_accuracy
 from cqt._functions.contours import Function
@@ -24,19 +25,29 @@ _HARMLESS = 50
 
 
 def schur_parlett(X: Array, f: Function) -> Array:
-    form = Schur(X)
-    points = form.values.astype(complex)
-    values = _analytic_values(f, points, form.rounding)
-    F, error = (values, 0.0) if form.T is None else _triangular(form.T, f, math.inf)
+    F = Schur.apply(X, lambda form: _of_schur_form(form, f))
+    # A small imaginary part is only rounding if f(conj z) = conj f(z) on the spectrum.
+    is_real = X.dtype.kind != "c" and np.abs(F.imag).max() <= 1e-7 * np.abs(F).max()
+    if is_real:
+        points = scipy.linalg.eigvals(X, check_finite=False)
+        values = evaluate(f, points)
+        is_real = (
+            np.abs(evaluate(f, points.conj()).conj() - values).max() <= 1e-13 * abs(values).max()
+        )
+    return F.real.copy() if is_real else F
+
+
+def _of_schur_form(form: Schur, f: Function) -> Array:
+    values = _analytic_values(f, form.values.astype(complex), form.rounding)
+    if form.T is None:
+        return values
+    F, error = _triangular(form.T, f, math.inf)
     peak = float(np.abs(F).max())
     if not error <= 1e-3 * peak:
         raise ConvergenceError("neither Parlett's recurrence nor a Taylor series is accurate here")
     if error > 1e-9 * peak:
         warn_accuracy(f"the Schur–Parlett method may have a relative error of {error / peak:.0e}")
-    F = form.restored(F)
-    mirrored = evaluate(f, points.conj() + 0.0).conj()
-    is_real = form.is_real and np.abs(mirrored - values).max() <= 1e-13 * np.abs(values).max()
-    return F.real.copy() if is_real and np.abs(F.imag).max() <= 1e-6 * np.abs(F).max() else F
+    return F
 
 
 def _on_circles(f: Function, centres: Array, radii: Array, count: int) -> tuple[Array, Array]:
@@ -99,6 +110,8 @@ def _triangular(T: Array, f: Function, failed_size: float) -> tuple[Array, float
     )
     F = np.block([[F1, matmul(F1, Y) - matmul(Y, F2)], [np.zeros((len(T) - k, k)), F2]])
     error = max(first_error, second_error) * max(float(np.abs(Y).max()), 1)
+    if len(T) <= 0.8 * failed_size and error > 10 * _HARMLESS * EPS * np.abs(F).max():
+        best = _taylor(T, f)  # harmless splits have added up
     return (matmul(matmul(Q, F), Q.conj().T), error) if error < best[1] else best
 
 

@@ -70,4 +70,4 @@ def apply_function(
             check_residual(error, what, 10 * max(sensitivity, 1))
         return F * A.dtype.type(1)
 
-    return dependable(structured, dense, [A], checked, breakdowns)
+    return dependable(structured, dense, [A], checked, breakdowns=breakdowns)

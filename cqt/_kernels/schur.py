@@ -1,6 +1,9 @@
 """The Schur form, and Sylvester equations between triangular matrices."""
 
+from __future__ import annotations
+
 import functools
+from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg
@@ -31,12 +34,15 @@ class Schur:
     well-conditioned eigenvalue; it is 0 where reordering X makes it triangular.
     """
 
-    def __init__(self, X: Array) -> None:
+    def __init__(self, X: Array, *, balance: bool = True) -> None:
         self.is_real, self.T, self.scales = X.dtype.kind != "c", None, np.ones(len(X))
+        self._gain = 1.0
         if (np.abs(X - X.conj().T) <= 16 * EPS * np.abs(X)).all():
             self.values, self.Q = scipy.linalg.eigh(X, driver="evd", check_finite=False)
         else:
-            X, self.scales = balanced(X)
+            peak = np.abs(X).max()
+            X, self.scales = balanced(X) if balance else (X, self.scales)
+            self._gain = float(peak / np.abs(X).max())
             T, Q = scipy.linalg.schur(X, check_finite=False)
             self.T, self.Q = (
                 scipy.linalg.rsf2csf(T, Q, check_finite=False) if self.is_real else (T, Q)
@@ -49,10 +55,19 @@ class Schur:
     def triangle(self) -> Array:
         return np.diag(self.values + 0j) if self.T is None else self.T
 
-    def restored(self, F: Array) -> Array:
-        """f(X), from f(T) or from the values of f."""
-        left = self.Q * F if F.ndim == 1 else matmul(self.Q, F)
-        return self.scales[:, None] * matmul(left, self.Q.conj().T) / self.scales
+    @staticmethod
+    def apply(X: Array, function: Callable[[Schur], Array]) -> Array:
+        """f(X), where `function` gives f(T), or the values of f if T is diagonal."""
+        for balance in (True, False):
+            form = Schur(X, balance=balance)
+            F = function(form)
+            F = matmul(form.Q * F if F.ndim == 1 else matmul(form.Q, F), form.Q.conj().T)
+            restored = form.scales[:, None] * F / form.scales
+            # Undoing the scales magnifies the errors, unless the result is graded as they are.
+            errors = np.abs(F).max() * form.scales.max() / form.scales.min()
+            if not errors > 10 * form._gain**2 * np.abs(restored).max():
+                break
+        return restored
 
 
 def reordered(T: Array, first: Array) -> tuple[Array, Array]:

@@ -12,12 +12,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from cqt._errors import QTError, overflow
+from cqt._errors import overflow
 from cqt._inputs import as_matrix
 from cqt._kernels.dense import lu_solver, matmul
 from cqt._kernels.refinement import require_regular
 from cqt._matrix.entries import leading
-from cqt._matrix.fallback import BREAKDOWNS, with_fallback
+from cqt._matrix.fallback import with_fallback
 from cqt._matrix.inverse import inverse
 from cqt._matrix.norms import gauge
 from cqt._matrix.parts import Parts, identity
@@ -55,7 +55,7 @@ def dependable(
     dense: Callable[..., Array],
     operands: Sequence[Block],
     finish: Callable[[Block], Any] = lambda X: X,
-    breakdowns: tuple[type[QTError], ...] = BREAKDOWNS,
+    **limits: Any,
 ) -> Any:
     """`with_fallback` for blocks; `finish` gets one of the operands' kind."""
 
@@ -63,7 +63,7 @@ def dependable(
         return finish(QT._of(X) if isinstance(operands[-1], QT) else leading(X, *X.shape))
 
     parts = [parts_of(A) for A in operands]
-    return with_fallback(lambda: parts_of(structured()), dense, parts, finished, breakdowns)
+    return with_fallback(lambda: parts_of(structured()), dense, parts, finished, **limits)
 
 
 def combine(

@@ -27,6 +27,8 @@ BREAKDOWNS = (ConvergenceError, DomainError, SingularError, SizeLimitError, Resu
 _CHEAP = 256
 # About how many arrays of the full size a dense routine holds at once.
 _WORK_ARRAYS = 8
+# Sections are tried in doubling sizes, so a hopeless case must stay cheap.
+LONGEST_SECTION = 1024
 
 
 def with_fallback(
@@ -35,6 +37,7 @@ def with_fallback(
     operands: Sequence[Parts],
     finish: Callable[[Parts], T],
     breakdowns: tuple[type[QTError], ...] = BREAKDOWNS,
+    longest_section: int = LONGEST_SECTION,
 ) -> T:
     """`finish` of what `structured` gives, or else of `dense` applied to the operands' arrays.
 
@@ -57,8 +60,9 @@ def with_fallback(
     logger.debug("trying dense arithmetic, after: %s", failure or doubts)
     with held_doubts() as later:
         try:
+            extent = reach(parts) if answers and parts else 0
             limit = largest if is_grave else min(largest, _CHEAP)
-            result = densely(dense, operands, limit, reach(parts) if answers and parts else 0)
+            result = densely(dense, operands, limit, longest_section, extent)
             if result is not None and _is_better(result, failure, is_grave):
                 answers, failure, doubts = [finish(result.parts)], None, later
                 if is_grave:

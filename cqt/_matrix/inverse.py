@@ -103,6 +103,8 @@ def _woodbury(T_inverse: TriangularInverse, K: Parts) -> Draft:
 
 def _backward_error(A: Parts, X: Parts) -> float:
     """‖A X - I‖ / (‖A‖ ‖X‖), estimated on the rows that the corrections reach."""
+    if X.is_zero:  # all of it has cancelled
+        return math.inf
     rows = max(A.top.shape[0], X.top.shape[0] + A.bandwidths[0], 8)
     probes = gaussian(A.shape[0] if A.is_finite else rows, 2, seed=1)
     residual = padded_sum(transpose_times(X, transpose_times(A, probes)), -probes)

@@ -17,8 +17,6 @@ from cqt._symbols.symbol import Symbol
 from cqt._types import Array
 
 _FIRST_SECTION = 64
-# Sections are tried in doubling sizes, so a hopeless case must stay cheap.
-_LARGEST_SECTION = 2048
 # More noise than this could hide that a correction does not decay.
 _LOUDEST_NOISE = 1e-8
 
@@ -46,7 +44,11 @@ def reach(A: Parts) -> int:
 
 
 def densely(
-    function: Callable[..., Array], operands: Sequence[Parts], largest: int, least_reach: int = 0
+    function: Callable[..., Array],
+    operands: Sequence[Parts],
+    largest: int,
+    longest_section: int = 0,
+    least_reach: int = 0,
 ) -> DenseResult | None:
     """The result, of the shape of the last operand, from arrays with at most `largest` rows.
 
@@ -58,7 +60,7 @@ def densely(
         X, noise, doubts = _twice(function, [leading(A, *A.shape) for A in operands])
         return DenseResult(from_array(X), _relative(noise, X), doubts)
     least_reach = max(least_reach, *map(reach, operands))
-    largest = min(largest, _LARGEST_SECTION)
+    largest = min(largest, longest_section)
     if math.inf in shape:
         # A finite side is taken whole, so only what lies along an infinite one counts.
         return (

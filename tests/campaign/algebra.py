@@ -21,6 +21,7 @@ from campaign.judging import (
     attempt,
     compare,
     distance,
+    quietly,
     refusal,
 )
 from support import INF, Sample, fit, random
@@ -140,6 +141,7 @@ def norms(rng):
             [a.dense()],
             normwise=True,
             floor=1e-3,
+            norms=[magnitude(a)],
         )
     keywords = {"normwise": False, "floor": magnitude(a)}
     return compare(
@@ -353,6 +355,18 @@ def analytic(rng):
     return against_sections(rng, lambda A: cqt.funm(A, f), reference, [a], **keywords)
 
 
+def stein(A, B, C):
+    # By the Cayley transform, to a Sylvester equation.
+    P, Q = (np.linalg.inv(M + np.eye(len(M))) + 0j for M in (A, B))
+    return scipy.linalg.solve_sylvester(
+        np.eye(len(A)) - 2 * P, np.eye(len(B)) - 2 * Q, -2 * P @ C @ Q
+    )
+
+
+def sylvester(A, B, C):
+    return scipy.linalg.solve_sylvester(A + 0j, B + 0j, C + 0j)
+
+
 def are_apart(a, b, kernel):
     """Whether the kernel keeps clear of 0 on the two spectra, the insides of curves included."""
     first, second = (
@@ -374,7 +388,15 @@ def linear(rng):
     kernel = {"stein": lambda x, y: 1 - x * y, "lyapunov": lambda x, y: x + y.conj()}.get(
         kind, np.add
     )
-    posed = are_apart(a, a if kind == "lyapunov" else b, kernel)
+
+    def posed():
+        other = a if kind == "lyapunov" else b
+        A, B = a.dense(60), a.dense(60).conj().T if other is a else b.dense(60)
+        X = quietly(stein if kind == "stein" else sylvester, A, B, np.ones((len(A), len(B))))
+        # Far from normal, the operator can be nearly singular although the spectra are apart.
+        growth = np.inf if X is None else np.abs(X).max() * (magnitude(a) + magnitude(other))
+        return are_apart(a, other, kernel) and growth < 1e12
+
     if kind == "lyapunov":
         c = matrix(rng, (n, n), limit=0)
         return against_sections(
@@ -386,16 +408,6 @@ def linear(rng):
             accuracy=1e-10,
             posed=posed,
         )
-
-    def stein(A, B, C):
-        # By the Cayley transform, to a Sylvester equation.
-        P, Q = (np.linalg.inv(M + np.eye(len(M))) + 0j for M in (A, B))
-        return scipy.linalg.solve_sylvester(
-            np.eye(len(A)) - 2 * P, np.eye(len(B)) - 2 * Q, -2 * P @ C @ Q
-        )
-
-    def sylvester(A, B, C):
-        return scipy.linalg.solve_sylvester(A + 0j, B + 0j, C + 0j)
 
     compute, reference = (
         (cqt.solve_stein, stein) if kind == "stein" else (cqt.solve_sylvester, sylvester)
@@ -461,8 +473,9 @@ def spectrum(rng):
         if np.linalg.norm(rest) > 1e-10 * magnitude(a):
             return Verdict(WRONG, f"{value} has the residual {np.linalg.norm(rest):.1e}")
     values, vectors = scipy.linalg.eig(X)
+    sizes = np.abs(X) + np.abs(fit(a.top, *X.shape))
     moved = [
-        scipy.linalg.eigvals((X * (1 + 1e-15 * random(rng, X.shape)))[:k, :k]) for k in (84, 97)
+        scipy.linalg.eigvals((X + 1e-15 * sizes * random(rng, X.shape))[:k, :k]) for k in (84, 97)
     ]
     scale, expected = np.abs(points - a.row[0]).max() + 1e-6 * abs(a.row[0]), []
     for value, v in zip(values, vectors.T, strict=True):

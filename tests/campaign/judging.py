@@ -74,6 +74,7 @@ def compare(
 ):
     """Judge `compute()` by `reference(*arrays)`, allowing 1000 times its sensitivity.
 
+    Unless `normwise`, the sensitivity to changes in norm excuses errors only up to 1e-7.
     `posed` is false where a section has an answer that the infinite matrix need not have.
     `norms` are the sizes of the parts that were added up to give the arrays.
     """
@@ -86,7 +87,9 @@ def compare(
         return Verdict(RIGHT)
     change = sensitivity(rng, reference, arrays, expected, normwise, norms, floor)
     if error:
-        return refusal(error, posed and change < WELL_CONDITIONED)
+        return refusal(error, (posed() if callable(posed) else posed) and change < WELL_CONDITIONED)
+    if not normwise and miss < 1e-7:
+        change += sensitivity(rng, reference, arrays, expected, True, norms, floor)
     detail = f"error {miss:.1e}, sensitivity {change:.1e}"
     if warned:
         return Verdict(WARNED, detail)
