@@ -7,7 +7,7 @@ import scipy.linalg
 
 from cqt._equations.linear import stein
 from cqt._errors import ConvergenceError, QTError, held_doubts
-from cqt._kernels.dense import lu_solver
+from cqt._kernels.dense import lu_solver, matmul
 from cqt._types import SINGULAR_CONDITION, Array
 
 # Closer than this, two moduli may be those of one double root that rounding has split.
