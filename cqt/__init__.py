@@ -16,7 +16,7 @@ from cqt._functions.exponential import cosm, expm, sinm
 from cqt._functions.polynomial import polyvalm
 from cqt._functions.roots import fractional_matrix_power, logm, sqrtm
 from cqt._lowrank.factored import LowRank
-from cqt._matrix.linalg import cond, inv, norm, solve, ul
+from cqt._matrix.public_functions import cond, inv, norm, solve, ul
 from cqt._matrix.qt import QT
 from cqt._matrix.special import eye, hankel
 from cqt._options import options

@@ -131,6 +131,8 @@ def as_count(value: Any, name: str, least: int = 1) -> int:
 
 
 def as_real(value: Any, name: str) -> float:
+    if isinstance(value, float) and math.isfinite(value):
+        return float(value)
     number = as_scalar(value, name)
     if number.imag:
         raise ValueError(f"{name} must be real, got {number}")

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from cqt._inputs import as_count, as_integer, as_real, as_vector
 from cqt._lowrank.factored import LowRank
-from cqt._matrix.linalg import norm
+from cqt._matrix.public_functions import norm
 from cqt._matrix.qt import QT
 from cqt._options import check_symbol_length
 from cqt._symbols.symbol import Symbol

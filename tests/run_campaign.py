@@ -3,16 +3,17 @@
 import argparse
 import collections
 import functools
+import statistics
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 
 from threadpoolctl import threadpool_limits
 
-from campaign import algebra, finite_solvers
+from campaign import algebra, finite_solvers, markov_chains
 from campaign.judging import FAULTS, judge, schedule
 
-CAMPAIGNS = {"algebra": algebra.TRIALS | finite_solvers.TRIALS}
+CAMPAIGNS = {"algebra": algebra.TRIALS | finite_solvers.TRIALS, "chains": markov_chains.TRIALS}
 
 
 def run(campaign, seeds, only=None):
@@ -41,6 +42,20 @@ def report(results):
         print(f"| {name} |", *(f"{table[name][k]} |" for k in outcomes), f"{seconds[name]:.0f} |")
 
 
+def report_estimates(results):
+    """For chains: which routes answered, and how `error` compares with the true error."""
+    facts = [verdict.facts for _, _, verdict, _ in results if verdict.facts]
+    judged = [(f["estimate"], max(f["error"], 1e-16)) for f in facts if "error" in f]
+    if judged:
+        print("\nAnswered by:", dict(collections.Counter(f["method"] for f in facts).most_common()))
+        ratios = [estimate / error for estimate, error in judged]
+        print(
+            f"The estimate covers the error in {sum(r >= 1 for r in ratios)} of {len(ratios)}, and "
+            f"is {statistics.median(ratios):.0f} times as large in the median. The largest error "
+            f"is {max(error for _, error in judged):.0e}."
+        )
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("campaign", choices=CAMPAIGNS)
@@ -61,6 +76,7 @@ def main():
                     line = f"seed {seed}, {name}, {elapsed:.1f} s: {verdict.outcome}"
                     print(f"{line}: {verdict.detail[:200]}", flush=True)
     report(results)
+    report_estimates(results)
     sys.exit(any(verdict.outcome in FAULTS for _, _, verdict, _ in results))
 
 

@@ -19,8 +19,10 @@ ROOT = Path(__file__).parent.parent
 LAYERS = [
     {"_errors", "_types", "_options", "_inputs", "_progress", "_residuals"},
     {"_kernels"},
+    {"_basis"},
     {"_symbols", "_lowrank", "structured"},
     {"_matrix"},
+    {"_generators"},
     {"_equations", "_functions", "_spectrum"},
     {"markov"},
     {"gallery", "plot", "_storage"},
@@ -51,8 +53,9 @@ def test_imports_point_down_and_form_no_cycle():
         for node in ast.walk(tree):
             if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "cqt":
                 assert node in tree.body, f"{module} hides an import of {node.module}"
-                names = [f"cqt.{alias.name}" for alias in node.names]
-                graph[module].update(names if node.module == "cqt" else [node.module])
+                names = [f"{node.module}.{alias.name}" for alias in node.names]
+                is_package = ROOT.joinpath(*node.module.split(".")).is_dir()
+                graph[module].update(names if is_package else [node.module])
         assert all(layer(target) <= layer(module) for target in graph[module]), module
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) >= len(graph)
 

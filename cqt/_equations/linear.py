@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from cqt._equations.corrections import alternating, doubling
-from cqt._equations.kernels import STEIN, SYLVESTER, Kernel, overlap, separated_curves
+from cqt._equations.adi import alternating, doubling
+from cqt._equations.scalar_forms import STEIN, SYLVESTER, Kernel, overlap, separated_curves
 from cqt._errors import SingularError, overflow, slight_doubt
 from cqt._kernels.dense import matmul
 from cqt._kernels.schur import Schur, triangular_sylvester

@@ -4,12 +4,15 @@ import dataclasses
 import math
 from typing import Any
 
+import numpy as np
+
 from cqt._equations.cyclic_reduction import MAX_STEPS, cyclic_reduction
-from cqt._equations.drift import shifted
 from cqt._equations.iterations import iterate, require_minimal
 from cqt._equations.qz import ordered_qz
 from cqt._equations.scalar_roots import require_separated_roots
 from cqt._errors import ConvergenceError, SingularError, slight_doubt
+from cqt._generators.drift import generator_sign, shifted
+from cqt._generators.reduction import nonnegative_reduction
 from cqt._inputs import as_choice, as_count
 from cqt._matrix.blocks import (
     Block,
@@ -51,9 +54,9 @@ class QuadraticSolution:
         records the relative size of each update to `W`, the residual of the step before.
     """
 
-    G: Block
-    R: Block
-    W: Block
+    G: Any
+    R: Any
+    W: Any
     residual: float
     iterations: int
     history: tuple[float, ...]
@@ -88,8 +91,9 @@ def solve_quadratic(
 
     Notes
     -----
-    Blocks that form a Markov generator are recognised, and their root at 1 is shifted away. That
-    finds a `G` with a limit, and keeps dense chains accurate close to load 1.
+    Blocks that form a Markov generator are recognised. Arrays are then reduced without any
+    subtraction, which keeps every entry accurate. Otherwise the root at 1 is shifted away, which
+    also finds a `G` with a limit.
 
     Examples
     --------
@@ -113,7 +117,11 @@ def solve_quadratic(
     named |= {} if initial is None else {"initial": initial}
     blocks = as_blocks(**named)
     require_same_square(tuple(named), blocks)
-    minus, zero, plus, *guess = blocks
+    return _solve(blocks, method, limit, is_free)
+
+
+def _solve(blocks: list[Block], method: str, limit: int, is_free: bool) -> QuadraticSolution:
+    minus, zero, plus = blocks[0], blocks[1], blocks[2]
     if zero.shape[0] == 0:
         return QuadraticSolution(zero, zero, zero, 0.0, 0, ())
     if isinstance(zero, QT) and zero.shape[0] > 10**6:
@@ -123,10 +131,15 @@ def solve_quadratic(
     middles: list[tuple[Block, Block]] = []
 
     def iterated() -> Block:
-        if method == "cyclic_reduction":
+        if is_free and not isinstance(zero, QT) and (sign := generator_sign(minus, zero, plus)):
+            W, steps = nonnegative_reduction(
+                *(np.maximum(sign * X, 0) for X in (minus, zero, plus))
+            )
+            W = sign * W
+        elif method == "cyclic_reduction":
             W, steps = cyclic_reduction(C, B, A, limit)
         else:
-            start = combine(guess[0], -shift) if guess else 0 * zero
+            start = combine(blocks[3] if blocks[3:] else shift, -shift)
             W, steps = iterate(C, B, A, start, method, limit)
         history.extend(steps)
         G = combine((N := _minus_inverse(W), minus))
@@ -160,6 +173,6 @@ def _minus_inverse(W: Block) -> Block:
 def _residual(constant: Block, linear: Block, square: Block, X: Block, order: int) -> float:
     """Of constant + (linear + square X) X, with the products reversed if `order` is -1."""
     terms = size(constant) + size(X) * (size(linear) + size(X) * size(square))
-    inner = combine(linear, (square, X)[::order], tol=1e-15)
-    rest = combine(constant, (inner, X)[::order], tol=1e-2)
+    inner = combine(linear, (square, X) if order > 0 else (X, square), tol=1e-15)
+    rest = combine(constant, (inner, X) if order > 0 else (X, inner), tol=1e-2)
     return size(rest) / terms if 0 < terms < math.inf else size(rest)

@@ -8,7 +8,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -28,10 +28,10 @@ from cqt._matrix.truncation import Draft, truncate
 from cqt._types import Array
 
 # A QT or a 2-D array; all blocks of one computation are of the same kind.
-Block: TypeAlias = Any
+Block = TypeVar("Block", QT, Array)
 
 
-def as_blocks(**named: Any) -> list[Block]:
+def as_blocks(**named: Any) -> list[Any]:
     """Clean blocks of one kind: arrays become `QT` matrices if any block is one."""
     blocks = [X if isinstance(X, QT) else as_matrix(X, name) for name, X in named.items()]
     if not any(isinstance(X, QT) for X in blocks):
@@ -39,14 +39,14 @@ def as_blocks(**named: Any) -> list[Block]:
     return [X if isinstance(X, QT) else QT([0], [0], X, shape=X.shape) for X in blocks]
 
 
-def require_same_square(names: tuple[str, ...], blocks: list[Block]) -> None:
+def require_same_square(names: tuple[str, ...], blocks: Sequence[QT | Array]) -> None:
     shape = blocks[0].shape
     if shape[0] != shape[1] or any(X.shape != shape for X in blocks):
         found = ", ".join(f"{name} {X.shape}" for name, X in zip(names, blocks, strict=True))
         raise ValueError(f"the blocks must be square and of one shape, got {found}")
 
 
-def parts_of(A: Block) -> Parts:
+def parts_of(A: QT | Array) -> Parts:
     return A._parts if isinstance(A, QT) else from_array(A)
 
 
@@ -73,7 +73,8 @@ def combine(
     first = terms[0][0] if isinstance(terms[0], tuple) else terms[0]
     if not isinstance(first, QT):
         with np.errstate(over="ignore", invalid="ignore"):
-            return sum(matmul(*T) if isinstance(T, tuple) else T for T in terms)
+            arrays = (matmul(*T) if isinstance(T, tuple) else T for T in terms)
+            return functools.reduce(np.add, arrays)
     drafts = (
         product(T[0]._parts, T[1]._parts) if isinstance(T, tuple) else Draft.of(T._parts)
         for T in terms
@@ -90,7 +91,7 @@ def invert(A: Block, tol: float | None = None) -> Block:
     return X
 
 
-def size(A: Block) -> float:
+def size(A: QT | Array) -> float:
     """A cheap bound of the operator norm."""
     if isinstance(A, QT):
         return A._parts.size()

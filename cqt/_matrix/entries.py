@@ -70,26 +70,18 @@ def _limit(A: Parts, columns: Array) -> Array:
 
 
 def entries(A: Parts, key: Any) -> Any:
-    return select(
-        key, A.shape, ("row", "column"), lambda *k: section(A, *k), lambda *k: _points(A, *k)
-    )
-
-
-def select(
-    key: Any, shape: tuple[Size, Size], names: tuple[str, str], grid: Any, points: Any
-) -> Any:
-    """NumPy's indexing of a 2-D table, from functions that give grids and lists of its entries."""
+    """NumPy's indexing."""
     keys = _pair(key)
-    i, j = (_indices(keys[axis], shape[axis], names[axis]) for axis in (0, 1))
+    i, j = as_indices(keys[0], A.shape[0], "row"), as_indices(keys[1], A.shape[1], "column")
     if isinstance(keys[0], slice) or isinstance(keys[1], slice):
-        return grid(i.ravel(), j.ravel()).reshape(i.shape + j.shape)
+        return section(A, i.ravel(), j.ravel()).reshape(i.shape + j.shape)
     try:
         common = np.broadcast_shapes(i.shape, j.shape)
     except ValueError:
         raise IndexError(f"index arrays of shapes {i.shape} and {j.shape} do not match") from None
     check_dense_size(math.prod(common), 1, "this selection")
     i, j = np.broadcast_arrays(i, j)
-    return points(i.ravel(), j.ravel()).reshape(common)[()]
+    return _points(A, i.ravel(), j.ravel()).reshape(common)[()]
 
 
 def _pair(key: Any) -> tuple[Any, Any]:
@@ -102,7 +94,7 @@ def _pair(key: Any) -> tuple[Any, Any]:
     return first, second
 
 
-def _indices(key: Any, size: Size, name: str) -> Array:
+def as_indices(key: Any, size: Size, name: str) -> Array:
     if isinstance(key, slice):
         span = _span(key, size, name)
         check_dense_size(len(span), 1, "this slice")

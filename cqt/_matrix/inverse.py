@@ -11,10 +11,10 @@ from cqt._kernels.dense import capacitance_solver, inner, lu_solver, matmul
 from cqt._kernels.refinement import require_regular
 from cqt._matrix.apply import transpose_times
 from cqt._matrix.entries import leading
+from cqt._matrix.linear_system import Solver
 from cqt._matrix.parts import Parts, identity
 from cqt._matrix.product import product
 from cqt._matrix.sections import from_array
-from cqt._matrix.solver import Solver
 from cqt._matrix.triangular import TriangularInverse
 from cqt._matrix.truncation import Draft, truncate
 from cqt._options import current, fits_dense

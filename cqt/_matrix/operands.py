@@ -14,8 +14,8 @@ from cqt._kernels.dense import inner
 from cqt._lowrank.factored import as_lowrank
 from cqt._matrix.apply import times, transpose_times
 from cqt._matrix.inverse import inverse
+from cqt._matrix.linear_system import Solver
 from cqt._matrix.parts import ZERO, Parts, require_square, shape_text
-from cqt._matrix.solver import Solver
 from cqt._options import current
 from cqt._symbols.symbol import Symbol
 from cqt._types import Array, Shape

@@ -11,9 +11,9 @@ from cqt._kernels.arrays import gaussian, resized
 from cqt._kernels.dense import inner
 from cqt._matrix.apply import times
 from cqt._matrix.entries import leading
+from cqt._matrix.linear_system import Solver
 from cqt._matrix.parts import Parts
 from cqt._matrix.product import product
-from cqt._matrix.solver import Solver
 from cqt._matrix.triangular import TriangularInverse
 from cqt._matrix.truncation import truncate
 from cqt._symbols.circle import largest_modulus

@@ -1,14 +1,15 @@
-"""The validated blocks of a chain of M/G/1 or G/M/1 type, grouped so that it is skip-free."""
+"""The validated blocks of a chain of M/G/1 or G/M/1 type."""
 
 from typing import Any
 
 import numpy as np
 
+from cqt._basis import Move
 from cqt._inputs import as_matrix, is_array
 from cqt._matrix.blocks import size
-from cqt._options import check_dense_size
 from cqt._types import Array
-from cqt.markov._validation import require_nonnegative, require_real, row_total
+from cqt.markov._chain import at, shift
+from cqt.markov._validation import Rounding, repaired, require_nonnegative, require_real, row_total
 
 
 def _named(values: Any, name: str) -> dict[str, Array]:
@@ -18,15 +19,11 @@ def _named(values: Any, name: str) -> dict[str, Array]:
 
 
 class BlockRows:
-    """A G/M/1 matrix is held as its transpose, which is of M/G/1 shape.
-
-    After reblocking, the first block row is `_row`, the block under its first is `_corner`, and
-    the other rows repeat `_blocks`. All hold rates.
-    """
+    """A G/M/1 matrix is held as its transpose, which is of M/G/1 shape."""
 
     _transposed: bool
 
-    def __init__(self, blocks: Any, boundary: Any, corner: Any, skip: int) -> None:
+    def __init__(self, blocks: Any, boundary: Any, corner: Any, skip: int, normalize: bool) -> None:
         corner_name = "boundary_up" if self._transposed else "boundary_down"
         if skip > 1 and not (corner is None and is_array(boundary) and len(boundary) == skip):
             raise ValueError(
@@ -49,8 +46,8 @@ class BlockRows:
         self._phases = len(named["blocks[0]"])
         self._phases_at_zero = self._phases if skip > 1 else len(named["boundary[0]"])
         self._reach = max(map(len, groups))
-        self._validate()
-        self._reblock()
+        given = [*blocks, *(X for row, _ in lists for X in row), *[corner] * (corner is not None)]
+        self._validate(Rounding.of(given, normalize))
 
     def _name(self, i: int, j: int) -> str | None:
         """The argument that holds block (i, j) of the M/G/1 shape."""
@@ -62,23 +59,18 @@ class BlockRows:
     def _width(self, level: int) -> int:
         return self._phases if level else self._phases_at_zero
 
-    def _held(self, i: int, j: int) -> Array:
-        name = self._name(i, j)
-        X = self._named[name] if name else np.zeros((self._width(i), self._width(j)))
-        return X - self._total * np.eye(len(X)) if i == j else X
+    def _name_at(self, level: int, target: int) -> str | None:
+        """The argument that holds this block of the chain itself, if one does."""
+        return self._name(target, level) if self._transposed else self._name(level, target)
 
-    def _block(self, level: int, target: int) -> Array | None:
-        """The given block of the chain itself, if there is one."""
-        name = self._name(target, level) if self._transposed else self._name(level, target)
-        return (
-            None if name is None else self._named[name].T if self._transposed else self._named[name]
-        )
+    def _given(self, name: str) -> Array:
+        return self._named[name].T if self._transposed else self._named[name]
 
     def _neighbours(self, level: int) -> range:
         below, above = (self._reach, self._skip)[:: 1 if self._transposed else -1]
         return range(max(level - below, 0), level + above + 1)
 
-    def _validate(self) -> None:
+    def _validate(self, rounding: Rounding) -> None:
         diagonal = set()
         for i in range(self._skip + 2):
             for j in range(i + self._reach):
@@ -91,34 +83,48 @@ class BlockRows:
                     raise ValueError(f"{name} has shape {found}, but its place needs {wanted}")
             diagonal.add(self._name(i, i))
 
-        def row(level: int) -> list[Array]:
-            blocks = [self._block(level, j) for j in self._neighbours(level)]
-            return [
-                np.hstack(
-                    [np.zeros((self._width(level), 1)), *(X for X in blocks if X is not None)]
-                )
-            ]
-
         far = self._skip + (self._reach if self._transposed else 1)
-        self._total = row_total(row(far), "the sum of blocks")
+        self._total = self._check_level(far, "the sum of blocks", rounding, None)
         for level in range(far):
-            row_total(row(level), f"level {level}", self._total)
-        self._scale = size(row(far)[0])
-        for name, X in self._named.items():
+            self._check_level(level, f"level {level}", rounding, self._total)
+        self._scale = sum(size(self._named[name]) for name in self._inner)
+        for name in self._named:
             has_diagonal = name in diagonal and not self._total
-            require_nonnegative(
-                X.T if self._transposed else X, name, self._scale, has_diagonal=has_diagonal
-            )
+            require_nonnegative(self._given(name), name, self._scale, has_diagonal=has_diagonal)
 
-    def _reblock(self) -> None:
-        k = self._skip
-        count = self._reach // k + 2
-        check_dense_size(count * k * self._phases, k * self._phases, "reblocking")
+    def _check_level(self, level: int, where: str, rounding: Rounding, total: int | None) -> int:
+        """What the rows of this level sum to. Its own blocks are repaired; of a far level, all."""
+        names = {j: name for j in self._neighbours(level) if (name := self._name_at(level, j))}
+        others = [name for j, name in names.items() if j != level]
+        width, own = self._width(level), names.get(level)
+        blocks = [self._given(own) if own else np.zeros((width, width)), *map(self._given, others)]
+        is_far, joined = total is None, [blocks[0], np.hstack([np.zeros((width, 1)), *blocks[1:]])]
+        total = row_total(blocks if is_far else joined, 0, where, rounding, total)
+        if rounding.repairs:
+            row = [own, *others]
+            free = [k for k, name in enumerate(row) if name and (is_far or name not in self._inner)]
+            for name, X in zip(row, repaired(blocks, 0, free, total), strict=True):
+                if name:
+                    self._named[name] = X.T if self._transposed else X
+        return total
 
-        def group(i: int, j: int) -> Array:
-            return np.block(
-                [[self._held(i * k + p, j * k + q) for q in range(k)] for p in range(k)]
-            )
+    def _pieces(self) -> list[tuple[Move, Array]]:
+        """Each block, with the levels that it leads from and its step."""
+        skip, pieces = self._skip, []
+        for k, name in enumerate(self._inner):
+            step = skip - k if self._transposed else k - skip
+            first = max(skip - step, 0) if self._transposed else skip
+            first += bool(self._corner_name) and k == 0
+            pieces.append((shift(first, step), name))
+        for i, names in enumerate(self._first):
+            pairs = ((j, i) if self._transposed else (i, j) for j in range(len(names)))
+            pieces += [(at(a, b - a), name) for (a, b), name in zip(pairs, names, strict=True)]
+        if self._corner_name:
+            pieces.append((at(0, 1) if self._transposed else at(1, -1), self._corner_name))
+        return [(move, np.maximum(self._given(name), 0)) for move, name in pieces]
 
-        self._blocks = np.array([group(2, j) for j in range(1, count + 1)])
-        self._row, self._corner = [group(0, j) for j in range(count)], group(1, 0)
+    def _far_blocks(self) -> Array:
+        """The rates of a far level, from the longest fall to the longest rise."""
+        blocks = np.array([self._given(name) for name in self._inner])
+        blocks[self._skip] -= self._total * np.eye(self._phases)
+        return blocks[::-1] if self._transposed else blocks

@@ -1,95 +1,114 @@
-"""The six blocks of a quasi-birth-death process, as rates, and its equivalent forms."""
+"""The one form into which every model is read.
+
+A state is a *mode*, one of finitely many, and a whole number on each unbounded *axis*. The
+generator is a sum of terms. Each term applies to a box of states, makes one `Move` on every axis,
+and has a matrix of rates from mode to mode. Terms may overlap, and staying put is implied.
+"""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
-from typing import NamedTuple
+import functools
+from collections.abc import Iterable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 
-from cqt._equations.generators import NEGLIGIBLE
-from cqt._matrix.blocks import Block, size
-from cqt._matrix.qt import QT
-from cqt._matrix.rows import corner_extent
-from cqt._symbols.symbol import Symbol
-from cqt._types import Size
-from cqt.markov._validation import require_irreducible
+from cqt._basis import ENDLESS, Move
+from cqt._options import check_dense_size
+from cqt._types import Array
+
+Term: TypeAlias = tuple[tuple[Move, ...], Array]
 
 
-class Chain(NamedTuple):
-    down: Block
-    local: Block
-    up: Block
-    boundary: Block
-    boundary_up: Block
-    boundary_down: Block
+def shift(start: int, step: int = 0, stop: int = ENDLESS) -> Move:
+    return Move(start, stop, step, False)
 
-    @property
-    def phases(self) -> Size:
-        return self.local.shape[0]
 
-    @property
-    def small(self) -> float:
-        """The rate under which a drift or a sum counts as zero."""
-        return NEGLIGIBLE * size(self.local)
+def at(state: int, step: int = 0) -> Move:
+    return Move(state, state + 1, step, False)
 
-    def mapped(self, function: Callable[[Block], Block]) -> Chain:
-        return Chain(*map(function, self))
 
-    def block(self, level: int, step: int) -> Block:
-        """The block that leads from `level` to `level + step`."""
-        if level == 0:
-            return self.boundary_up if step else self.boundary
-        return (self.local, self.up, self.boundary_down if level == 1 else self.down)[step]
+class Chain:
+    """Row t of each array belongs to term t, and has one column for each axis."""
 
-    def reach(self) -> tuple[int, int]:
-        """How many phases the top corners affect, and the longest jump in the phase."""
-        parts = [X._parts for X in self]
-        return max(max(corner_extent(A)) for A in parts), max(max(A.bandwidths) for A in parts)
+    def __init__(self, moves: Array, rates: Array) -> None:
+        self.moves, self.rates = moves, rates
+        self.start, self.stop, self.step = moves[:, :, 0], moves[:, :, 1], moves[:, :, 2]
+        self.is_reset = moves[:, :, 3] != 0
+        self.axes, self.modes = moves.shape[1], rates.shape[1]
 
-    def cut(self, phases: int) -> Chain:
-        """Dense blocks for the first phases; a step that would leave them does not happen."""
-        blocks = (np.maximum(X[:phases, :phases], 0) for X in self)
-        down, local, up, boundary, leave, enter = blocks
-        local -= np.diag((down + local + up).sum(axis=1))
-        boundary -= np.diag(boundary.sum(axis=1) + leave.sum(axis=1))
-        # Level 1 shares its diagonal with the levels above, so it must lose what they lose.
-        enter[:, -1] += down.sum(axis=1) - enter.sum(axis=1)
-        return Chain(down, local, up, boundary, leave, enter)
+    @staticmethod
+    def of(terms: Sequence[tuple[Sequence[Move], Array | float]], axes: int, modes: int) -> Chain:
+        """From terms whose rates are not negative. Those that do nothing are dropped."""
+        check_dense_size(len(terms), modes * modes, "the table of the chain's rates")
+        moves = np.array([term[0] for term in terms], np.int64).reshape(len(terms), axes, 4)
+        rates = np.array([term[1] for term in terms], float).reshape(len(terms), modes, modes)
+        stays = ~moves[:, :, 2:].any(axis=(1, 2))
+        rates.reshape(len(rates), modes * modes)[stays, :: modes + 1] = 0
+        used = rates.any(axis=(1, 2)) & (moves[:, :, 0] < moves[:, :, 1]).all(axis=1)
+        return Chain(moves, rates) if used.all() else Chain(moves[used], rates[used])
 
-    def swapped(self) -> Chain | None:
-        """The same walk with level and phase exchanged, if that is a QBD too."""
-        if any(X.shape != (math.inf, math.inf) or len(X._parts.limit) for X in self):
-            return None
-        corners = [X._parts.top.shape for X in self]
-        if self.reach()[1] > 1 or any(rows > 1 or columns > 2 for rows, columns in corners):
-            return None
-        # rates[level][step][phase, phase'], for levels 0, 1 and 2 and phases 0 and 1
-        rates = [{s: self.block(n, s)[:2, :3] for s in (-1, 0, 1) if n + s >= 0} for n in range(3)]
+    def __reduce__(self) -> tuple:
+        return Chain, (self.moves, self.rates)
 
-        def across(phase: int, target: int) -> QT:
-            symbol = Symbol([rates[2][s][phase, target] for s in (-1, 0, 1)], -1)
-            corner = np.zeros((2, 3))
-            for level in (0, 1):
-                for step, block in rates[level].items():
-                    corner[level, level + step] = block[phase, target] - symbol[step]
-            return QT.from_symbol(symbol, corner)
+    def plus(self, other: Chain) -> Chain:
+        return Chain(*map(np.concatenate, ([self.moves, other.moves], [self.rates, other.rates])))
 
-        down = across(1, 0)
-        return Chain(down, across(1, 1), across(1, 2), across(0, 0), across(0, 1), down)
+    @functools.cached_property
+    def thresholds(self) -> list[int]:
+        """For each axis, the state from which the rates no longer change; also past all resets."""
+        ends = np.where(self.stop < ENDLESS, self.stop, self.start)
+        return np.maximum(ends, (self.step + 1) * self.is_reset).max(axis=0, initial=0).tolist()
 
-    def require_irreducible(self) -> None:
-        """Search the first levels and phases for a second closed class."""
-        phases = core = self.phases
-        if isinstance(self.local, QT) and phases > 300:
-            corner, jump = self.reach()
-            core = corner + jump + 2
-            phases = min(core + 2 * jump + 8, phases)
-        levels = int(max(min(2 * phases + 4, 30, 10**6 / phases**2), 6))
-        widths = [min(phases, self.boundary.shape[0])] + [phases] * (levels - 1)
+    @functools.cached_property
+    def jumps(self) -> list[int]:
+        """The longest step on each axis, and at least 1."""
+        return np.abs(self.step * ~self.is_reset).max(axis=0, initial=1).tolist()
 
-        def neighbours(level: int) -> range:
-            return range(max(level - 1, 0), level + 2)
+    @functools.cached_property
+    def terms(self) -> list[Term]:
+        return [
+            (tuple([Move(*move) for move in moves]), rates)
+            for moves, rates in zip(self.moves.tolist(), self.rates, strict=True)
+        ]
 
-        require_irreducible(lambda i, j: self.block(i, j - i), neighbours, widths, (2, core))
+    @functools.cached_property
+    def diagonal(self) -> list[Term]:
+        """The terms that make the rows of the generator sum to 0."""
+        totals: dict[tuple[Move, ...], Array] = {}
+        for (moves, _), exits in zip(self.terms, self.rates.sum(axis=2), strict=True):
+            box = tuple([Move(move[0], move[1], 0, False) for move in moves])
+            totals[box] = totals[box] + exits if box in totals else exits
+        return [(box, np.diag(-exits)) for box, exits in totals.items()]
+
+    def far_along(self, axis: int) -> tuple[Chain, Array]:
+        """The chain of the other axes while this one is far out, and which terms it has kept."""
+        kept = np.flatnonzero(self.stop[:, axis] == ENDLESS)
+        others = [k for k in range(self.axes) if k != axis]
+        return Chain(self.moves[kept][:, others], self.rates[kept]), kept
+
+    def breaks(self, axis: int, more: Iterable[int] = ()) -> Array:
+        """The states at which a range of equal rates begins."""
+        ends = np.concatenate([self.start[:, axis], self.stop[:, axis], [0, *more]])
+        return np.unique(ends[ends < ENDLESS])
+
+    @functools.cached_property
+    def strides(self) -> list[int]:
+        """For each axis, the least step along it alone that the far steps can add up to."""
+        far = (self.stop == ENDLESS).all(axis=1)
+        steps = {tuple(step) for step in (self.step * ~self.is_reset)[far].tolist()}
+        return [_stride([list(step) for step in steps], axis) for axis in range(self.axes)]
+
+
+def _stride(steps: list[list[int]], axis: int) -> int:
+    """Euclid's algorithm clears the other axes, one after another."""
+    own = int(np.gcd.reduce([0, *(step[axis] for step in steps)]))
+    for other in range(len(steps[0]) if steps else 0):
+        pivot, rest = [0] * len(steps[0]) if steps else [], []
+        for step in steps if other != axis else []:
+            while step[other]:
+                quotient = pivot[other] // step[other]
+                pivot, step = step, [p - quotient * s for p, s in zip(pivot, step, strict=True)]
+            rest.append(step)
+        steps = rest if other != axis else steps
+    return int(np.gcd.reduce([0, *(step[axis] for step in steps)])) or own or 1

@@ -1,4 +1,4 @@
-"""The stationary distribution of a chain on (level, phase)."""
+"""A distribution on the states of a model, and the figures that are read off it."""
 
 from __future__ import annotations
 
@@ -8,146 +8,190 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cqt._kernels.arrays import padded_sum, resized, tail_sums, without_tail
-from cqt._matrix.entries import select
+from cqt._basis import Sums
+from cqt._kernels.arrays import resized, without_tail
 from cqt._options import check_dense_size, check_symbol_length, current
-from cqt._types import Array, Size
-from cqt.markov._levels import Levels, UnblockedLevels
-
-_AXES = ("level", "phase")
+from cqt._types import Array, Size, quiet_underflow
+from cqt.markov._indexing import probabilities
+from cqt.markov._layout import Label, Layout, Queue
+from cqt.markov._solution import Solution
+from cqt.markov._tails import Tails
 
 
 class Distribution:
-    """The stationary probabilities ``pi[level, phase]``, as ``.stationary()`` returns them.
+    """The probabilities of the states of a model, as ``.stationary()`` returns them.
 
-    Index it with integers, slices and integer arrays. Sums over all levels are taken in closed
-    form, so nothing is cut off.
+    Index it by the coordinates, with integers, slices and integer arrays: ``pi[level, phase]``.
+    Sums over an unbounded queue are taken in closed form, so nothing is cut off.
 
-    Errors are absolute: about the tolerance times the condition of the model, so a probability
-    under 1e-14 or so may have no correct digit. None is returned below zero.
+    The errors of probabilities are absolute, and `error` estimates the largest. None is returned
+    below zero. `tail` is accurate relative to its own value.
     """
 
     # pi[i] is a row for every i, so the default iteration would never end.
     __iter__ = None
 
-    _levels: Levels | UnblockedLevels
-    _residual: float
-    _phases: Size
-    _swapped: bool  # the levels of the recurrence are the user's phases
-    _reversed: bool  # it counts the user's phases from the last
+    _solution: Solution
+    _layout: Layout
+    _facts: tuple[str, float, float]
+    _tails: Tails
 
     def __init__(self) -> None:
         raise TypeError("a Distribution comes from the .stationary() method of a model")
 
     @staticmethod
     def _of(
-        levels: Levels | UnblockedLevels, residual: float, phases: Size, swapped: bool = False
+        tails: Tails, layout: Layout, method: str, residual: float, error: float
     ) -> Distribution:
         pi = object.__new__(Distribution)
-        pi._levels, pi._residual, pi._phases = levels, residual, phases
-        pi._swapped, pi._reversed = swapped, False
+        pi._solution, pi._layout, pi._tails = tails.solution, layout, tails
+        pi._facts = method, residual, error
         return pi
 
     @property
-    def residual(self) -> float:
-        """The largest relative residual of the balance equations and the matrix equation."""
-        return self._residual
+    def method(self) -> str:
+        """How it was solved, in a word or two."""
+        return self._facts[0]
 
     @property
-    def shape(self) -> tuple[Size, Size]:
-        """The numbers of levels and phases."""
-        return math.inf, self._phases
+    def residual(self) -> float:
+        """The relative residual of the balance equations, with far states weighted up."""
+        return self._facts[1]
+
+    @property
+    def error(self) -> float:
+        """An estimate of the largest absolute error of any probability or marginal probability."""
+        return self._facts[2]
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        """The names of the coordinates."""
+        return tuple(coordinate.name for coordinate in self._layout)
+
+    @property
+    def shape(self) -> tuple[Size, ...]:
+        """How many values each coordinate has."""
+        return tuple(coordinate.size for coordinate in self._layout)
 
     def __repr__(self) -> str:
-        return f"<Distribution on inf x {self._phases} states, residual {self._residual:.1e}>"
+        shape = " x ".join(map(str, self.shape))
+        return f"<Distribution on {shape} states, by {self.method}, error {self.error:.0e}>"
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
-        raise ValueError("a distribution has infinitely many levels; take a section, pi[:10, :10]")
+        if math.inf in self.shape:
+            raise ValueError(
+                "a distribution has infinitely many states; take a section, pi[:10, :10]"
+            )
+        return np.asarray(self[...], dtype)
 
+    @quiet_underflow
     def __getitem__(self, key: Any) -> Any:
-        return select(key, self.shape, _AXES, self._grid, self._points)
+        return probabilities(self._solution, self._layout, key)
 
-    def _grid(self, levels: Array, phases: Array) -> Array:
-        check_dense_size(len(levels), len(phases), "this section")
-        i, j = np.meshgrid(levels, phases, indexing="ij")
-        return self._points(i.ravel(), j.ravel())
+    def _coordinate(self, axis: Any) -> Queue | Label:
+        if not (isinstance(axis, str) and axis in self.axes):
+            names = ", ".join(f'"{name}"' for name in self.axes)
+            raise ValueError(f"axis must be one of {names}; got {axis!r}")
+        return self._layout[self.axes.index(axis)]
 
-    def _points(self, levels: Array, phases: Array) -> Array:
-        if self._reversed:
-            phases = self._phases - 1 - phases
-        if self._swapped:
-            levels, phases = phases, levels
-        result, order = np.zeros(len(levels)), np.argsort(levels, kind="stable")
-        wanted, starts = np.unique(levels[order], return_index=True)
-        groups = np.split(order, starts[1:])
-        for row, group in zip(self._levels.rows(wanted.tolist()), groups, strict=False):
-            group = group[phases[group] < len(row)]
-            result[group] = row[phases[group]]
-        return np.maximum(result, 0)
+    def _summed(self, axis: Any) -> list[Queue | Label]:
+        """The coordinates of an axis, or of a tuple of them, which must be numbers."""
+        names = axis if isinstance(axis, tuple | list) and axis else [axis]
+        coordinates = [self._coordinate(name) for name in names]
+        if len(set(names)) < len(names):
+            raise ValueError(f"a sum of axes must name each once, got {axis!r}")
+        return coordinates
 
-    def _is_along_levels(self, axis: str) -> bool:
-        if axis not in _AXES:
-            raise ValueError(f'axis must be "level" or "phase", got {axis!r}')
-        return (axis == "level") != self._swapped
+    def _numeric(self, axis: Any) -> list[Queue | Label]:
+        coordinates = self._summed(axis)
+        for c in coordinates:
+            if isinstance(c, Label) and np.isnan(c.numbers).any():
+                raise ValueError(
+                    f"{c.name} takes values that are not numbers, such as {c.labels[0]!r}"
+                )
+        return coordinates
 
-    def _summed_rows(self) -> Array:
-        return padded_sum(self._levels.first, self._levels.total_above)
+    def _modes(self) -> Array:
+        return np.maximum(self._solution.moments[(0,) * self._solution.axes], 0)
 
-    def marginal(self, axis: str) -> Array:
-        """The distribution of ``"level"`` or ``"phase"`` alone.
+    @quiet_underflow
+    def marginal(self, axis: str) -> Any:
+        """The distribution of one coordinate: an array for whole numbers from 0, or else a dict.
 
         An unbounded axis ends where the rest of the probability is under the tolerance.
         """
-        tol = current().tol
-        if self._is_along_levels(axis):
-            check_symbol_length(self._levels.moments[0].sum(), "the marginal distribution")
-            masses: list[float] = []
-            while not masses or self._levels.above(len(masses) - 1).sum() > tol / 4:
-                more = range(len(masses), len(masses) + 16 + len(masses) // 8)
-                masses += [row.sum() for row in self._levels.rows(more)]
-            values = np.array(masses)
+        coordinate, small = self._coordinate(axis), current().tol / 4
+        if isinstance(coordinate, Label):
+            values = np.bincount(coordinate.codes, self._modes(), len(coordinate.labels))
+            if not coordinate.is_count:
+                return dict(zip(coordinate.labels, values.tolist(), strict=True))
         else:
-            values = self._summed_rows()
-        values = np.maximum(values, 0)
-        if axis == "level" or self._phases == math.inf:
-            return without_tail(values, tol / 4)
-        return resized(values, self._phases)[:: -1 if self._reversed else 1]
+            count = self._solution.reach(coordinate.axis, small)
+            check_symbol_length(count, "the marginal distribution")
+            values = np.maximum(
+                self._solution.along(coordinate.axis, Sums.of(0, np.arange(count))), 0
+            )
+        if coordinate.size == math.inf:
+            return without_tail(values, small)
+        check_dense_size(coordinate.size, 1, "the marginal distribution")
+        is_mirrored = isinstance(coordinate, Queue) and coordinate.mirrored
+        return resized(values, coordinate.size)[:: -1 if is_mirrored else 1]
 
-    def tail(self, axis: str, n: ArrayLike) -> Any:
-        """The probability that ``"level"`` or ``"phase"`` exceeds `n`, an integer or several."""
-        along_levels, bounds = self._is_along_levels(axis), np.asarray(n)
-        if bounds.dtype.kind not in "iu":
+    @quiet_underflow
+    def tail(self, axis: str | tuple[str, ...], n: ArrayLike) -> Any:
+        """The probability that an axis, or the sum of a tuple of them, exceeds `n`.
+
+        `n` is an integer or an array of them. The result is accurate relative to itself, however
+        small it is, or else it comes with an `AccuracyWarning`.
+        """
+        coordinates, bounds = self._numeric(axis), np.asarray(n)
+        if bounds.dtype.kind not in "iu" and bounds.size:
             raise TypeError(f"n must be an integer or an array of integers, got {n!r}")
-        mirrored = self._reversed and axis == "phase"
-        bounds = self._phases - 2 - bounds.astype(np.int64) if mirrored else bounds.astype(np.int64)
-        if along_levels:
-            wanted, places = np.unique(bounds, return_inverse=True)
-            sums = [1.0 if k < 0 else self._levels.above(k).sum() for k in wanted.tolist()]
-            values = np.array(sums)[places].reshape(bounds.shape)
-        else:
-            values = np.append(tail_sums(self._summed_rows()), 0).take(bounds + 1, mode="clip")
-        return np.clip(1 - values if mirrored else values, 0, 1)[()]
+        wanted, places = np.unique(np.minimum(bounds.astype(np.int64), 2**61), return_inverse=True)
+        values = self._tails.beyond(coordinates, wanted, self.error)
+        return np.clip(values[places].reshape(bounds.shape), 0, 1)[()]
 
-    def _raw_moments(self) -> tuple[Array, Array]:
-        """The mean and covariance, with the phase counted as in the recurrence."""
-        rows, (linear, square) = self._summed_rows(), self._levels.moments
-        mean = np.array([linear.sum(), np.arange(len(rows)) @ rows])
-        mixed = (np.arange(len(linear)) - mean[1]) @ linear
-        spread = square.sum() - mean[0] ** 2, (np.arange(len(rows)) - mean[1]) ** 2 @ rows
-        covariance = np.array([[max(spread[0], 0), mixed], [mixed, max(spread[1], 0)]])
-        order = [1, 0] if self._swapped else [0, 1]
-        return np.maximum(mean, 0)[order], covariance[np.ix_(order, order)]
+    def _first_moments(self) -> tuple[Array, Array]:
+        """For each coordinate: its mean on each mode, not divided by the mode's mass; its mean."""
+        moments, axes = self._solution.moments, np.eye(self._solution.axes, dtype=int)
+        by_mode = np.array(
+            [
+                c.numbers * self._modes() if isinstance(c, Label) else moments[tuple(axes[c.axis])]
+                for c in self._layout
+            ]
+        )
+        return by_mode, by_mode.sum(axis=1)
 
-    def mean(self) -> Array:
-        """The mean level and the mean phase."""
-        mean = self._raw_moments()[0]
-        if self._reversed:
-            mean[1] = self._phases - 1 - mean[1]
-        return mean
+    @quiet_underflow
+    def mean(self, axis: str | tuple[str, ...] | None = None) -> Any:
+        """The mean of an axis, or of the sum of a tuple of them; by default, an array of all.
 
+        A mode whose values are not numbers has the mean NaN.
+        """
+        means = self._first_moments()[1]
+        for k, c in enumerate(self._layout):
+            if isinstance(c, Queue):
+                means[k] = c.size - 1 - means[k] if c.mirrored else max(means[k], 0)
+        if axis is None:
+            return means
+        return float(sum(means[self.axes.index(c.name)] for c in self._summed(axis)))
+
+    @quiet_underflow
     def covariance(self) -> Array:
-        """The 2 x 2 covariance matrix of level and phase."""
-        covariance = self._raw_moments()[1]
-        if self._reversed:
-            covariance *= [[1, -1], [-1, 1]]
-        return covariance
+        """The covariance matrix of all coordinates."""
+        (by_mode, means), total = self._first_moments(), self._solution.moments.sum(axis=-1)
+        axes, result = np.eye(self._solution.axes, dtype=int), np.empty((len(means),) * 2)
+        for i, a in enumerate(self._layout):
+            for j, b in enumerate(self._layout[: i + 1]):
+                if isinstance(a, Queue) and isinstance(b, Queue):
+                    mixed = total[tuple(axes[a.axis] + axes[b.axis])]
+                    value = (2 * mixed + means[i] if i == j else mixed) - means[i] * means[j]
+                else:
+                    label, own, other = (a, i, j) if isinstance(a, Label) else (b, j, i)
+                    assert isinstance(label, Label)
+                    value = (label.numbers - means[own]) @ (
+                        by_mode[other] - means[other] * self._modes()
+                    )
+                result[i, j] = result[j, i] = np.maximum(value, 0) if i == j else value
+        signs = np.array([-1 if isinstance(c, Queue) and c.mirrored else 1 for c in self._layout])
+        return result * np.outer(signs, signs)

@@ -6,88 +6,67 @@ from typing import Any
 
 import numpy as np
 
-from cqt._equations.drift import dense_drift
-from cqt._equations.generators import NEGLIGIBLE, closed_classes, null_row
-from cqt._equations.power_series import minimal_solution, tail_series
-from cqt._errors import UnstableModelError
+from cqt._generators.drift import dense_drift
+from cqt._generators.factorization import grouped, lower_factor
+from cqt._generators.power_series import tail_series
+from cqt._generators.rows import NEGLIGIBLE
 from cqt._inputs import as_count
-from cqt._kernels.arrays import frozen, resized
-from cqt._types import Array
+from cqt._kernels.arrays import frozen
+from cqt._kernels.dense import lu_solver
+from cqt._residuals import check_residual
+from cqt._types import Array, quiet_underflow
 from cqt.markov._block_rows import BlockRows
+from cqt.markov._blocks import with_phases_as_modes
+from cqt.markov._chain import Chain
 from cqt.markov._distribution import Distribution
-from cqt.markov._levels import Levels, UnblockedLevels
-from cqt.markov._stability import growth
-from cqt.markov._stationary import censored_row, imbalance
-from cqt.markov._validation import (
-    require_irreducible,
-)
+from cqt.markov._layout import level_and_phase
+from cqt.markov._problem import Table
+from cqt.markov._process import Process, distribution, examined
+from cqt.markov._stability import Wording
 
 
-class _Hessenberg(BlockRows):
-    """The solution that the two types share."""
+class _Hessenberg(BlockRows, Process):
+    """What the two types share."""
 
     def __repr__(self) -> str:
-        kind = "discrete" if self._total else "continuous"
-        return f"<{type(self).__name__} with {self._phases} phases, in {kind} time>"
+        return f"<{type(self).__name__} with {self._phases} phases, in {self._time}>"
+
+    @property
+    def _is_discrete(self) -> bool:  # type: ignore[override]
+        return bool(self._total)
 
     @functools.cached_property
-    def _drift(self) -> float:
-        far = self._skip + self._reach + 1
-        moves = [
-            (j - far, X) for j in self._neighbours(far) if (X := self._block(far, j)) is not None
-        ]
-        phases = np.sum([X for _, X in moves], axis=0) - self._total * np.eye(self._phases)
-        return dense_drift(phases, np.sum([step * X.sum(axis=1) for step, X in moves], axis=0))
+    def _chain(self) -> Chain:
+        return with_phases_as_modes(self._pieces(), self._phases_at_zero, self._phases)
+
+    @functools.cached_property
+    def _verdict(self) -> Table | str:
+        starts = np.outer(np.arange(self._phases_at_zero), [0, 1])
+        return examined(self._chain, starts, Wording(["the level"], self._unit), tuple)
 
     def _instability(self) -> str | None:
-        levels = max(min(2 * self._phases + 4, 30), 3 * self._reach)
-        widths = [self._width(level) for level in range(levels)]
-        require_irreducible(self._block, self._neighbours, widths, (self._reach, max(widths)))
-        unit = "step" if self._total else "unit of time"
-        return growth("the level", self._drift, NEGLIGIBLE * self._scale, unit)
+        return self._verdict if isinstance(self._verdict, str) else None
 
-    def is_stable(self) -> bool:
-        """Whether the chain has a stationary distribution, decided from its mean drift."""
-        return self._instability() is None
+    def _stationary(self) -> Distribution:
+        assert isinstance(self._verdict, Table)
+        return distribution(self._verdict, level_and_phase(self._chain.modes))
 
-    def _solve(self) -> tuple[Array, float]:
-        """The minimal solution for `_blocks`, which is G or the transpose of R."""
-        total = self._blocks.sum(axis=0)
-        phases = total.T if self._transposed else total
-        is_recurrent = self._drift <= NEGLIGIBLE * self._scale
-        vector = np.ones(len(total))
-        if not is_recurrent:
-            if len(closed_classes(phases > 0)) > 1:
-                return minimal_solution(self._blocks)
-            vector = null_row(phases)
-        side = "right" if is_recurrent != self._transposed else "left"
-        return minimal_solution(self._blocks, **{side: vector})
-
-    def _levels(self, X: Array) -> Levels:
-        raise NotImplementedError
-
-    def stationary(self) -> Distribution:
-        """The stationary distribution. It raises as `QBD.stationary` does."""
-        if reason := self._instability():
-            raise UnstableModelError(f"the model is unstable: {reason}")
-        X, residual = self._solve()
-        blocked = self._levels(X)
-        levels = blocked if self._skip == 1 else UnblockedLevels(blocked, self._skip)
-        rows = list(levels.rows(range(self._reach + 2 * self._skip + 2)))
-        flows = []
-        for target in range(self._skip + 2):
-            blocks = ((n, self._block(n, target)) for n in range(len(rows)))
-            terms = [(resized(rows[n], len(B)), B) for n, B in blocks if B is not None]
-            width = self._width(target)
-            flows.append([*terms, (resized(rows[target], width), -self._total * np.eye(width))])
-        phases = max(self._phases, self._phases_at_zero)
-        return Distribution._of(levels, max(residual, imbalance(flows)), phases)
-
-    def _censored(self, X: Array) -> tuple[Array, Array, Array, Array]:
-        """In M/G/1 shape: the tail series of the blocks and of the first row, -W⁻¹, and level 0."""
-        tails, first = tail_series(self._blocks[1:], X), tail_series(np.array(self._row[1:]), X)
-        N = -np.linalg.inv(tails[0])
-        return tails, first, N, self._row[0] + first[0] @ N @ self._corner
+    @quiet_underflow
+    def _solve(self) -> tuple[Array, Array]:
+        """The skip-free blocks in M/G/1 shape, and their minimal solution: G, or R transposed."""
+        far, skip = self._far_blocks(), self._skip
+        longest = -((skip + 1 - len(far)) // skip)
+        below = len(far) - 1 - skip if self._transposed else skip
+        steps = range(-longest, 2) if self._transposed else range(-1, max(longest, 1) + 1)
+        blocks = np.array([grouped(far, below, skip, step) for step in steps])
+        drift = dense_drift(far.sum(axis=0), (np.arange(len(far)) - below) @ far.sum(axis=2))
+        W = lower_factor(blocks, -steps[0], is_recurrent=drift <= NEGLIGIBLE * self._scale)[-1]
+        if self._transposed:
+            blocks, W = blocks[::-1].swapaxes(1, 2), W.T
+        X = np.maximum(lu_solver(-W)(blocks[0]), 0)
+        rest = np.abs(tail_series(blocks, X)[0]).sum(axis=1).max()
+        check_residual(rest / self._scale / max(X.sum(axis=1).max(), 1), "the matrix equation")
+        return blocks, X
 
 
 def _trimmed(blocks: Array) -> Array:
@@ -112,7 +91,9 @@ class MG1(_Hessenberg):
         number of phases.
     max_down
         For a chain that is not skip-free, the longest fall `k`. Then `blocks` starts at ``A-k``,
-        and `boundary` holds the first `k` block rows. It is solved with `k` levels in each block.
+        and `boundary` holds the first `k` block rows. `G` then has `k` levels in each block.
+    normalize
+        Whether to repair rows that were rounded for print, as `QBD` does.
 
     Examples
     --------
@@ -125,28 +106,28 @@ class MG1(_Hessenberg):
     _transposed = False
 
     def __init__(
-        self, blocks: Sequence, boundary: Sequence, *, boundary_down: Any = None, max_down: int = 1
+        self,
+        blocks: Sequence,
+        boundary: Sequence,
+        *,
+        boundary_down: Any = None,
+        max_down: int = 1,
+        normalize: bool = False,
     ) -> None:
-        super().__init__(blocks, boundary, boundary_down, as_count(max_down, "max_down"))
+        super().__init__(blocks, boundary, boundary_down, as_count(max_down, "max_down"), normalize)
 
     @property
     def G(self) -> Array:
         """The probabilities of the phase at the first passage to the level below."""
-        return frozen(self._solve()[0])
+        return frozen(self._solve()[1])
 
     def wiener_hopf(self) -> tuple[Array, Array]:
         """``(U, L)`` with ``Σ A[k] z**k = (Σ U[k] z**k) (Σ L[k] z**-k)``, and ``L = [I, -G]``.
 
         The identity is subtracted from ``A0`` first if the blocks are probabilities.
         """
-        G = self.G
-        return _trimmed(tail_series(self._blocks[1:], G)), np.array([np.eye(len(G)), -G])
-
-    def _levels(self, X: Array) -> Levels:
-        # Ramaswami's formula, which adds only terms of one sign.
-        tails, first, N, censored = self._censored(X)
-        start = censored_row(censored)
-        return Levels(start, list(start @ _trimmed(first) @ N), list(_trimmed(tails[1:]) @ N))
+        blocks, G = self._solve()
+        return _trimmed(tail_series(blocks[1:], G)), np.array([np.eye(len(G)), -G])
 
 
 class GM1(_Hessenberg):
@@ -169,27 +150,31 @@ class GM1(_Hessenberg):
     max_up
         For a chain that is not skip-free, the longest rise `k`. Then `blocks` starts at ``Ak``,
         and `boundary` holds the first `k` block columns.
+    normalize
+        Whether to repair rows that were rounded for print, as `QBD` does.
     """
 
     _transposed = True
 
     def __init__(
-        self, blocks: Sequence, boundary: Sequence, *, boundary_up: Any = None, max_up: int = 1
+        self,
+        blocks: Sequence,
+        boundary: Sequence,
+        *,
+        boundary_up: Any = None,
+        max_up: int = 1,
+        normalize: bool = False,
     ) -> None:
-        super().__init__(blocks, boundary, boundary_up, as_count(max_up, "max_up"))
+        super().__init__(blocks, boundary, boundary_up, as_count(max_up, "max_up"), normalize)
 
     @property
     def R(self) -> Array:
         """The rate matrix, with ``pi[n + 1, :] = pi[n, :] @ R`` for n ≥ 1."""
-        return frozen(self._solve()[0].T)
+        return frozen(self._solve()[1].T)
 
     def wiener_hopf(self) -> tuple[Array, Array]:
         """``(U, L)`` as for `MG1`, with ``U = [W, -R W]`` and ``L[0] = I``."""
-        R = self.R
-        tails = _trimmed(tail_series(self._blocks[1:], R.T)).transpose(0, 2, 1)
+        blocks, X = self._solve()
+        R = X.T
+        tails = _trimmed(tail_series(blocks[1:], X)).transpose(0, 2, 1)
         return np.array([tails[0], -R @ tails[0]]), np.linalg.solve(tails[0], tails)
-
-    def _levels(self, X: Array) -> Levels:
-        _, _, N, censored = self._censored(X)
-        start = censored_row(censored.T)
-        return Levels(start, [N @ self._corner @ start], [X.T])

@@ -1,20 +1,21 @@
 """Checks that blocks form a Markov chain, with messages that say where they do not."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 
-from cqt._equations.generators import NEGLIGIBLE, closed_classes
-from cqt._matrix.blocks import Block, parts_of, size
+from cqt._generators.rows import NEGLIGIBLE
+from cqt._matrix.block_queries import diagonal_like, least_entry, row_sums
+from cqt._matrix.blocks import Block, combine, size
 from cqt._matrix.qt import QT
-from cqt._matrix.rows import least_entry, sums_of_rows, telling_rows
 from cqt._types import Array
 
-_GRAPH_EDGES = 2 * 10**7
+# `normalize=True` repairs a row that is off by at most this share of its size.
+_PRINTED = 0.01
 
 
-def require_real(blocks: Mapping[str, Block]) -> None:
+def require_real(blocks: Mapping[str, QT | Array]) -> None:
     for name, X in blocks.items():
         if X.dtype.kind == "c":
             raise ValueError(f"{name} is complex, but rates and probabilities are real")
@@ -22,83 +23,103 @@ def require_real(blocks: Mapping[str, Block]) -> None:
             raise ValueError(f"{name} has shape {X.shape}, but a chain needs at least one state")
 
 
-def row_total(blocks: Sequence[Block], where: str, expected: int | None = None) -> int:
-    """0 or 1: what every row of this block row sums to."""
-    parts = [parts_of(X) for X in blocks]
-    rows = np.unique(np.concatenate([telling_rows(A) for A in parts]))
-    sums = sum(sums_of_rows(A, rows) for A in parts) + np.zeros(len(rows))
-    scale = sum(map(size, blocks))
+class Rounding(NamedTuple):
+    """How far the user's rows may be off: by what their dtype explains, or as if printed."""
+
+    precision: float
+    normalize: bool
+
+    @staticmethod
+    def of(values: Sequence[Any], normalize: Any) -> "Rounding":
+        if normalize not in (True, False):
+            raise TypeError(f"normalize must be True or False, got {normalize!r}")
+        dtypes = [X.dtype if hasattr(X, "dtype") else np.asarray(X).dtype for X in values]
+        precisions = [4 * float(np.finfo(dtype).eps) for dtype in dtypes if dtype.kind == "f"]
+        return Rounding(max([NEGLIGIBLE, *precisions]), bool(normalize))
+
+    @property
+    def repairs(self) -> bool:
+        return self.normalize or self.precision > NEGLIGIBLE
+
+
+def row_total(
+    blocks: Sequence[Block],
+    own: int,
+    where: str,
+    rounding: Rounding,
+    expected: int | None = None,
+    scale: float = 0.0,
+) -> int:
+    """0 or 1: what every row of this block row sums to. Block `own` holds the diagonal.
+
+    `scale` is the size of any terms that cancelled when the blocks were formed.
+    """
+    rows, sums = row_sums(blocks)
+    scale = max(scale, sum(size(X) for X in blocks))
     # The far rows decide, and tiny rates must not be mistaken for probabilities.
     total = expected if expected is not None else int(abs(float(np.median(sums)) - 1) < 0.5 < scale)
-    wrong = np.abs(sums - total) > NEGLIGIBLE * scale
-    if wrong.any():
-        k = int(wrong.argmax())
-        wanted = f"{total}, like the other rows"
-        if expected is None and wrong.all():
-            wanted = "0 (for rates) or 1 (for probabilities)"
-        hint = ""
-        if abs(sums[k] - total) < 0.02 * scale:
-            hint = "; if the numbers are rounded, give them in full, as 1/3 for 0.333"
-        raise ValueError(
-            f"row {rows[k]} of {where} sums to {sums[k]:.15g}, but must sum to {wanted}{hint}"
-        )
-    return total
+    misses = np.abs(sums - total)
+    wrong = misses > rounding.precision * scale
+    if not wrong.any():
+        return total
+    if expected is None and total and blocks[own][rows, rows].min() < -0.5:
+        return row_total(blocks, own, where, rounding, 0, scale)  # large rates, printed roughly
+    is_rounded = misses <= _PRINTED * (1 if total else 2 * np.abs(blocks[own][rows, rows]))
+    if rounding.normalize:
+        wrong &= ~is_rounded
+        if not wrong.any():
+            return total
+    k, hint = int(wrong.argmax()), ""
+    wanted = f"{total}, like the other rows"
+    if expected is None and wrong.all():
+        wanted = "0 (for rates) or 1 (for probabilities)"
+    if _columns_add_up(blocks, max(rounding.precision, 1e-3)) and not is_rounded.all():
+        hint = "; its columns do, so pass the transpose: a row holds the moves out of one state"
+    elif rounding.normalize:
+        hint = "; that is over 1% of its size, which normalize=True does not repair"
+    elif is_rounded[wrong].all():
+        hint = "; if the numbers were rounded for print, pass normalize=True, or give them in full"
+    raise ValueError(
+        f"row {rows[k]} of {where} sums to {sums[k]:.15g}, but must sum to {wanted}{hint}"
+    )
+
+
+def _columns_add_up(blocks: Sequence[Block], precision: float) -> bool:
+    if any(X.shape != blocks[0].shape[::-1] or len(getattr(X, "limit", ())) for X in blocks):
+        return False
+    sums, scale = row_sums([X.T for X in blocks])[1], sum(size(X) for X in blocks)
+    return min(np.abs(sums).max(), np.abs(sums - 1).max()) <= precision * min(scale, 1e3)
+
+
+def repaired(blocks: Sequence[Block], own: int, free: Sequence[int], total: int) -> list[Block]:
+    """With rows that sum right, by changing only the `free` blocks.
+
+    Probabilities are rescaled. Rates stay as they are, and only their diagonal is reset.
+    """
+    rows, sums = row_sums(blocks)
+    result = list(blocks)
+    if total:
+        movable = row_sums([X if k in free else 0 * X for k, X in enumerate(blocks)] + list(blocks))
+        share = movable[1] - sums
+        factors = np.where(share > 0, np.maximum(1 + (1 - sums) / np.maximum(share, 1e-300), 0), 1)
+        for k in free:
+            result[k] = combine((diagonal_like(blocks[k], rows, factors), blocks[k]))
+    elif own in free:
+        result[own] = combine(blocks[own], diagonal_like(blocks[own], rows, -sums))
+    return result
 
 
 def require_nonnegative(X: Block, name: str, scale: float, *, has_diagonal: bool = False) -> None:
     """`has_diagonal` marks a block of a generator whose diagonal is meant to be negative."""
-    value, i, j = least_entry(parts_of(X), skip_diagonal=has_diagonal)
+    value, i, j = least_entry(X, skip_diagonal=has_diagonal)
     if value < -NEGLIGIBLE * scale:
         raise ValueError(
             f"{name}[{i}, {j}] is {value:.6g}, but a rate or probability cannot be negative"
         )
 
 
-def require_irreducible(
-    block: Callable[[int, int], Block | None],
-    neighbours: Callable[[int], range],
-    widths: Sequence[int],
-    core: tuple[int, int],
-) -> None:
-    """Search a box of levels with these numbers of phases for a second closed class.
-
-    A box that is too large is left to the condition check of the solver.
-    """
-    if len(widths) * len(neighbours(len(widths))) * (max(widths) ** 2 + 100) > _GRAPH_EDGES:
-        return
-    starts = np.cumsum([0, *widths])
-    patterns: dict[tuple[int, int, int], tuple[Block, tuple[Array, ...]]] = {}
-    sources, targets = [], []
-    for level, width in enumerate(widths):
-        for target in neighbours(level):
-            if target >= len(widths) or (X := block(level, target)) is None:
-                continue
-            key = id(X), width, widths[target]
-            if key not in patterns:
-                floor = NEGLIGIBLE * parts_of(X).correction_norm() if isinstance(X, QT) else 0
-                # The block is kept with its pattern, so that its id stays its own.
-                patterns[key] = X, np.nonzero(X[:width, : widths[target]] > floor)
-            sources.append(patterns[key][1][0] + starts[level])
-            targets.append(patterns[key][1][1] + starts[target])
-    i, j = np.concatenate(sources), np.concatenate(targets)
-    edges = scipy.sparse.coo_array((np.ones(len(i), bool), (i, j)), shape=(starts[-1],) * 2)
-    levels = np.repeat(np.arange(len(widths)), widths)
-    phases = np.arange(starts[-1]) - starts[levels]
-    require_one_class(
-        edges, np.column_stack([levels, phases]), (levels <= core[0]) & (phases < core[1])
+def reducible(first: object, second: object) -> ValueError:
+    return ValueError(
+        f"the chain is reducible: states {first} and {second} can never reach each other, so it "
+        "has no single stationary distribution"
     )
-
-
-def require_one_class(edges: Array | scipy.sparse.sparray, states: Array, core: Array) -> None:
-    """Fail if two closed classes of a finite part of the chain both reach into its core.
-
-    Classes near the cut may only seem closed. `states` names each node, one per row.
-    """
-    classes = [members for members in closed_classes(edges) if core[members].any()]
-    if len(classes) > 1:
-        first, second = (states[members[0]].tolist() for members in classes[:2])
-        names = (tuple(s) if isinstance(s, list) else s for s in (first, second))
-        raise ValueError(
-            "the chain is reducible: states {} and {} can never reach each other, so it has no "
-            "single stationary distribution".format(*names)
-        )

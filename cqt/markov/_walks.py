@@ -1,15 +1,21 @@
 """Models stated as tables of steps."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cqt._basis import Move
 from cqt._inputs import as_integer, as_real, as_vector
+from cqt._matrix.parts import SEMI_INFINITE
 from cqt._matrix.qt import QT
 from cqt._options import check_symbol_length
 from cqt._symbols.symbol import Symbol
+from cqt._types import Size
+from cqt.markov._blocks import LONGEST_JUMP, Blocks
+from cqt.markov._chain import Chain, at, shift
 from cqt.markov._qbd import QBD
 
 Steps: TypeAlias = Mapping[tuple[int, int], float]
@@ -50,13 +56,64 @@ def quarter_plane_walk(interior: Steps, level_zero: Steps, phase_zero: Steps, or
     >>> walk.stationary().mean().round(10)
     array([1.        , 0.33333333])
     """
-    inside = _table(interior, "interior", (False, False))
-    floor = _table(level_zero, "level_zero", (True, False))
-    wall = _table(phase_zero, "phase_zero", (False, True))
-    corner = _table(origin, "origin", (True, True))
-    down, local, up = (_block(inside, wall, step) for step in (-1, 0, 1))
-    boundary, boundary_up = (_block(floor, corner, step) for step in (0, 1))
-    return QBD(down, local, up, boundary, boundary_up=up if boundary_up == up else boundary_up)
+    return _Walk(interior, level_zero, phase_zero, origin)
+
+
+class _Walk(QBD):
+    """It goes from its tables straight to a chain, and builds QT blocks only on demand."""
+
+    _has_own_boundary = True
+
+    def __init__(self, *tables: Steps) -> None:
+        names = "interior", "level_zero", "phase_zero", "origin"
+        at_zero = [(k % 2 == 1, k > 1) for k in range(4)]
+        self._tables = [_table(*triple) for triple in zip(tables, names, at_zero, strict=True)]
+        # Staying put is implied, so only a table that lists it tells the kind of time.
+        stays = {table[_STAY] > 0 for table in tables if table.get(_STAY)}
+        sums = [-table[_STAY] for table in self._tables]
+        self._is_discrete = stays == {True} or (not stays and all(abs(s - 1) < 1e-13 for s in sums))
+        self._may_be_discrete = not stays and max(sums) <= 1 + 1e-13
+        jumps = [phase for table in self._tables for _, phase in table]
+        check_symbol_length(max(jumps) - min(jumps) + 1, "the longest jump")
+        self._longest_jump = max(map(abs, jumps))
+
+    @property
+    def _unit(self) -> str:
+        is_open = self._may_be_discrete and not self._is_discrete
+        return "step or unit of time" if is_open else super()._unit
+
+    @property
+    def _time(self) -> str:
+        is_open = self._may_be_discrete and not self._is_discrete
+        return "discrete or continuous time" if is_open else super()._time
+
+    @property
+    def _phases(self) -> tuple[Size, Size]:
+        return SEMI_INFINITE
+
+    @functools.cached_property
+    def _given(self) -> Blocks:  # type: ignore[override]
+        inside, floor, wall, corner = self._tables
+        down, local, up = (_block(inside, wall, step) for step in (-1, 0, 1))
+        boundary, boundary_up = (_block(floor, corner, step) for step in (0, 1))
+        return Blocks(down, local, up, boundary, up if boundary_up == up else boundary_up, down)
+
+    def _rates(self) -> Blocks:
+        return self._given
+
+    @functools.cached_property
+    def _chain(self) -> Chain | None:
+        if self._longest_jump > LONGEST_JUMP:
+            return None
+        terms = []
+        for region, table in enumerate(self._tables):
+            for (up, right), rate in table.items():
+                level = at(0, up) if region % 2 else shift(1, up)
+                phases = [at(0, right) if region > 1 else shift(max(1, -right), right)]
+                if right < -1:
+                    phases.append(Move(1, -right, 0, True))  # what overshoots phase 0 lands on it
+                terms += [((level, phase), rate) for phase in phases if (up, right) != _STAY]
+        return Chain.of(terms, 2, 1)
 
 
 def _table(steps: Any, name: str, at_zero: tuple[bool, bool]) -> dict[tuple[int, int], float]:
@@ -103,7 +160,6 @@ def _block(far: Steps, near: Steps, level_step: int) -> QT:
 def _symbol(table: Steps, level_step: int) -> Symbol:
     jumps = {phase: rate for (level, phase), rate in table.items() if level == level_step}
     lowest, highest = min(jumps, default=0), max(jumps, default=0)
-    check_symbol_length(max(highest, 0) - min(lowest, 0) + 1, "the longest jump")
     coefficients = np.zeros(highest - lowest + 1)
     coefficients[[jump - lowest for jump in jumps]] = list(jumps.values())
     return Symbol(coefficients, lowest)
@@ -133,9 +189,8 @@ def jackson_network(arrival: ArrayLike, service: ArrayLike, routing: ArrayLike) 
     arrivals = {(1, 0): lambda1, (0, 1): lambda2}
     first = {(-1, 0): (1 - p) * mu1, (-1, 1): p * mu1}
     second = {(0, -1): (1 - q) * mu2, (1, -1): q * mu2}
-    network = quarter_plane_walk(
-        arrivals | first | second, arrivals | second, arrivals | first, arrivals
-    )
+    network = _Walk(arrivals | first | second, arrivals | second, arrivals | first, arrivals)
+    network._is_discrete = network._may_be_discrete = False
     network._names = ("queue 1 (the level)", "queue 2 (the phase)")
     return network
 

@@ -195,8 +195,10 @@ def test_wide_band_systems_use_the_triangular_factors(rng, dtype):
 
 def test_many_right_sides_cost_one_factorization(rng, monkeypatch):
     calls = []
-    original = cqt._matrix.routes.banded
-    monkeypatch.setattr(cqt._matrix.routes, "banded", lambda A: calls.append(1) or original(A))
+    original = cqt._matrix.solve_routes.banded
+    monkeypatch.setattr(
+        cqt._matrix.solve_routes, "banded", lambda A: calls.append(1) or original(A)
+    )
     A, B = cqt.QT([2, -1], [2, -1], shape=(400, 400)), random(rng, (400, 500))
     assert relative(A.toarray() @ cqt.solve(A, B), B) < 1e-10
     assert len(calls) == 1

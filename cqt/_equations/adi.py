@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from cqt._equations.kernels import Kernel, overlap
+from cqt._equations.scalar_forms import Kernel, overlap
 from cqt._errors import ConvergenceError, SingularError
 from cqt._kernels.dense import QR, inner
 from cqt._matrix.apply import times

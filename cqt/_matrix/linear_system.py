@@ -8,7 +8,7 @@ from cqt._errors import SingularError
 from cqt._kernels.refinement import System
 from cqt._matrix.apply import times, transpose_times
 from cqt._matrix.parts import Parts
-from cqt._matrix.routes import finite_routes, triangular
+from cqt._matrix.solve_routes import finite_routes, triangular
 from cqt._types import Array
 
 

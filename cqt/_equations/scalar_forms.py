@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cqt._errors import SingularError
-from cqt._matrix.blocks import Block, plus_identity
+from cqt._matrix.blocks import plus_identity
+from cqt._matrix.qt import QT
 from cqt._symbols.symbol import Symbol
 from cqt._types import EPS, Array
 
@@ -16,9 +17,9 @@ class Kernel(NamedTuple):
     # k(a, b), for numbers or symbols.
     value: Callable[[Any, Any], Any]
     # k(M, shift), for a matrix.
-    pencil: Callable[[Block, complex], Block]
-    # The terms of minus the left-hand side, for `combine`.
-    terms: Callable[[Block, Block, Block], list]
+    pencil: Callable[[QT, complex], QT]
+    # The terms of minus the left-hand side, of either kind of block, for `combine`.
+    terms: Callable[[Any, Any, Any], list]
     # The a at which k(a, b) = 0.
     pole: Callable[[Array], Array]
     # A bound of |k|, from those of |a| and |b|.

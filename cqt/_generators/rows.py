@@ -1,19 +1,17 @@
-"""Generators of Markov chains: linear algebra at the zero that their symbols have at z = 1."""
+"""Quasi-Toeplitz generators: linear algebra at the zero that their symbols have at z = 1."""
 
 import math
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 
 from cqt._kernels.arrays import resized, tail_sums
-from cqt._kernels.dense import lu_solver
 from cqt._lowrank.factored import LowRank, stacked
-from cqt._matrix.blocks import Block, size
+from cqt._matrix.block_queries import flipped, top_corner
+from cqt._matrix.blocks import size
+from cqt._matrix.linear_system import Solver
 from cqt._matrix.parts import Parts
 from cqt._matrix.qt import QT
 from cqt._matrix.rows import corner_extent
-from cqt._matrix.solver import Solver
 from cqt._symbols.symbol import Symbol
 from cqt._types import Array, Solve
 
@@ -29,36 +27,15 @@ def mean_step(a: Symbol) -> float:
 
 
 def reset_rate(A: QT) -> float:
-    return float(A._parts.limit.sum())
+    return float(A.limit.sum())
 
 
-def flipped(A: QT) -> QT:
-    return QT._of(A._parts.flipped())
-
-
-def top_corner(A: QT) -> QT:
-    """The semi-infinite matrix that starts as A does."""
-    return QT._of(A._parts.corner())
-
-
-def closed_classes(edges: Array | scipy.sparse.sparray) -> list[Array]:
-    """The strongly connected sets of states that no edge leaves."""
-    graph = scipy.sparse.coo_array(edges)
-    count, labels = connected_components(graph, connection="strong")
-    source, target = labels[graph.row], labels[graph.col]
-    closed = np.setdiff1d(np.arange(count), source[source != target])
-    return [np.flatnonzero(labels == label) for label in closed]
-
-
-def row_solver(M: Block, *, deflate: bool = False) -> Solve:
+def row_solver(M: QT, *, deflate: bool = False) -> Solve:
     """f -> the summable row x with x M = f.
 
     With `deflate`, the symbol of the semi-infinite M vanishes at 1 and its mean step is negative.
     Tail sums along the rows of M and f then divide that zero out.
     """
-    if not isinstance(M, QT):
-        solve = lu_solver(M.T)
-        return lambda f: solve(resized(f, len(M)))
     parts, stride = M._parts, 0
     if deflate:
         # Rounding leaves a(1) slightly off zero; on the diagonal, the repair changes no drift.
@@ -81,7 +58,7 @@ def _sums(X: Array, stride: int) -> Array:
     return result
 
 
-def null_row(M: Block) -> Array:
+def null_row(M: QT) -> Array:
     """The stationary row of a positive recurrent generator: x M = 0 and x 1 = 1.
 
     Subtracting 1 e₀ᵀ makes M regular and puts the normalization into the first equation.
@@ -90,8 +67,6 @@ def null_row(M: Block) -> Array:
     if n == 1:
         return np.ones(1)
     first = np.array([-scale])
-    if not isinstance(M, QT):
-        return row_solver(M + resized(first, n))(first)
     parts = M._parts
     if parts.is_finite:
         ones = LowRank._of(resized(np.ones((0, 1)), n) + 1, first[:, None])

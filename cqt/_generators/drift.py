@@ -4,15 +4,14 @@ import math
 
 import numpy as np
 
-from cqt._equations.generators import (
+from cqt._errors import SingularError, SizeLimitError
+from cqt._generators.elimination import closed_classes, stationary_row
+from cqt._generators.rows import (
     NEGLIGIBLE,
-    closed_classes,
     mean_step,
-    null_row,
     reset_rate,
     stationary_average,
 )
-from cqt._errors import SingularError, SizeLimitError
 from cqt._lowrank.factored import LowRank
 from cqt._matrix.blocks import Block, combine, parts_of, size
 from cqt._matrix.parts import ZERO, Parts
@@ -57,7 +56,15 @@ def level_drift(down: Block, local: Block, up: Block) -> float:
 def dense_drift(phases: Array, steps: Array) -> float:
     """The largest stationary mean of `steps` over the closed classes of a generator."""
     classes = closed_classes(phases > 0)
-    return max(float(null_row(phases[np.ix_(c, c)]) @ steps[c]) for c in classes)
+    return max(
+        float(stationary_row(np.maximum(phases[np.ix_(c, c)], 0)) @ steps[c]) for c in classes
+    )
+
+
+def generator_sign(down: Block, local: Block, up: Block) -> int:
+    """1 if the blocks form a generator, -1 if their negatives do, and else 0."""
+    sign = -1 if local[0, 0].real > 0 else 1
+    return sign * _is_generator(sign * down, sign * local, sign * up)
 
 
 def _is_generator(down: Block, local: Block, up: Block) -> bool:
@@ -65,7 +72,7 @@ def _is_generator(down: Block, local: Block, up: Block) -> bool:
     if any(X.dtype.kind == "c" for X in (down, local, up)):
         return False
     total = parts_of(combine(down, local, up))
-    return np.abs(sums_of_rows(total, telling_rows(total))).max() <= small and all(
+    return bool(np.abs(sums_of_rows(total, telling_rows(total))).max() <= small) and all(
         least_entry(parts_of(X), skip_diagonal=X is local)[0] >= -small for X in (down, local, up)
     )
 
@@ -77,13 +84,11 @@ def shifted(down: Block, local: Block, up: Block) -> tuple[Block, Block, Block, 
     is done only if G has a limit, since otherwise 1 stays in the range of its symbol. A transient
     dense chain has θ R = θ, and is shifted from the left.
     """
-    is_qt = isinstance(local, QT)
-    if is_qt and _symbol_of_G_reaches_one(down, local, up):
+    if isinstance(local, QT) and _symbol_of_G_reaches_one(down, local, up):
         return down, local, up, 0 * up
-    sign = -1 if local[0, 0].real > 0 else 1
+    if not (sign := generator_sign(down, local, up)):
+        return down, local, up, 0 * up
     chain = (down, local, up) if sign > 0 else (-down, -local, -up)
-    if not _is_generator(*chain):
-        return down, local, up, 0 * up
     small = NEGLIGIBLE * size(local)
     try:
         drift = level_drift(*chain)
@@ -92,8 +97,10 @@ def shifted(down: Block, local: Block, up: Block) -> tuple[Block, Block, Block, 
     if drift <= small:
         P = _ones_in_first_column(local)
         return combine(down, (-down, P)), combine(local, (up, P)), up, P
-    if not is_qt and len(closed_classes(sum(chain) > 0)) == 1:
-        theta = null_row(sum(chain))
+    if not isinstance(local, QT) and len(closed_classes(np.sum(chain, axis=0) > 0)[0]) == len(
+        local
+    ):
+        theta = stationary_row(np.maximum(np.sum(chain, axis=0), 0))
         return down, local + theta @ down, up - theta @ up, 0 * up
     return down, local, up, 0 * up
 

@@ -3,13 +3,15 @@
 import numpy as np
 import scipy.fft
 
-from cqt._equations.cyclic_reduction import MAX_STEPS
 from cqt._errors import ConvergenceError
 from cqt._kernels.arrays import resized
 from cqt._options import check_dense_size, current
 from cqt._progress import steps
 from cqt._residuals import check_residual
 from cqt._types import EPS, Array
+
+# Each step squares the number of levels covered, so 64 steps exhaust double precision.
+_MAX_STEPS = 64
 
 
 def tail_series(blocks: Array, G: Array) -> Array:
@@ -20,21 +22,13 @@ def tail_series(blocks: Array, G: Array) -> Array:
     return sums
 
 
-def minimal_solution(
-    blocks: Array, *, right: Array | None = None, left: Array | None = None
-) -> tuple[Array, float]:
-    """G and its checked relative residual, for real blocks [A₋₁, A₀, A₁, ...].
-
-    A null vector of Σ blocks shifts the root at 1 away: `right` if G has that root, `left` if not.
-    """
+def minimal_solution(blocks: Array, right: Array | None = None) -> Array:
+    """G, for real blocks [A₋₁, A₀, A₁, ...]. A root 1 of G is shifted by its vector `right`."""
     scale = _norms(blocks).sum()
     shifted = blocks / scale
     if right is not None:
         projector = np.outer(right, np.ones(len(right))) / right.sum()
         shifted -= shifted.cumsum(axis=0) @ projector
-    elif left is not None:
-        projector = np.outer(np.ones(len(left)), left) / left.sum()
-        shifted[1:] += projector @ shifted.cumsum(axis=0)[:-1]
     try:
         G = np.linalg.solve(_reduce(shifted), -blocks[0] / scale)
     except np.linalg.LinAlgError as error:
@@ -42,7 +36,7 @@ def minimal_solution(
     size = max(float(_norms(G[None])[0]), 1)
     residual = float(_norms(tail_series(blocks, G)[:1])[0] / scale / size)
     check_residual(residual, "the matrix equation")
-    return G, residual
+    return G
 
 
 def _norms(blocks: Array) -> Array:
@@ -52,14 +46,14 @@ def _norms(blocks: Array) -> Array:
 def _reduce(series: Array) -> Array:
     """Σ Aᵢ Gⁱ over i ≥ 0, as the limit of the first block after ever more even-odd reductions."""
     first_row = series[1:]
-    for _ in steps(MAX_STEPS, "cyclic reduction", open_ended=True):
+    for _ in steps(_MAX_STEPS, "cyclic reduction", open_ended=True):
         previous = first_row[0]
         series, first_row = _reduced(series, first_row)
         change = _norms((first_row[0] - previous)[None])[0]
         coupling = _norms(series[:1])[0] * _norms(first_row[1:]).sum()
         if max(change**2, coupling) <= current().tol * EPS**0.5:
             return first_row[0]
-    raise ConvergenceError(f"no convergence in {MAX_STEPS} steps")
+    raise ConvergenceError(f"no convergence in {_MAX_STEPS} steps")
 
 
 def _reduced(series: Array, first_row: Array) -> tuple[Array, Array]:

@@ -1,0 +1,127 @@
+"""Elimination without subtraction, after Grassmann, Taksar and Heyman.
+
+A diagonal entry of a generator is never read. It is minus the sum of the other rates of its row,
+and is formed as that sum when it is needed. No step then cancels, and every probability, however
+small, keeps its relative accuracy.
+"""
+
+import math
+
+import numpy as np
+import scipy.sparse
+from scipy.linalg import lapack
+from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
+
+from cqt._errors import SingularError
+from cqt._kernels.dense import matmul
+from cqt._types import Array
+
+# LAPACK subtracts, which costs a factor of the mean number of jumps before the chain leaves. Its
+# inverse is kept where that is at most _JUMPS, and tried on blocks of up to _LEAF states.
+_JUMPS, _LEAF = 100, 160
+# States that are eliminated at once. Fewer are taken if their probabilities span over 1e300.
+_PANELS = (64, 8, 1)
+
+
+def closed_classes(edges: Array | scipy.sparse.sparray) -> list[Array]:
+    """The strongly connected sets of states that no edge leaves."""
+    graph = scipy.sparse.coo_array(edges)
+    count, labels = connected_components(graph, connection="strong")
+    source, target = labels[graph.row], labels[graph.col]
+    closed = np.setdiff1d(np.arange(count), source[source != target])
+    return [np.flatnonzero(labels == label) for label in closed]
+
+
+def occupation(rates: Array, exits: Array) -> Array:
+    """The mean time in state j before the chain exits, from state i: the inverse of -Q.
+
+    `rates` are those between the states, and `exits` the rates of leaving them all.
+    """
+    n = len(exits)
+    if n == 1:
+        if not exits[0] > 0:
+            raise SingularError("some states can never be left")
+        return 1 / exits[:, None]
+    if n <= _LEAF:
+        M = np.negative(rates, order="C")
+        M.flat[:: n + 1] = 0
+        M.flat[:: n + 1] = totals = exits - M.sum(axis=1)
+        # The transpose is dominant by columns, so no rows are exchanged and all signs are kept.
+        lu, pivots, info = lapack.dgetrf(M.T, overwrite_a=True)
+        if not info:
+            N = lapack.dgetri(lu, pivots, overwrite_lu=True)[0].T
+            if N.min() >= 0 and (N @ totals).max() <= _JUMPS:
+                return N
+    k = n // 2
+    second = occupation(rates[k:, k:], exits[k:] + rates[k:, :k].sum(axis=1))
+    visits, returns = matmul(rates[:k, k:], second), matmul(second, rates[k:, :k])
+    first = occupation(
+        rates[:k, :k] + matmul(visits, rates[k:, :k]), exits[:k] + visits @ exits[k:]
+    )
+    N = np.empty((n, n))
+    N[:k, :k], N[:k, k:], N[k:, :k] = first, matmul(first, visits), matmul(returns, first)
+    N[k:, k:] = second + matmul(returns, N[:k, k:])
+    return N
+
+
+def banded_order(Q: scipy.sparse.csr_array) -> tuple[Array, int]:
+    """An order of the states that keeps all jumps short, and the longest jump in it."""
+    entries, orders = Q.tocoo(), [np.arange(Q.shape[0]), reverse_cuthill_mckee(Q)]
+    places = map(np.argsort, orders)
+    widths = [int(np.abs(p[entries.row] - p[entries.col]).max(initial=0)) for p in places]
+    return orders[np.argmin(widths)], min(widths)
+
+
+def stationary_row(Q: Array | scipy.sparse.csr_array, width: int | None = None) -> Array:
+    """Of a chain that can reach state 0 from everywhere, and jumps by at most `width`."""
+    if Q.shape[0] == 1:
+        return np.ones(1)
+    width = Q.shape[0] if width is None else width
+    for panel in _PANELS:
+        with np.errstate(all="ignore"):
+            try:
+                x, is_whole = _substituted(_censored(Q, width, panel), Q.shape[0])
+            except SingularError:
+                continue
+        if is_whole or (panel == 1 and np.isfinite(x).all()):
+            return x
+    raise SingularError("the rates of the chain span too many orders of magnitude for a float")
+
+
+def _censored(Q: Array | scipy.sparse.csr_array, width: int, panel: int) -> list[tuple[int, Array]]:
+    """For each panel from the last: the first state that leads into it, and the visits it pays."""
+    stop = held = Q.shape[0]
+    window, stages = np.zeros((0, 0)), []
+    while stop > 1:
+        start = max(stop - panel * (1 + width // 1024), 1)
+        first = max(start - width, 0)
+        if first < held:
+            fresh = Q[first:stop, first:stop]
+            fresh = fresh.copy() if isinstance(fresh, np.ndarray) else fresh.toarray()
+            fresh[held - first :, held - first :] = window
+            window, held = fresh, first
+        k = start - held
+        visits = matmul(window[:k, k:], occupation(window[k:, k:], window[k:, :k].sum(axis=1)))
+        censored = matmul(window[k:, :k].T, visits.T).T
+        censored += window[:k, :k]
+        window, stop = censored, start
+        stages.append((held, visits))
+    return stages
+
+
+def _substituted(stages: list[tuple[int, Array]], n: int) -> tuple[Array, bool]:
+    """The probabilities, and whether none has left the range of a float on the way.
+
+    Each has its own binary exponent meanwhile, so that a valley of any depth can be crossed.
+    """
+    x, exponents, is_whole = np.ones(n), np.zeros(n, np.int64), True
+    for first, visits in reversed(stages):
+        known = slice(first, first + len(visits))
+        scale = exponents[known].max()
+        panel = np.ldexp(x[known], exponents[known] - scale) @ visits
+        is_whole &= bool((((panel > 1e-290) | ~visits.any(axis=0)) & (panel < math.inf)).all())
+        fresh = slice(known.stop, known.stop + len(panel))
+        x[fresh], exponents[fresh] = np.frexp(panel)
+        exponents[fresh] += np.where(panel > 0, scale, -(2**30))
+    x = np.ldexp(x, exponents - exponents.max())
+    return x / x.sum(), is_whole

@@ -1,0 +1,77 @@
+"""Cyclic reduction for the dense blocks of a chain whose level moves by at most 1.
+
+Each routine returns W = local + up G: the rates within a level, for a chain that is watched only
+while it is at that level or below. Step k accounts for the excursions up to 2**k levels high.
+"""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from cqt._errors import ConvergenceError
+from cqt._generators.elimination import occupation
+from cqt._kernels.dense import matmul
+from cqt._progress import steps
+from cqt._types import EPS, Array
+
+# A critical chain halves its error in each step, and any other does far better.
+_MAX_STEPS = 70
+
+
+def nonnegative_reduction(
+    down: Array, local: Array, up: Array, exits: Array | None = None
+) -> tuple[Array, list[float]]:
+    """W, to entrywise accuracy, and the share of the rates that each step still leaves open.
+
+    Nothing is subtracted and nothing is shifted, so phases may be transient or rarely visited, and
+    any block singular. `exits` are the rates of resets, which end an excursion.
+    """
+    n, history = len(local), []
+    W = B = local * (1 - np.eye(n))
+    lost = exits = np.zeros(n) if exits is None else exits
+    ends, totals = down.sum(axis=1), (down + B + up).sum(axis=1) + exits
+    sides, rising = np.hstack([down, up]), up.sum(axis=1)
+    for step in steps(_MAX_STEPS, "cyclic reduction", open_ended=True):
+        N = occupation(B, sides.sum(axis=1) + exits)
+        passages, ending = matmul(N, sides), N @ exits
+        downs, ups = matmul(sides[:, :n], passages), matmul(sides[:, n:], passages)
+        W, lost = W + ups[:, :n], lost + sides[:, n:] @ ending
+        exits = exits + (sides[:, :n] + sides[:, n:]) @ ending
+        B, sides = B + ups[:, :n] + downs[:, n:], np.hstack([downs[:, :n], ups[:, n:]])
+        rising = sides[:, n:].sum(axis=1)
+        # In a transient chain, excursions stay open for good. Then it is their returns that die
+        # out, but a periodic chain can put those off for n levels.
+        open_rates = rising if 2**step < 4 * n else np.minimum(rising, ups[:, :n].sum(axis=1))
+        history.append(float((open_rates / totals).max()))
+        if history[-1] <= EPS**1.25:
+            np.fill_diagonal(W, 0)
+            np.fill_diagonal(W, -(W.sum(axis=1) + ends + lost + rising))
+            return W, history
+    raise ConvergenceError(f"cyclic reduction did not converge in {_MAX_STEPS} steps")
+
+
+def signed_reduction(down: Array, local: Array, up: Array) -> Array:
+    """For projected blocks, which have entries of both signs."""
+    n, scale = len(local), np.abs(local).sum(axis=1)
+    sides = np.empty((n, 2 * n), order="F")
+    C, A = sides[:, :n], sides[:, n:]
+    C[:], A[:], B = down, up, np.negative(local, order="F")
+    W, previous = np.array(local, order="F"), 0.0
+    for _ in steps(_MAX_STEPS // 2, "cyclic reduction", open_ended=True):
+        lu, pivots, info = lapack.dgetrf(B)
+        passages = matmul(lapack.dgetri(lu, pivots, 64 * n, overwrite_lu=True)[0], sides)
+        ups = matmul(A, passages)
+        W += ups[:, :n]
+        change = float((np.abs(ups[:, :n]).sum(axis=1) / scale).max())
+        if info or not change < 1e8:
+            break
+        # The changes fall quadratically, so the next can be foreseen.
+        if max(change, previous) <= EPS or change**3 <= EPS / 100 * previous**2 < 1e-4 * EPS:
+            return W
+        downs, previous = matmul(C, passages), change
+        B -= ups[:, :n]
+        B -= downs[:, n:]
+        # Only the product of the two sides counts. In a tilted basis, one alone can overflow.
+        balance = float(np.abs(downs[:, :n]).max() / scale.max()) or 1.0
+        np.divide(downs[:, :n], balance, out=C)
+        np.multiply(ups[:, n:], balance, out=A)
+    raise ConvergenceError("cyclic reduction of the projected blocks did not converge")

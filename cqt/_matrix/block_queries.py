@@ -1,0 +1,121 @@
+"""What the layers above may ask about the structure of a block, be it a `QT` or an array."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from cqt._kernels.arrays import resized
+from cqt._matrix import rows
+from cqt._matrix.apply import transpose_times
+from cqt._matrix.blocks import Block
+from cqt._matrix.entries import leading
+from cqt._matrix.parts import Parts
+from cqt._matrix.qt import QT
+from cqt._symbols.series import kept_range
+from cqt._types import EPS, Array, Size
+
+# The rounding of an entry that is a sum, and the noise in a corner that has been compressed.
+_CANCELLED, _COMPRESSED = 32 * EPS, 1e-13
+
+
+def flipped(A: QT) -> QT:
+    """With rows and columns in reverse."""
+    return QT._of(A._parts.flipped())
+
+
+def top_corner(A: QT) -> QT:
+    """The semi-infinite matrix that starts as A does."""
+    return QT._of(A._parts.corner())
+
+
+def extent(A: QT) -> tuple[int, int]:
+    """How many rows or columns the corners and the limit affect, and the longest jump."""
+    parts = A._parts
+    return max(*rows.corner_extent(parts), *parts.bottom.shape), max(parts.bandwidths)
+
+
+def row_sums(blocks: Sequence[QT | Array]) -> tuple[Array, Array]:
+    """Rows of a block row among which every kind of row is found, and their sums."""
+    tellers = [rows.telling_rows(X._parts) for X in blocks if isinstance(X, QT)]
+    index = np.unique(np.concatenate(tellers)) if tellers else np.arange(blocks[0].shape[0])
+    sums = (
+        rows.sums_of_rows(X._parts, index) if isinstance(X, QT) else X.sum(axis=1) for X in blocks
+    )
+    return index, sum(sums, np.zeros(len(index)))
+
+
+def least_entry(A: Block, *, skip_diagonal: bool = False) -> tuple[float, int, int]:
+    """The most negative entry of a real matrix, with its row and column; 0 if there is none."""
+    if isinstance(A, QT):
+        return rows.least_entry(A._parts, skip_diagonal=skip_diagonal)
+    X = A * (1 - np.eye(*A.shape)) if skip_diagonal else A
+    i, j = np.unravel_index(X.argmin(), X.shape)
+    return min(float(X[i, j]), 0.0), int(i), int(j)
+
+
+def diagonal_like(A: Block, index: Array, values: Array) -> Block:
+    """The diagonal matrix with as many rows as A, from its values in the rows of `row_sums`."""
+    if not isinstance(A, QT):
+        return np.diag(values)
+    n = A.shape[0]
+    top = np.count_nonzero(index == np.arange(len(index)))
+    far = values[top - 1]  # the first rows end with one that is like all in the middle
+    ends = [scipy.sparse.diags_array(x - far) if len(x) else None for x in np.split(values, [top])]
+    return QT([far], [far], ends[0], bottom=ends[1], shape=(n, n))
+
+
+def row_times(x: Array, A: Block) -> Array:
+    """x A, without the rounding noise at its end."""
+    if not isinstance(A, QT):
+        return x @ A
+    y = transpose_times(A._parts, x[:, None])[:, 0]
+    if A.shape[1] < math.inf or not y.any():
+        return y if A.shape[1] < math.inf else y[:1]
+    peak = np.abs(y).max()
+    return y[: kept_range(y, EPS * peak, EPS * peak / 4)[1]]
+
+
+class Run(NamedTuple):
+    """Equal entries in the rows start <= i < stop: on one diagonal, or in one column."""
+
+    start: int
+    stop: Size
+    place: int  # the offset of the diagonal, or the column
+    is_column: bool
+    value: float
+
+
+def positive_runs(A: QT) -> list[Run]:
+    """The positive entries of a real matrix, as runs that add up to them.
+
+    What is left where the corner cancels the band is rounding, and counts as zero.
+    """
+    parts, (n, m), a = A._parts, A.shape, A.symbol
+    height = min(parts.top.shape[0], n)
+    top = _positive_corner(
+        parts, height, max(parts.top.shape[1], len(parts.limit)) if height else 0
+    )
+    bottom = np.zeros((0, 0))
+    if parts.bottom.rank:
+        bottom = _positive_corner(parts.flipped(), *parts.bottom.shape)
+    runs = [Run(i, i + 1, j - i, False, top[i, j]) for i, j in np.argwhere(top).tolist()]
+    for i, j in np.argwhere(bottom).tolist():
+        runs.append(Run(n - 1 - i, n - i, m - n + i - j, False, bottom[i, j]))
+    for step in (a.lowest + np.flatnonzero(a.coefficients > 0)).tolist():
+        start = max(min(height, top.shape[1] - step), -step, 0)
+        stop = min(max(n - len(bottom), m - bottom.shape[1] - step), m - step, n)
+        runs.append(Run(start, stop, step, False, a.coefficients[step - a.lowest]))
+    runs += [Run(height, n, j, True, v) for j, v in enumerate(parts.limit.tolist()) if v > 0]
+    return [run for run in runs if run.start < run.stop]
+
+
+def _positive_corner(A: Parts, height: int, width: int) -> Array:
+    block, (U, V) = leading(A, height, width), (A.top.U, A.top.V)
+    noise = _CANCELLED * (resized(np.abs(U), height) @ resized(np.abs(V), width).T)
+    # A corner that was typed keeps its own entries, and one factor then holds an identity.
+    if not ((U == 1).any(axis=0).all() or (V == 1).any(axis=0).all()):
+        noise = noise + _COMPRESSED * A.top._norm()
+    return np.where(block > noise, block, 0)

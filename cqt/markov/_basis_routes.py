@@ -1,0 +1,192 @@
+"""Routes that keep one axis exact, as the level, and write the others in finite bases."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from cqt._basis import ENDLESS, Basis, Plain, Rational, Sums, graded_poles
+from cqt._errors import ConvergenceError, SingularError, SizeLimitError
+from cqt._types import EPS
+from cqt.markov._matrix_geometric import solve_by_levels
+from cqt.markov._problem import Budget, Candidate, Problem, Series, Table
+from cqt.markov._solution import Solution
+
+# The mean of a queue about which the drifts say nothing.
+_FIRST_GUESS = 4.0
+# The lowest pole. Slightly negative ones serve the fast, alternating parts of a sequence.
+_LOWEST = -0.25
+# Poles per unit of artanh, and poles on top, for 11 digits on most walks.
+_DENSITY, _SPARE = 11.5, 6
+# The shares of that number in successive tries: for small blocks, and for those of _LARGE rows.
+_SHARES = (1.0, 1.12, 1.33, 1.6, 2.0, 2.6, 3.4)
+_LARGE_SHARES = (0.35, 0.8, 0.92, 1.1, 1.35, 1.7, 2.2)
+_LARGE = 330
+# Past this cost, one solve would take minutes.
+_DEAREST = 2e12
+# A longer stride multiplies the size by more than it can save.
+_LONGEST_STRIDE = 6
+
+
+def cost_of(table: Table, axis: int, sizes: Sequence[float]) -> float:
+    """The operations of one solve along this axis."""
+    chain = table.confined
+    steps = (chain.step * ~chain.is_reset)[chain.stop[:, axis] == ENDLESS, axis]
+    short, long = sorted([max(-steps.min(initial=0), 1), max(steps.max(initial=0), 1)])
+    work = (
+        150 * min(long**3, 30 * long * short**2) + 8 * (chain.thresholds[axis] + 1) * long * short
+    )
+    return float(work) * (chain.modes * math.prod(sizes)) ** 3
+
+
+def exact_states(table: Table, axis: int) -> int:
+    """The first states that get a coordinate each: all with rates of their own, and one more."""
+    return max(table.confined.thresholds[axis], table.anchor[axis]) + 1
+
+
+def others(table: Table, axis: int) -> list[int]:
+    return [k for k in range(table.chain.axes) if k != axis]
+
+
+def _bounded(table: Table, axis: int) -> Plain:
+    return Plain(max(exact_states(table, axis), table.graph.states[table.members, axis].max() + 1))
+
+
+def dense_blocks(problem: Problem, is_affordable: Budget) -> Iterator[Series]:
+    """For one unbounded queue. Any other axis keeps to its first states."""
+
+    def candidates(table: Table, axis: int) -> Iterator[Candidate]:
+        bases = [_bounded(table, k) for k in others(table, axis)]
+        solution = solve_by_levels(table.confined, axis, bases, table.anchor)
+        # Only the sum over the far levels subtracts, in I - R. That misweighs them as a whole.
+        far, excess = solution.along(
+            axis, Sums(np.array([1, 2]), np.full(2, exact_states(table, axis)))
+        )
+        spread = solution.levels.width**0.5 + table.chain.jumps[axis] + abs(excess * (1 - far))
+        yield Candidate(solution, 0, 8 * EPS * (2 + spread))
+
+    table = problem.table
+    if table and table.chain.axes and len(table.guesses) <= 1:
+        yield "cyclic reduction", candidates(table, next(iter(table.guesses), 0))
+
+
+def pole_range(mean: float, widening: float) -> tuple[float, float]:
+    """The lowest pole, and the distance of the highest from 1: half that of the queue's decay."""
+    lowest = math.tanh(math.atanh(_LOWEST) - math.log(widening) / 2)
+    return lowest, min(0.3, 0.5 / (1 + mean)) / widening
+
+
+def pole_count(mean: float, widening: float = 1) -> float:
+    lowest, distance = pole_range(mean, widening)
+    return _SPARE + _DENSITY * (math.atanh(1 - distance) - math.atanh(lowest))
+
+
+def stride_of(table: Table, axis: int) -> int:
+    stride = table.chain.strides[axis]
+    return stride if stride <= _LONGEST_STRIDE else 1
+
+
+def rational_basis(
+    table: Table, axis: int, mean: float, share: float, widening: float = 1
+) -> Basis:
+    """For a queue that, once past its exact states, is on average `mean` past them."""
+    if axis not in table.guesses:
+        return _bounded(table, axis)
+    stride = stride_of(table, axis)
+    lowest, distance = pole_range(mean / stride, widening)
+    count = share * pole_count(mean / stride, widening)
+    return Rational(graded_poles(lowest, distance, round(count)), exact_states(table, axis), stride)
+
+
+def level_axes(table: Table) -> list[int]:
+    """The unbounded axes, the best level first.
+
+    While the level is far out, the other queues should be stable, or their bases must hold mass
+    that runs off. Among such axes, the cheapest is the one that spares the largest basis.
+    """
+
+    def rank(axis: int) -> tuple[bool, float]:
+        sizes = [
+            exact_states(table, k) + 20 + 5 * math.log1p(table.guesses.get(k) or _FIRST_GUESS)
+            for k in others(table, axis)
+        ]
+        cost = cost_of(table, axis, sizes) * (1 if table.guesses[axis] else 30)
+        return cost > _DEAREST, cost
+
+    return sorted(table.guesses, key=rank)
+
+
+def mean_excess(solution: Solution, axis: int, first: int) -> float:
+    """The mean number past `first`, given that the queue has got that far."""
+    tail, excess = solution.along(axis, Sums(np.array([1, 2]), np.array([first, first])))
+    return float(np.clip(excess / tail, 1, 1e9)) if min(tail, excess) > 1e-13 else 1.0
+
+
+def projection(problem: Problem, is_affordable: Budget) -> Iterator[Series]:
+    """Each solve tells the next how far the queues reach, and so where its poles belong."""
+
+    def candidates(table: Table, axis: int) -> Iterator[Candidate]:
+        rest, failures = others(table, axis), 0
+        means = [table.guesses.get(k) or table.guesses[axis] or _FIRST_GUESS for k in rest]
+        full = [exact_states(table, k) + pole_count(m) for k, m in zip(rest, means, strict=True)]
+        shares = _LARGE_SHARES if table.chain.modes * math.prod(full) > _LARGE else _SHARES
+        for share in shares:
+            widening = max(share / 1.35, 1) ** 2.5
+            pairs = zip(rest, means, strict=True)
+            bases = [rational_basis(table, k, mean, share, widening) for k, mean in pairs]
+            cost = checked_cost(table, axis, bases)
+            if not is_affordable(cost):
+                return
+            try:
+                solution = solve_by_levels(table.confined, axis, bases, table.anchor)
+            except (ConvergenceError, SingularError):  # the projected chain can be singular
+                if (failures := failures + 1) > 1:
+                    raise
+                continue
+            yield Candidate(solution, cost)
+            means = [mean_excess(solution, k, exact_states(table, k) - 1) for k in rest]
+
+    if problem.table and len(problem.table.guesses) > 1:
+        for axis in level_axes(problem.table):
+            yield "projection", candidates(problem.table, axis)
+
+
+def checked_cost(table: Table, axis: int, bases: Sequence[Basis]) -> float:
+    cost = cost_of(table, axis, [basis.size for basis in bases])
+    if cost > _DEAREST:
+        rows = table.chain.modes * math.prod(basis.size for basis in bases)
+        raise SizeLimitError(f"blocks of {rows} rows would take {cost:.0e} operations")
+    return cost
+
+
+def truncation(problem: Problem, is_affordable: Budget) -> Iterator[Series]:
+    """The other axes are cut off, and the cuts doubled. Every rate stays nonnegative."""
+
+    def candidates(table: Table, axis: int) -> Iterator[Candidate]:
+        rest = others(table, axis)
+        heads = np.array([exact_states(table, k) for k in rest])
+        margins, failures = np.array([max(12, 4 * table.chain.jumps[k]) for k in rest]), 0
+        for _ in range(20):
+            bases = [Plain(int(size)) for size in heads + margins]
+            cost = checked_cost(table, axis, bases)
+            if not is_affordable(cost):
+                return
+            try:
+                solution = solve_by_levels(table.confined, axis, bases, table.anchor)
+            except (ConvergenceError, SingularError):  # a short cut can make the level unstable
+                if (failures := failures + 1) > 2:
+                    raise
+                margins = 2 * margins
+                continue
+            yield Candidate(solution, cost)
+            middles = zip(rest, heads + margins // 2, strict=True)
+            tails = np.abs([solution.along(k, Sums.of(1, [n]))[0] for k, n in middles])
+            # If the tail goes on falling as it does, the dearest cut must bring it down.
+            room = (_DEAREST / cost) ** (1 / 3 / len(rest))
+            if cost > 1e9 and not tails.max() ** room < 1e-7:
+                raise ConvergenceError("the queues spread too far")
+            margins = np.where(tails > 1e-15, 2 * margins, margins + 4)
+
+    if problem.table and len(problem.table.guesses) > 1:
+        for axis in level_axes(problem.table):
+            yield "truncation", candidates(problem.table, axis)

@@ -1,0 +1,116 @@
+"""The routes in the order in which they are tried, and the one rule that accepts a result."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from cqt._errors import ConvergenceError, QTError, SizeLimitError, held_doubts, warn_accuracy
+from cqt._options import current
+from cqt._progress import logger
+from cqt._types import EPS, Array
+from cqt.markov import _check
+from cqt.markov._basis_routes import dense_blocks, projection, truncation
+from cqt.markov._finite_routes import elimination, truncated_box
+from cqt.markov._problem import Candidate, Problem, Route
+from cqt.markov._qt_route import quasi_toeplitz
+from cqt.markov._solution import Solution
+
+ROUTES: list[Route] = [
+    elimination,
+    dense_blocks,
+    projection,
+    quasi_toeplitz,
+    truncation,
+    truncated_box,
+]
+
+# A *miss* is an error over its goal. The goal of the residual is 100 tol. For the change from the
+# candidate before, which is by far the worse one, it is 1000 tol in probabilities and 1e5 tol in
+# means. A fair result ends the search once the next would cost more than _CHEAP operations, and a
+# poor one is returned only with a warning.
+_FAIR, _POOR = 20, 1e5
+_CHEAP = 3e9
+
+
+class Result(NamedTuple):
+    solution: Solution
+    method: str
+    residual: float
+    error: float
+    miss: float
+
+
+def solve(problem: Problem) -> Result:
+    """The first result that is good enough. If none is, the error says what was tried."""
+    best: Result | None = None
+    failures: list[tuple[str, QTError | str]] = []
+
+    def is_affordable(cost: float) -> bool:
+        return best is None or best.miss > _FAIR or cost <= _CHEAP
+
+    for method, candidates in (s for route in ROUTES for s in route(problem, is_affordable)):
+        judge, outcome = _Judge(problem, method), None
+        try:
+            with held_doubts(), np.errstate(all="ignore"):
+                for candidate in candidates:
+                    outcome = result = judge(candidate)
+                    logger.debug("%s: %.0e times the goal", method, result.miss)
+                    best = min(best or result, result, key=lambda r: r.miss)
+                    if result.miss <= (_FAIR if candidate.cost > _CHEAP else 1):
+                        return result
+        except QTError as error:
+            logger.debug("%s: %s", method, error)
+            failures.append((method, error))
+            continue
+        if outcome:
+            failures.append((method, f"its error stays near {min(outcome.error, 1):.0e}"))
+    if best is None or not best.miss <= _POOR:
+        raise _failure(failures)
+    if best.miss > _FAIR:
+        warn_accuracy(
+            f"the stationary distribution is accurate only to about {best.error:.0e}, and its "
+            f"means to a relative {best.miss * 1e5 * max(current().tol, 1e-14):.0e}"
+        )
+    return best
+
+
+def _failure(failures: list[tuple[str, QTError | str]]) -> QTError:
+    tried = "; ".join(dict.fromkeys(f"{method}: {reason}" for method, reason in failures))
+    is_too_large = all(isinstance(reason, SizeLimitError) for _, reason in failures)
+    kind = SizeLimitError if is_too_large else ConvergenceError
+    return kind(f"the chain is stable, but no method could solve it. Tried were {tried}")
+
+
+class _Judge:
+    """Grades the candidates of one series, each against the model and the one before it."""
+
+    def __init__(self, problem: Problem, method: str) -> None:
+        self._chain, self._method = problem.table and problem.table.chain, method
+        self._previous: tuple[Array, Array] | None = None
+
+    def __call__(self, candidate: Candidate) -> Result:
+        solution, _, error, residual = candidate
+        tol, means = max(current().tol, 1e-14), np.abs(solution.means)
+        # Rounding alone moves a mean m by a relative m² eps, so no more is asked.
+        mean_goals = (means + 1e-3) * (1e5 * tol + 400 * EPS * np.minimum(means, 1e3) ** 2)
+        if error is None:
+            assert self._chain
+            before, sample = self._previous, _check.fingerprint(self._chain, solution)
+            self._previous = sample, means
+            if before is None:
+                return Result(solution, self._method, math.inf, math.inf, math.inf)
+            change = float(np.abs(sample - before[0]).max())
+            error = 2 * max(change, -sample.min()) + 8 * EPS
+            miss = max(
+                error / (1000 * tol), (np.abs(means - before[1]) / mean_goals).max(initial=0)
+            )
+        else:
+            # A route that knows its error is limited by rounding, which no other would beat.
+            miss = error / (1e4 * tol)
+        if residual is None and miss <= _POOR:
+            assert self._chain
+            residual = _check.residual(self._chain, solution)
+        residual = math.inf if residual is None else residual
+        miss = max(miss, residual / (100 * tol)) if np.isfinite(miss + residual) else math.inf
+        return Result(solution, self._method, residual, max(error, residual), float(miss))

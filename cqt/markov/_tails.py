@@ -1,0 +1,243 @@
+"""Tail probabilities to relative accuracy.
+
+A projected solution has absolute errors, which swamp a small tail. So the chain is solved again for
+``x[j] η**j``, with η a little under the reciprocal of the tail's decay. That sequence is nearly
+level as far out as is asked, and the same absolute errors are then relative ones.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cqt._basis import Basis, Plain, Rational, graded_poles
+from cqt._errors import QTError, held_doubts, warn_accuracy
+from cqt._options import current
+from cqt._progress import logger
+from cqt._types import Array
+from cqt.markov import _basis_routes as routes
+from cqt.markov._layout import Label, Queue
+from cqt.markov._matrix_geometric import solve_by_levels
+from cqt.markov._problem import Table
+from cqt.markov._solution import Solution
+from cqt.markov._sums import QueueSum
+
+# Two solutions confirm each other's tails to this relative difference, at the default tolerance.
+_AGREEMENT = 3e-9
+# A tilted tail falls by exp(-_SLACK) on its way out. The slack keeps η under the true limit.
+_SLACK = 6
+# A tail is legible, to a few digits, until it has fallen by this factor. Each solve then aims
+# _STRIDE times as far.
+_LEGIBLE, _STRIDE = 1e-9, 2.6
+# Under this, a probability is near underflow and has no relative accuracy to speak of.
+_UNDERFLOW = 1e-280
+# The dearest truncation that is tried for a tail, in operations.
+_DEAREST = 1e11
+
+
+class Reading(NamedTuple):
+    """How a tail falls where it is last legible."""
+
+    distance: float  # from the first states, which have rates of their own
+    ratio: float
+    value: float
+
+
+class Tails:
+    """`table` is the chain, for solving it again. An `exact` solution has no need of that."""
+
+    def __init__(
+        self, solution: Solution, table: Table | None = None, *, exact: bool = False
+    ) -> None:
+        self.solution, self._table, self._is_exact = solution, table, exact
+
+    def beyond(self, coordinates: Sequence[Queue | Label], bounds: Array, error: float) -> Array:
+        """P(Σ coordinates > n) for each n of the sorted `bounds`."""
+        queues = [c for c in coordinates if isinstance(c, Queue)]
+        masses = np.maximum(self.solution.moments[(0,) * self.solution.axes], 0)
+        offsets = sum((c.numbers for c in coordinates if isinstance(c, Label)), 0 * masses)
+        if any(c.mirrored for c in queues):
+            return self._mirrored(queues, bounds)
+        if not queues:
+            order = offsets.argsort()
+            tails = np.append(masses[order[::-1]].cumsum()[::-1], 0)
+            values = tails[offsets[order].searchsorted(bounds, side="right")]
+            return _doubted(values, self._is_doubtful(values, error) & (values > 0), error)
+        # The queues must reach n + 1 less what the mode adds.
+        shifts, groups = np.unique(np.ceil(offsets).astype(np.int64), return_inverse=True)
+        axes = sorted(c.axis for c in queues)
+
+        def read(solution: Solution, chosen: Array) -> Array:
+            total, n = QueueSum(solution, axes), bounds[chosen] + 1
+            return np.sum([total.at_least(n - s) @ (groups == k) for k, s in enumerate(shifts)], 0)
+
+        values = read(self.solution, np.ones(len(bounds), bool))
+        doubtful = self._is_doubtful(values, error)
+        if self._table and doubtful.any():
+            if not set(axes) & set(self._table.guesses):  # the queues are bounded
+                return _doubted(values, doubtful & (values != 0), error)
+            values, doubtful = self._refined(axes, bounds + 1 - shifts[0], values, doubtful, read)
+        return _doubted(values, doubtful, error)
+
+    def _is_doubtful(self, values: Array, error: float) -> Array:
+        return values < (-math.inf if self._is_exact else min(error / agreement(), 0.01))
+
+    def _mirrored(self, queues: list[Queue], bounds: Array) -> Array:
+        """A long strip whose mass is at its far end, from which the chain counts."""
+        (phase,) = (c for c in queues if c.mirrored)
+        if len(queues) == 1:
+            return 1 - QueueSum(self.solution, [phase.axis]).at_least(phase.size - 1 - bounds)[:, 0]
+        depths = np.arange(self.solution.reach(phase.axis, 1e-17))
+        wanted = np.clip(bounds[:, None] + 2 - phase.size + depths, 0, None)
+        places, index = np.unique(wanted, return_inverse=True)
+        table = self.solution.masses([places, depths], [0 * places + 2**62, depths + 1])[..., 0]
+        return table[index.reshape(wanted.shape), depths].sum(axis=1)
+
+    def _refined(
+        self,
+        axes: list[int],
+        places: Array,
+        values: Array,
+        doubtful: Array,
+        read: Callable[[Solution, Array], Array],
+    ) -> tuple[Array, Array]:
+        """Replace each doubtful value by one on which two solutions in a row agree."""
+        assert self._table
+        first = self.reading(self.solution, axes, 1.0)
+        hopeless = (
+            np.log(first.value) + (places - self._head(axes) - first.distance) * np.log(first.ratio)
+            < -3000
+        )
+        values, doubtful = np.where(hopeless, 0, values), doubtful & ~hopeless
+
+        def target() -> int:
+            return int(places[doubtful].max())
+
+        for series in self._series(axes, first, target):
+            if not doubtful.any():
+                break
+            before = np.full(len(values), np.nan)
+            with contextlib.suppress(QTError), held_doubts(), np.errstate(all="ignore"):
+                for solution in series:
+                    fresh = np.full(len(values), np.nan)
+                    fresh[doubtful] = read(solution, doubtful)
+                    change = np.abs(fresh - before)
+                    agreed = (change <= agreement() * fresh) | (change + abs(fresh) < _UNDERFLOW)
+                    logger.debug("tails: %d of %d confirmed", agreed.sum(), doubtful.sum())
+                    # Short of that, values that agree to a digit are still better than noise.
+                    values = np.where(agreed | (change < 0.1 * fresh), fresh, values)
+                    doubtful, before = doubtful & ~agreed, fresh
+                    if not doubtful.any():
+                        break
+        return values, doubtful
+
+    def _head(self, axes: list[int]) -> int:
+        assert self._table
+        return max(routes.exact_states(self._table, k) for k in axes)
+
+    def reading(self, solution: Solution, axes: list[int], tilt: float) -> Reading:
+        head = self._head(axes) if self._table else 0
+        distances = np.unique((1.25 ** np.arange(110)).astype(np.int64)) - 1
+        last = 300 * (1 + abs(solution.means[axes]).sum()) * (30 if tilt > 1 else 1)
+        distances = distances[distances < last]
+        with np.errstate(all="ignore"):
+            tails = QueueSum(solution, axes).at_least(head + distances).sum(axis=1)
+            levels = np.log(tails) + distances * math.log(tilt)
+        legible = (levels > np.maximum.accumulate(levels) + math.log(_LEGIBLE)) & (
+            tails > _UNDERFLOW
+        )
+        k = int((legible & (np.diff(tails, prepend=math.inf) <= 1e-3 * tails)).cumprod().sum()) - 1
+        if k < 1 or tails[k] >= tails[k // 2 if k < 6 else k - 1]:
+            return Reading(2, 0.01, 1.0)  # it falls too fast to be read
+        j = k // 2 if k < 6 else k - 1
+        ratio = (tails[k] / tails[j]) ** (1 / (distances[k] - distances[j]))
+        return Reading(float(distances[k]), float(ratio), float(tails[k]))
+
+    def _series(
+        self, axes: list[int], first: Reading, target: Callable[[], int]
+    ) -> Iterator[Iterator[Solution]]:
+        table = self._table
+        assert table
+        levels = routes.level_axes(table)
+        for level in levels:
+            if axes != [level]:
+                yield self._tilted(table, level, axes, first, target)
+        for level in sorted(levels, key=lambda k: k not in axes):
+            yield self._truncated(table, level, axes, target)
+
+    def _tilted(
+        self, table: Table, level: int, axes: list[int], reading: Reading, target: Callable[[], int]
+    ) -> Iterator[Solution]:
+        """Continue η outwards. Once the target is in reach, each basis is finer than the last."""
+        head, refinements, stride = self._head(axes), 0, _STRIDE
+        for _ in range(12):
+            goal = max(target() - head, 2 * _SLACK)
+            distance = min(goal, max(stride * reading.distance, 2 * _SLACK))
+            tilt = max(math.exp(-_SLACK / distance) / reading.ratio, 1 + 1 / distance)
+            share = (0.9 if distance < goal else 1.0) * 1.15**refinements
+            bases = [
+                self._basis(table, k, k in axes, tilt, distance, share)
+                for k in routes.others(table, level)
+            ]
+            routes.checked_cost(table, level, bases)
+            logger.debug("tails: tilt %.8g out to %d, level axis %d", tilt, distance, level)
+            solution = solve_by_levels(table.confined, level, bases, table.anchor)
+            # A tilt beyond the limit gives nonsense, which even the means show.
+            if not np.allclose(solution.means, self.solution.means, rtol=1e-3, atol=1e-6):
+                if (stride := stride / 2) < 0.3:
+                    return
+                continue
+            if distance == goal:
+                yield solution
+                if (refinements := refinements + 1) > (4 if table.chain.axes < 3 else 2):
+                    return
+            if distance < goal or refinements > 1:
+                reading = max(reading, self.reading(solution, axes, tilt))
+
+    def _basis(
+        self, table: Table, axis: int, is_tilted: bool, tilt: float, distance: float, share: float
+    ) -> Basis:
+        exact, share = (
+            routes.exact_states(table, axis),
+            share * (1 if table.chain.axes < 3 else 0.8),
+        )
+        if not (is_tilted and axis in table.guesses):
+            # A long queue elsewhere tends to lengthen this one.
+            return routes.rational_basis(
+                table, axis, 3 * routes.mean_excess(self.solution, axis, exact - 1), share
+            )
+        stride = routes.stride_of(table, axis)
+        lowest, nearest = routes.pole_range(distance / stride / 4, share**3)
+        count = share * routes.pole_count(distance / stride / 4, share**3)
+        return Rational(graded_poles(lowest, nearest, round(count)), exact, stride, tilt)
+
+    def _truncated(
+        self, table: Table, level: int, axes: list[int], target: Callable[[], int]
+    ) -> Iterator[Solution]:
+        """With every rate nonnegative, all is accurate that the cuts do not disturb."""
+        rest = routes.others(table, level)
+        least = [routes.exact_states(table, k) + (target() if k in axes else 0) for k in rest]
+        margins = np.array([self.solution.reach(k, 1e-10) for k in rest])
+        while True:
+            bases = [Plain(int(size)) for size in least + margins]
+            if routes.cost_of(table, level, [basis.size for basis in bases]) > _DEAREST:
+                return
+            yield solve_by_levels(table.confined, level, bases, table.anchor)
+            margins = margins * 3 // 2
+
+
+def agreement() -> float:
+    return min(_AGREEMENT * max(current().tol / 1e-14, 1), 1e-2)
+
+
+def _doubted(values: Array, doubtful: Array, error: float) -> Array:
+    if doubtful.any():
+        warn_accuracy(
+            f"a tail probability of about {max(values[doubtful][0], 0):.0e} could not be "
+            f"confirmed to relative accuracy; its absolute error is under {error:.0e}"
+        )
+    return values
