@@ -5,8 +5,6 @@ and is formed as that sum when it is needed. No step then cancels, and every pro
 small, keeps its relative accuracy.
 """
 
-import math
-
 import numpy as np
 import scipy.sparse
 from scipy.linalg import lapack
@@ -116,11 +114,11 @@ def _substituted(stages: list[tuple[int, Array]], n: int) -> tuple[Array, bool]:
     """
     x, exponents, is_whole = np.ones(n), np.zeros(n, np.int64), True
     for first, visits in reversed(stages):
-        known = slice(first, first + len(visits))
-        scale = exponents[known].max()
-        panel = np.ldexp(x[known], exponents[known] - scale) @ visits
-        is_whole &= bool((((panel > 1e-290) | ~visits.any(axis=0)) & (panel < math.inf)).all())
-        fresh = slice(known.stop, known.stop + len(panel))
+        known = first + np.flatnonzero(visits.any(axis=1))
+        scale = exponents[known].max(initial=-(2**30))
+        panel = np.ldexp(x[known], exponents[known] - scale) @ visits[known - first]
+        is_whole &= bool(np.isfinite(panel).all() and panel[panel > 0].min(initial=1) > 1e-250)
+        fresh = slice(first + len(visits), first + len(visits) + len(panel))
         x[fresh], exponents[fresh] = np.frexp(panel)
         exponents[fresh] += np.where(panel > 0, scale, -(2**30))
     x = np.ldexp(x, exponents - exponents.max())

@@ -14,9 +14,11 @@ _SMALL = 200
 def finite_row(Q: Array | scipy.sparse.csr_array) -> tuple[Array, float]:
     """The row, and an estimate of its largest error. The diagonal of Q is not read."""
     n = Q.shape[0]
-    if n <= _SMALL or isinstance(Q, np.ndarray):
+    is_array = isinstance(Q, np.ndarray)
+    if n <= _SMALL or (is_array and np.count_nonzero(Q) > n * n / 20):
         x = stationary_row(Q if isinstance(Q, np.ndarray) else Q.toarray())
     else:
+        Q = scipy.sparse.csr_array(Q)
         order, width = banded_order(Q)
         check_dense_size(n, width + 1, "the elimination")
         x = np.empty(n)

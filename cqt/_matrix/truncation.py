@@ -130,8 +130,9 @@ def _cancels(A: Parts) -> bool:
     if 2 * max(rows, columns) < max(n, m) or (A.bottom.rank and max(A.shape) > 8 * max(n, m)):
         return False
     probes = gaussian(A.shape[1] if A.bottom.rank else max(m, columns), 4)
+    probes = probes / max(A.size(), 1)  # so that nothing overflows
     whole, toeplitz = times(A, probes), toeplitz_times(a, probes, A.shape[0])
-    return bool(8 * column_norms(whole).max() < column_norms(toeplitz).max())
+    return bool(column_norms(whole).max() < column_norms(toeplitz).max() / 8)
 
 
 def _band_extent(a: Symbol, shape: Shape) -> tuple[int, int]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from cqt._basis import ENDLESS, Basis, Plain, Rational, Sums, graded_poles
 from cqt._errors import ConvergenceError, SingularError, SizeLimitError
-from cqt._types import EPS
+from cqt._types import EPS, Array
 from cqt.markov._matrix_geometric import solve_by_levels
 from cqt.markov._problem import Budget, Candidate, Problem, Series, Table
 from cqt.markov._solution import Solution
@@ -159,6 +159,20 @@ def checked_cost(table: Table, axis: int, bases: Sequence[Basis]) -> float:
     return cost
 
 
+def doubled(margins: Array, tails: Array, history: list[float], room: float) -> Array:
+    """The next cuts, given the mass beyond half of each. They can grow `room` times in all.
+
+    A geometric tail is squared by each doubling. Once cuts are dear, a slower one is hopeless.
+    """
+    tail = min(float(tails.max()), 1)
+    is_slow = bool(history) and tail > max(history[-1] ** 1.4, 1e-12)
+    if room < 8 and (is_slow or not tail ** (2 * room) < 1e-10):
+        raise ConvergenceError("the queues spread too far")
+    history.append(tail)
+    # An axis whose last half is already empty needs to grow but little.
+    return np.where(tails > 1e-15, 2 * margins, margins + 4)
+
+
 def truncation(problem: Problem, is_affordable: Budget) -> Iterator[Series]:
     """The other axes are cut off, and the cuts doubled. Every rate stays nonnegative."""
 
@@ -166,6 +180,7 @@ def truncation(problem: Problem, is_affordable: Budget) -> Iterator[Series]:
         rest = others(table, axis)
         heads = np.array([exact_states(table, k) for k in rest])
         margins, failures = np.array([max(12, 4 * table.chain.jumps[k]) for k in rest]), 0
+        history: list[float] = []
         for _ in range(20):
             bases = [Plain(int(size)) for size in heads + margins]
             cost = checked_cost(table, axis, bases)
@@ -181,11 +196,7 @@ def truncation(problem: Problem, is_affordable: Budget) -> Iterator[Series]:
             yield Candidate(solution, cost)
             middles = zip(rest, heads + margins // 2, strict=True)
             tails = np.abs([solution.along(k, Sums.of(1, [n]))[0] for k, n in middles])
-            # If the tail goes on falling as it does, the dearest cut must bring it down.
-            room = (_DEAREST / cost) ** (1 / 3 / len(rest))
-            if cost > 1e9 and not tails.max() ** room < 1e-7:
-                raise ConvergenceError("the queues spread too far")
-            margins = np.where(tails > 1e-15, 2 * margins, margins + 4)
+            margins = doubled(margins, tails, history, (_DEAREST / cost) ** (1 / 3 / len(rest)))
 
     if problem.table and len(problem.table.guesses) > 1:
         for axis in level_axes(problem.table):

@@ -9,6 +9,7 @@ from cqt._basis import Plain, Sums
 from cqt._generators.finite import finite_row
 from cqt._options import fits_dense
 from cqt._types import Array
+from cqt.markov._basis_routes import doubled
 from cqt.markov._graph import Frame, Graph
 from cqt.markov._problem import Budget, Candidate, Problem, Series, Table
 from cqt.markov._solution import TensorSolution
@@ -38,6 +39,7 @@ def truncated_box(problem: Problem, is_affordable: Budget) -> Iterator[Series]:
     def candidates(table: Table) -> Iterator[Candidate]:
         frame = table.graph.frame
         margins = np.maximum(frame.sides - frame.core, 8)
+        history: list[float] = []
         for _ in range(20):
             sides = frame.core + margins
             count = int(sides.prod()) * table.chain.modes
@@ -49,12 +51,9 @@ def truncated_box(problem: Problem, is_affordable: Budget) -> Iterator[Series]:
             labels = connected_components(graph.generator(everything), connection="strong")[1]
             solution = _solved(graph, labels == labels[graph.nodes(np.array([table.anchor]))])[0]
             yield Candidate(solution, cost)
-            # An axis whose last half is already empty needs to grow but little.
-            tails = [
-                solution.along(k, Sums.of(1, [frame.core[k] + m // 2]))[0]
-                for k, m in enumerate(margins)
-            ]
-            margins = np.where(np.array(tails) > 1e-15, 2 * margins, margins + 4)
+            middles = enumerate(frame.core + margins // 2)
+            tails = np.array([solution.along(k, Sums.of(1, [n]))[0] for k, n in middles])
+            margins = doubled(margins, tails, history, (_LARGEST_BOX / count) ** (1 / len(sides)))
 
     if problem.table and problem.table.chain.axes:
         yield "truncation", candidates(problem.table)

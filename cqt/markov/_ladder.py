@@ -113,4 +113,5 @@ class _Judge:
             residual = _check.residual(self._chain, solution)
         residual = math.inf if residual is None else residual
         miss = max(miss, residual / (100 * tol)) if np.isfinite(miss + residual) else math.inf
-        return Result(solution, self._method, residual, max(error, residual), float(miss))
+        error = max(error, residual) + tol / 2  # a marginal ends within the tolerance
+        return Result(solution, self._method, residual, error, float(miss))

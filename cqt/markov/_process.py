@@ -93,7 +93,11 @@ def require_one_class(
 ) -> None:
     classes = graph.closed_classes(among)
     if len(classes) > 1:
-        raise reducible(*(describe(graph.anchor(members)) for members in classes[:2]))
+        # A class that leaks towards the edge of the box may still meet another there.
+        first = graph.reached(np.flatnonzero(classes[0]))
+        for members in classes[1:]:
+            if not (first & graph.reached(np.flatnonzero(members))).any():
+                raise reducible(describe(graph.anchor(classes[0])), describe(graph.anchor(members)))
 
 
 def distribution(

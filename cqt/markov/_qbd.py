@@ -54,6 +54,8 @@ class QBD(Process):
     """
 
     _names = ("the level", "the phase")
+    # Whether states that cannot be reached from the first count as closed classes.
+    _everywhere = True
 
     @quiet_underflow
     def __init__(
@@ -161,7 +163,7 @@ class QBD(Process):
     def _examined(self, chain: Chain) -> Table | str:
         starts = np.zeros((self._phases[0] if chain.axes == 1 else 1, chain.axes + 1), int)
         starts[:, -1] = np.arange(len(starts))
-        return examined(chain, starts, self._wording, lambda state: state[:2])
+        return examined(chain, starts, self._wording, lambda x: x[:2], everywhere=self._everywhere)
 
     @functools.cached_property
     def _verdict(self) -> Table | str | None:

@@ -23,7 +23,7 @@ from cqt.markov._solution import Solution
 
 
 class Regime(NamedTuple):
-    drifts: dict[int, float]  # of each far axis; exactly 0 where rounding cannot tell
+    drifts: dict[int, float]  # of each far axis; 0 where rounding cannot tell, and -inf with resets
     spreads: dict[int, float]  # the mean square step per unit of time
 
 
@@ -82,6 +82,8 @@ def _regimes(chain: Chain, face: _Face, nodes: Array, wording: Wording) -> list[
         found += (deeper := _regimes(chain, inner, reached, wording))
         for members in inner.graph.closed_classes(reached):
             if inner.graph.meets(inner.resets, members):
+                far = [axis for axis in range(chain.axes) if axis not in inner.axes]
+                found.append(Regime(dict.fromkeys(far, -math.inf), dict.fromkeys(far, 0.0)))
                 continue
             own = deeper
             if members.sum() < reached.sum():

@@ -41,7 +41,8 @@ def quarter_plane_walk(interior: Steps, level_zero: Steps, phase_zero: Steps, or
     Notes
     -----
     A jump down by more than the current phase ends at phase 0, as a batch service takes what is
-    there. A table that lists the step ``(0, 0)`` must sum to 1 or to 0.
+    there. A table that lists the step ``(0, 0)`` must sum to 1 or to 0. If the steps generate
+    only a sublattice, such as the states with an even sum, the walk lives on that of the origin.
 
     Examples
     --------
@@ -75,6 +76,11 @@ class _Walk(QBD):
         self._may_be_discrete = not stays and max(sums) <= 1 + 1e-13
         jumps = [phase for table in self._tables for _, phase in table]
         check_symbol_length(max(jumps) - min(jumps) + 1, "the longest jump")
+        # Steps that all keep a parity, say, leave the other states no part in the walk.
+        i, j = np.array(list({step for table in self._tables for step in table})).T
+        self._everywhere = (
+            len(i) > 1000 or np.gcd.reduce(np.outer(i, j) - np.outer(j, i), None) <= 1
+        )
         self._longest_jump = max(map(abs, jumps))
 
     @property

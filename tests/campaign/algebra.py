@@ -425,7 +425,10 @@ def minimal_solvent(C, B, A):
         raise ValueError("the roots do not split")
     radius = min((moduli[n - 1] + moduli[n]) / 2, 2 * moduli[n - 1] + 1)
     Z = scipy.linalg.ordqz(*pencil, sort=lambda a, b: abs(a) < radius * abs(b), output="complex")[5]
-    return np.linalg.solve(Z[:n, :n].T, Z[n:, :n].T).T
+    G = np.linalg.solve(Z[:n, :n].T, Z[n:, :n].T).T
+    if np.linalg.cond(B + A @ G) > 1e13:
+        raise ValueError("G exists, but R does not")
+    return G
 
 
 def quadratic(rng):

@@ -131,7 +131,7 @@ def walk_generator(tables, shape):
 
 
 def walk_drifts(tables):
-    """The criterion of Fayolle, Malyshev and Menshikov, where both induced chains are irreducible."""
+    """The criterion of Fayolle, Malyshev and Menshikov, for irreducible induced chains."""
     scale = sum(v for s, v in tables[0].items() if any(s)) or 1
 
     def mean(table, axis):
@@ -203,8 +203,13 @@ def blocks(rng):
 
     def rate(i, j):
         X = off_diagonal(i, j)
-        row = (off_diagonal(i, k) for k in range(i + above + 1))
-        return X - np.diag(sum(Y.sum(axis=1) for Y in row if Y is not None)) if i == j else X
+        if i != j:
+            return X
+        row = [
+            X := X * (1 - np.eye(m)),
+            *(off_diagonal(i, k) for k in range(i + above + 1) if k != i),
+        ]
+        return X - np.diag(sum(Y.sum(axis=1) for Y in row if Y is not None))
 
     unit = 1.2 * max(np.abs(rate(k, k)).max() for k in (0, 9)) if rng.random() < 0.4 else 0
 
@@ -234,7 +239,8 @@ def blocks(rng):
     def drift_verdict():
         phases = scipy.sparse.csr_array(sum(inner.values()))
         steps = sum(step * X.sum(axis=1) for step, X in inner.items())
-        reached = breadth_first_order(generator((200, m)), 0)[0]
+        Q = generator((200, m))
+        reached = np.concatenate([breadth_first_order(Q, k)[0] for k in range(m)])
         far = set((reached[reached > 150 * m] % m).tolist())
         classes = [c for c in closed_classes(phases) if far & set(c)]
         rows = [null_row(phases[c][:, c]) for c in classes]

@@ -37,7 +37,7 @@ def null_row(Q):
 
 
 def in_box(generator, shape):
-    """The distribution from state 0, where `generator(shape)` drops the steps that leave the box."""
+    """From state 0, where `generator(shape)` drops the steps that leave the box."""
     Q = generator(shape)
     labels = connected_components(Q, connection="strong")[1]
     reached = breadth_first_order(Q, 0, return_predecessors=False)
@@ -49,15 +49,17 @@ def in_box(generator, shape):
     sizes = np.bincount(labels)
     label = min(closed) if closed else max(labels[near], key=lambda k: sizes[k])
     members = np.flatnonzero(labels == label)
-    if not closed and len(members) < max(shape) / 8:
-        return None
+    if 0 not in members and len(closed_classes(inner)) > bool(closed):
+        return None  # the chain may never get there
     try:
         row = null_row(Q[members][:, members])
     except RuntimeError:
         return None
     x = np.zeros(Q.shape[0])
     x[members] = np.nan if row is None else row
-    return None if row is None else x.reshape(shape)
+    outside = np.ones(len(x))
+    outside[members] = 0
+    return x.reshape(shape) if x @ Q @ outside <= 1e-15 * (x @ Q).sum() else None
 
 
 def verified(generator, shape):
@@ -81,7 +83,7 @@ def verified(generator, shape):
 
 def from_entries(sources, targets, rates, size):
     data = np.concatenate(rates), (np.concatenate(sources), np.concatenate(targets))
-    Q = scipy.sparse.csr_array(data, shape=(size, size))
+    Q = scipy.sparse.csr_array(data, shape=(size, size), dtype=float)
     Q.setdiag(0)
     Q.eliminate_zeros()
     return Q

@@ -7,6 +7,8 @@ from hypothesis import assume, given, settings
 import cqt
 from cqt.markov import quarter_plane_walk
 
+from campaign.markov_chains import walk_generator
+from campaign.truncations import verified
 from chains import assert_matches, truncated_walk
 from support import seeds
 
@@ -107,7 +109,9 @@ def test_a_walk_without_drift_is_decided_by_its_reflections(push, stable):
     floor, wall = {(1, 0): 1, (0, -1): 1.5 * push}, {(0, 1): 1, (-1, 0): 1.5 * push}
     walk = quarter_plane_walk(inside, floor, wall, {(1, 0): 1})
     assert walk.is_stable() == stable
-    with pytest.raises(cqt.QTError, match=r"both (interior )?drifts are zero"):
+    with pytest.raises(
+        cqt.QTError, match="no method" if stable else "both interior drifts are zero"
+    ):
         walk.stationary()
 
 
@@ -122,9 +126,12 @@ def test_zero_level_drift_where_the_axes_cannot_be_swapped(offset):
     assert_matches(quarter_plane_walk(*tables).stationary(), truncated_walk(tables, 130, 130))
 
 
-def test_zero_level_drift_with_a_phase_that_spreads_far_is_refused():
-    with pytest.raises(cqt.ConvergenceError, match="spreads too far"):
-        quarter_plane_walk(*with_long_jumps(2.01)).stationary()
+def test_zero_level_drift_with_a_phase_that_spreads_far():
+    pi = quarter_plane_walk(*with_long_jumps(2.01)).stationary()
+    # Both queues go up as often as they go down.
+    floor, wall, origin = pi.marginal("level")[0], pi.marginal("phase")[0], pi[0, 0]
+    assert (1 - wall) * (2 - 2.01) + wall - origin == pytest.approx(0, abs=1e-12)
+    assert floor - 2 * (wall - origin) == pytest.approx(0, abs=1e-12)
 
 
 def test_the_growth_rate_is_the_mean_drift_along_the_boundary():
@@ -156,8 +163,15 @@ def test_bad_tables(which, change, error, message):
         quarter_plane_walk(*tables)
 
 
-def test_a_walk_that_keeps_its_parity_is_reducible():
+def test_a_walk_that_keeps_its_parity_lives_on_the_lattice_of_the_origin():
     inside = {(1, 1): 1, (1, -1): 1, (-1, 1): 1, (-1, -1): 4}
     tables = inside, {(1, 1): 1, (1, -1): 2}, {(1, 1): 1, (-1, 1): 2}, {(1, 1): 1}
-    with pytest.raises(ValueError, match="reducible"):
-        quarter_plane_walk(*tables).stationary()
+    expected = verified(lambda shape: walk_generator(tables, shape), (32, 32, 1))[..., 0]
+    assert not expected[::2, 1::2].any()
+    assert_matches(quarter_plane_walk(*tables).stationary(), expected)
+
+
+def test_a_walk_whose_phase_never_moves_is_reducible():
+    moving, resting = {(1, 0): 1, (-1, 0): 2}, {(1, 0): 1}
+    with pytest.raises(ValueError, match=r"reducible: states \(0, 0\) and \(0, 1\)"):
+        quarter_plane_walk(moving, resting, moving, resting).stationary()
