@@ -10,6 +10,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cqt._classics import (
+    bursty_tandem,
+    catastrophes,
+    erlang_a,
+    fork_join,
+    join_shortest_queue,
+    machine_repair,
+    n_model,
+    polling,
+    priority,
+    retrials,
+    tandem,
+    three_nodes,
+    unreliable_tandem,
+)
 from cqt._inputs import as_count, as_integer, as_real, as_vector
 from cqt._lowrank.factored import LowRank
 from cqt._matrix.public_functions import norm
@@ -20,14 +35,27 @@ from cqt._types import Size, quiet_underflow
 from cqt.markov import QBD, jackson_network
 
 __all__ = [
+    "bursty_tandem",
+    "catastrophes",
     "eigenvalue_example",
+    "erlang_a",
+    "fork_join",
     "jackson",
     "jackson_parameters",
+    "join_shortest_queue",
+    "machine_repair",
     "merton",
     "mm1",
+    "n_model",
+    "polling",
+    "priority",
+    "retrials",
     "shortest_queue",
     "square_root_example",
     "strip",
+    "tandem",
+    "three_nodes",
+    "unreliable_tandem",
     "wide_band",
 ]
 

@@ -25,7 +25,7 @@ LAYERS = [
     {"_generators"},
     {"_equations", "_functions", "_spectrum"},
     {"markov"},
-    {"gallery", "plot", "_storage"},
+    {"gallery", "_classics", "plot", "_storage"},
     {"__init__"},
 ]
 

@@ -1,11 +1,12 @@
 """Markov chains and queues with infinitely many states.
 
-A state is a pair ``(level, phase)``. Rows that sum to 0 hold rates, and rows that sum to 1 hold
-probabilities.
+`Model` takes a transition function. In the models that take blocks or tables, a state is a pair
+``(level, phase)``; rows that sum to 0 hold rates, and rows that sum to 1 probabilities.
 """
 
 from cqt.markov._distribution import Distribution
 from cqt.markov._hessenberg import GM1, MG1
+from cqt.markov._model import Model
 from cqt.markov._one_dimensional import stationary, transient
 from cqt.markov._qbd import QBD
 from cqt.markov._walks import jackson_network, quarter_plane_walk
@@ -15,6 +16,7 @@ __all__ = [
     "MG1",
     "QBD",
     "Distribution",
+    "Model",
     "jackson_network",
     "quarter_plane_walk",
     "stationary",

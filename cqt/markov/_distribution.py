@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from cqt._types import Array, Size, quiet_underflow
 from cqt.markov._indexing import probabilities
 from cqt.markov._layout import Label, Layout, Queue
 from cqt.markov._solution import Solution
-from cqt.markov._tails import Tails
+from cqt.markov._tails import CutTails, Tails
 
 
 class Distribution:
@@ -47,6 +48,16 @@ class Distribution:
         pi._solution, pi._layout, pi._tails = tails.solution, layout, tails
         pi._facts = method, residual, error
         return pi
+
+    def _cut_at(
+        self, edge: float, wider: Callable[[float], Iterator[tuple[Distribution, float]]]
+    ) -> Distribution:
+        """Of a model that is cut where this much mass is left. `wider` gives wider cuts."""
+        tails = CutTails(
+            self._tails, edge, lambda small: ((pi._tails, pi._layout, e) for pi, e in wider(small))
+        )
+        method = "truncation" if "truncation" in self.method else f"{self.method}, truncation"
+        return Distribution._of(tails, self._layout, method, self.residual, self.error + edge)
 
     @property
     def method(self) -> str:

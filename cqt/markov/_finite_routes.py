@@ -29,7 +29,7 @@ def elimination(problem: Problem, is_affordable: Budget) -> Iterator[Series]:
 
 def _solved(graph: Graph, members: Array) -> tuple[TensorSolution, float]:
     x, error = np.zeros(graph.size), 0.0
-    x[members], error = finite_row(graph.generator(members)) if members.sum() > 1 else (1, 0)
+    x[members], error = finite_row(graph.generator(members))[:2] if members.sum() > 1 else (1, 0)
     return TensorSolution(x.reshape(graph.shape), list(map(Plain, graph.shape[:-1]))), error
 
 

@@ -52,19 +52,24 @@ def growth(queue: str, drift: float, small: float, unit: str) -> str | None:
 
 def analyse(graph: Graph, reached: Array, wording: Wording) -> Table | str:
     """The chain, ready to be solved; or why it is unstable from the nodes `reached`."""
-    chain = graph.chain
-    no_resets = Chain(chain.moves[:0], chain.rates[:0])
-    whole = _Face(graph, list(range(chain.axes)), np.arange(len(chain.rates)), no_resets)
-    regimes = _regimes(chain, whole, reached, wording)
-    if reason := _escape(chain, regimes, whole.axes, wording):
+    chain, axes = graph.chain, list(range(graph.chain.axes))
+    regimes = regimes_of(graph, reached, wording)
+    if reason := escape(chain, regimes, axes, wording):
         return reason
     classes = graph.closed_classes(reached)
     if not classes:
         raise ConvergenceError("the chain never returns to its first states, so it has no base")
     members = classes[0]
     if members.sum() < reached.sum():
-        regimes = _regimes(chain, whole, graph.reached(np.flatnonzero(members)[:1]), wording)
-    return Table(graph, members, _guesses(regimes, whole.axes))
+        regimes = regimes_of(graph, graph.reached(np.flatnonzero(members)[:1]), wording)
+    return Table(graph, members, _guesses(regimes, axes))
+
+
+def regimes_of(graph: Graph, reached: Array, wording: Wording) -> list[Regime]:
+    chain = graph.chain
+    no_resets = Chain(chain.moves[:0], chain.rates[:0])
+    whole = _Face(graph, list(range(chain.axes)), np.arange(len(chain.rates)), no_resets)
+    return _regimes(chain, whole, reached, wording)
 
 
 def _regimes(chain: Chain, face: _Face, nodes: Array, wording: Wording) -> list[Regime]:
@@ -89,7 +94,7 @@ def _regimes(chain: Chain, face: _Face, nodes: Array, wording: Wording) -> list[
             if members.sum() < reached.sum():
                 around = inner.graph.reached(np.flatnonzero(members)[:1])
                 own = _regimes(chain, inner, around, wording)
-            if not _escape(inner.graph.chain, own, inner.axes, wording):
+            if not escape(inner.graph.chain, own, inner.axes, wording):
                 found.append(_regime(chain, inner, members, own))
     return found
 
@@ -183,7 +188,9 @@ def _guesses(regimes: list[Regime], axes: list[int]) -> dict[int, float | None]:
     return guesses
 
 
-def _escape(chain: Chain, regimes: list[Regime], axes: list[int], wording: Wording) -> str | None:
+def escape(
+    chain: Chain | None, regimes: list[Regime], axes: list[int], wording: Wording
+) -> str | None:
     """How the chain on these axes can run off, or None if it cannot."""
     fields = [{k: v for k, v in regime.drifts.items() if k in axes} for regime in regimes]
     reasons, is_undecided = [], False
@@ -231,16 +238,22 @@ def _circling(drifts: Array, queues: list[str]) -> str | None:
     )
 
 
-def _without_drift(chain: Chain) -> str | None:
+def _without_drift(chain: Chain | None) -> str | None:
     """With no drift inside, a walk is a reflected Brownian motion in a wedge, seen from afar.
 
     It is positive recurrent if the two reflections lean towards the corner by more than twice the
     angle of the wedge (Aspandiiarov, Iasnogorodski and Menshikov).
     """
     problem = (
-        "both interior drifts are zero" if chain.axes == 2 else "two or more queues have no drift"
+        "both interior drifts are zero"
+        if chain and chain.axes == 2
+        else "two or more queues have no drift"
     )
-    if (chain.axes, chain.modes, chain.thresholds) == (2, 1, [1, 1]) and not chain.is_reset.any():
+    if (
+        chain
+        and (chain.axes, chain.modes, chain.thresholds) == (2, 1, [1, 1])
+        and not chain.is_reset.any()
+    ):
 
         def rates_at(*state: int) -> Array:
             return chain.rates[:, 0, 0] * ((chain.start <= state) & (chain.stop > state)).all(

@@ -20,7 +20,7 @@ from cqt._options import current
 from cqt._progress import logger
 from cqt._types import Array
 from cqt.markov import _basis_routes as routes
-from cqt.markov._layout import Label, Queue
+from cqt.markov._layout import Label, Layout, Queue
 from cqt.markov._matrix_geometric import solve_by_levels
 from cqt.markov._problem import Table
 from cqt.markov._solution import Solution
@@ -53,7 +53,7 @@ class Tails:
     def __init__(
         self, solution: Solution, table: Table | None = None, *, exact: bool = False
     ) -> None:
-        self.solution, self._table, self._is_exact = solution, table, exact
+        self.solution, self._table, self.is_exact = solution, table, exact
 
     def beyond(self, coordinates: Sequence[Queue | Label], bounds: Array, error: float) -> Array:
         """P(Σ coordinates > n) for each n of the sorted `bounds`."""
@@ -84,7 +84,7 @@ class Tails:
         return _doubted(values, doubtful, error)
 
     def _is_doubtful(self, values: Array, error: float) -> Array:
-        return values < (-math.inf if self._is_exact else min(error / agreement(), 0.01))
+        return values < (-math.inf if self.is_exact else min(error / agreement(), 0.01))
 
     def _mirrored(self, queues: list[Queue], bounds: Array) -> Array:
         """A long strip whose mass is at its far end, from which the chain counts."""
@@ -228,6 +228,42 @@ class Tails:
                 return
             yield solve_by_levels(table.confined, level, bases, table.anchor)
             margins = margins * 3 // 2
+
+
+class CutTails(Tails):
+    """Of a model with queues that are cut off. A tail near the cut needs a wider one.
+
+    That takes the user's function, which a pickle leaves behind.
+    """
+
+    def __init__(
+        self,
+        inner: Tails,
+        edge: float,
+        wider: Callable[[float], Iterator[tuple[Tails, Layout, float]]] | None,
+    ) -> None:
+        super().__init__(inner.solution, inner._table, exact=inner.is_exact)
+        self._inner, self._edge, self._wider = inner, edge, wider
+
+    def __reduce__(self) -> tuple:
+        return CutTails, (self._inner, self._edge, None)
+
+    def beyond(self, coordinates: Sequence[Queue | Label], bounds: Array, error: float) -> Array:
+        with held_doubts() as doubts:
+            values = self._inner.beyond(coordinates, bounds, error)
+        edge = self._edge
+        if self._wider and (values * agreement() < edge).any():
+            with contextlib.suppress(QTError):
+                for tails, layout, edge in self._wider(_UNDERFLOW):
+                    named = {c.name: c for c in layout}
+                    with held_doubts() as doubts:
+                        values = tails.beyond([named[c.name] for c in coordinates], bounds, error)
+                    if edge <= max(values.min() * agreement(), _UNDERFLOW):
+                        break
+        near_the_cut = (values * agreement() < edge) & (edge > _UNDERFLOW)
+        for message in [] if near_the_cut.any() else filter(None, doubts):
+            warn_accuracy(message)
+        return _doubted(values, near_the_cut, error)
 
 
 def agreement() -> float:

@@ -1,0 +1,359 @@
+"""Read a transition function into a `Chain`, by calling it.
+
+Each axis has a *head*: the states before its rates settle. A *cell* is a mode, and on each axis
+either one state of the head or the whole tail. States near the heads are explored for real. Each
+cell that they meet is then read at a state some 1e9 out, where a step and a reset look different,
+and that row must predict the function at every other state of the cell that is tried. Where it does
+not, bisection finds the threshold, and the head grows.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+import operator
+import random
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from cqt._basis import ENDLESS
+from cqt._options import check_dense_size
+from cqt.markov._chain import Chain
+from cqt.markov._rule import Row, Rule, State
+
+# A row relative to its state: for each axis a step and whether it is a reset; the mode; the rate.
+Pattern: TypeAlias = list[tuple[tuple[tuple[int, bool], ...], State, float]]
+
+# Far states differ from a reachable one by multiples of this, which keeps any small residue.
+_PERIOD = 5040
+FAR = 10**9 // _PERIOD * _PERIOD
+# The longest head and the most cells. An axis that needs more is treated as one that never settles.
+_LONGEST_HEAD, _MOST_CELLS = 20_000, 100_000
+# Each axis is scanned state by state this far; so many cells get the full set of probes.
+_SCANNED, _PROBED_CELLS = 1000, 200
+_MOST_ROUNDS = 200
+
+
+class Unsettled(Exception):
+    """The rates keep changing along the coordinates at these places."""
+
+    def __init__(self, places: Iterable[int]) -> None:
+        self.places = set(places)
+
+
+class Prober:
+    """`places` are those of the axes in a state. All other coordinates make up the mode.
+
+    With `support`, the states to look at are those that it lists for given sides of a box. Without,
+    they are those that the seeds lead to.
+    """
+
+    def __init__(
+        self,
+        rule: Rule,
+        places: Sequence[int],
+        seeds: Sequence[State],
+        watch: Callable[[Sequence[State]], None] = lambda modes: None,
+        support: Callable[[list[int]], Iterable[State]] | None = None,
+    ) -> None:
+        self._rule, self.places, self._watch, self._support = rule, list(places), watch, support
+        self._others = [k for k in range(len(seeds[0])) if k not in places]
+        self._order = np.argsort([*self.places, *self._others]).tolist()
+        self._seeds, self._rows = list(seeds), dict[State, Row]()
+        self.heads, self._jumps = [1] * len(places), [1] * len(places)
+        self.modes: dict[State, int] = {}
+        self.patterns: dict[State, Pattern] = {}
+        self._witnesses: dict[State, list[State]] = {}
+        self._random, self.is_closed = random.Random(0), False
+
+    def split(self, state: State) -> tuple[list[int], State]:
+        return [state[k] for k in self.places], tuple([state[k] for k in self._others])
+
+    def join(self, numbers: Sequence[int], mode: State) -> State:
+        values = (*numbers, *mode)
+        return tuple([values[k] for k in self._order])
+
+    def cell(self, state: State) -> State:
+        cell = list(state)
+        for k, head in zip(self.places, self.heads, strict=True):
+            if cell[k] > head:
+                cell[k] = head
+        return tuple(cell)
+
+    def add(self, seeds: Iterable[State]) -> None:
+        self._seeds += seeds
+
+    def chain(self) -> Chain:
+        """Raises `Unsettled` for the axes that must be cut off instead."""
+        for _ in range(_MOST_ROUNDS):
+            before = [*self.heads, *self._jumps]
+            self._explore()
+            self._read_cells()
+            if before == [*self.heads, *self._jumps] and self.confirm([_SCANNED] * len(self.heads)):
+                return self._tabulated()
+        raise Unsettled(self.places)
+
+    def _explore(self) -> None:
+        """Within a margin of the heads; and beyond it, into cells that are new."""
+        sides = [
+            head + 2 * min(jump, 8) + 1 for head, jump in zip(self.heads, self._jumps, strict=True)
+        ]
+        pending = deque(self._support(sides) if self._support else dict.fromkeys(self._seeds))
+        seen, witnesses, bounds = (
+            set(pending),
+            defaultdict(list),
+            list(zip(self.places, sides, strict=True)),
+        )
+        self.is_closed = self._support is None
+        while pending:
+            state = pending.popleft()
+            cell = self.cell(state)
+            if cell in witnesses and any([state[k] >= side for k, side in bounds]):
+                self.is_closed = False
+                continue
+            if cell not in witnesses:
+                self._index(self.split(state)[1])
+            witnesses[cell].append(state)
+            if state not in self._rows:
+                self._rows[state] = self._rule(state)
+            for target in () if self._support else self._rows[state]:
+                if target not in seen:
+                    seen.add(target)
+                    pending.append(target)
+        self._witnesses = dict(witnesses)
+
+    def _index(self, mode: State) -> int:
+        if mode not in self.modes:
+            self.modes[mode] = len(self.modes)
+            if len(self.modes) % 256 == 0:
+                self._watch(list(self.modes))
+        return self.modes[mode]
+
+    def real_rows(self) -> dict[State, Row]:
+        """Of all states that were explored; all that can be reached if `is_closed`."""
+        return {state: self._rows[state] for states in self._witnesses.values() for state in states}
+
+    def _tails(self, state: State) -> list[int]:
+        return [k for k, head in zip(self.places, self.heads, strict=True) if state[k] >= head]
+
+    def _far(self, state: State) -> State:
+        """The far state that its cell is read at. No two axes are alike there."""
+        far = list(state)
+        for rank, k in enumerate(self._tails(state)):
+            far[k] = far[k] % _PERIOD + FAR // _PERIOD * 3 // (3 + rank) * _PERIOD
+        return tuple(far)
+
+    def _tried(self, state: State) -> Row | None:
+        """The row of a state that may not be reachable, and so may make the function fail."""
+        if state in self._rows:
+            return self._rows[state]
+        try:
+            return self._rule(state)
+        except (TypeError, ValueError):
+            return None
+
+    def _pattern(self, state: State) -> Pattern | None:
+        if (row := self._tried(state)) is None:
+            return None
+        pattern: Pattern = []
+        for target, rate in row.items():
+            moves = []
+            for k in self.places:
+                step = target[k] - state[k]
+                if abs(step) > _LONGEST_HEAD < target[k]:  # it depends on a far coordinate
+                    raise Unsettled({k, *self._tails(state)})
+                moves.append((target[k], True) if step < -_LONGEST_HEAD else (step, False))
+            pattern.append((tuple(moves), self.split(target)[1], rate))
+        return pattern
+
+    def _predicts(self, pattern: Pattern | None, state: State) -> bool:
+        row = self._tried(state)
+        if pattern is None or row is None:
+            return pattern is row
+        numbers, expected = self.split(state)[0], dict[State, float]()
+        for moves, mode, rate in pattern:
+            target = self.join(
+                [y if fixed else x + y for x, (y, fixed) in zip(numbers, moves, strict=True)], mode
+            )
+            expected[target] = expected.get(target, 0.0) + rate
+        return expected == row or (
+            expected.keys() == row.keys()
+            and all(math.isclose(rate, row[key], rel_tol=1e-14) for key, rate in expected.items())
+        )
+
+    def _read_cells(self) -> None:
+        heads, self.patterns = list(self.heads), {}
+        cells = list(self._witnesses.items())
+        share = _PROBED_CELLS / len(cells)
+        # The far corner first: it shows at once if two axes chase each other's thresholds.
+        for cell, states in sorted(cells, key=lambda item: -len(self._tails(item[0]))):
+            is_probed = self._tails(cell) and not self.is_closed
+            far = self._far(states[-1]) if is_probed else states[0]
+            pattern = self._pattern(far)
+            if pattern is not None:
+                self.patterns[cell] = pattern
+            probes = self._probes(states[-1]) if is_probed and self._random.random() < share else []
+            for state in [*probes, *states] if is_probed else []:
+                is_new = all(state[k] >= heads[self.places.index(k)] for k in self._tails(cell))
+                if is_new and not self._predicts(pattern, state):
+                    self._raise_head(pattern, state, far, heads)
+        for moves, _, _ in itertools.chain(*self.patterns.values()):
+            for axis, (step, is_reset) in enumerate(moves):
+                if is_reset:
+                    heads[axis] = max(heads[axis], step + 1)
+                elif step > 0:
+                    self._jumps[axis] = max(self._jumps[axis], step)
+        self._set_heads(heads)
+
+    def _set_heads(self, heads: list[int]) -> None:
+        if max(heads) > _LONGEST_HEAD or math.prod(h + 1 for h in heads) * len(self.modes) > max(
+            _MOST_CELLS, 2 * len(self._witnesses)
+        ):
+            raise Unsettled([self.places[int(np.argmax(heads))]])
+        self.heads = heads
+
+    def _probes(self, state: State) -> Iterator[State]:
+        """Out along each axis, on and beside the diagonal, and at random distances."""
+        tails = self._tails(state)
+        distances = [[FAR * (k == j) for k in tails] for j in tails]
+        distances += [
+            [
+                FAR // 100 // _PERIOD * _PERIOD + max(state[j] for j in tails) - state[k]
+                for k in tails
+            ]
+        ]
+        distances += [
+            [10 ** self._random.randint(0, 5) * _PERIOD for _ in tails]
+            for _ in range(2 * len(tails))
+        ]
+        for row in distances[::-1]:
+            moved = dict(zip(tails, row, strict=True))
+            yield tuple([x + moved[k] if k in moved else x for k, x in enumerate(state)])
+
+    def _raise_head(
+        self, pattern: Pattern | None, state: State, far: State, heads: list[int]
+    ) -> None:
+        """Move to the far state axis by axis, and bisect where the pattern starts to hold."""
+        path, tails = [state], self._tails(far)
+        for k in tails:
+            path.append(_with(path[-1], k, far[k]))
+        last = max(j for j in range(len(tails)) if j == 0 or not self._predicts(pattern, path[j]))
+        state, k = path[last], tails[last]
+        wrong, right = state[k], far[k]
+        while abs(right - wrong) > 1:
+            middle = (wrong + right) // 2
+            wrong, right = (
+                (wrong, middle)
+                if self._predicts(pattern, _with(state, k, middle))
+                else (middle, right)
+            )
+        if right > _LONGEST_HEAD:
+            # A threshold that moves with another axis is one on their difference.
+            edge = _with(state, k, right)
+            trials = ((j, x) for j in tails for x in (edge[j] // 10, edge[j] + FAR))
+            raise Unsettled(
+                [
+                    k,
+                    *(
+                        j
+                        for j, x in trials
+                        if x > _LONGEST_HEAD and not self._predicts(pattern, _with(edge, j, x))
+                    ),
+                ]
+            )
+        axis = self.places.index(k)
+        heads[axis] = max(heads[axis], right)
+
+    def confirm(self, reaches: Sequence[int]) -> bool:
+        """Whether the function is as tabulated at fresh states out to these. If not, heads grow.
+
+        Every state along each axis is tried, in one cell after another, and some states inside.
+        """
+        heads, states = list(self.heads), [s[-1] for s in self._witnesses.values()]
+        for axis, k in enumerate([] if self.is_closed else self.places):
+            outer = [state for state in states if state[k] >= heads[axis]]
+            count = min(reaches[axis], 5 * _SCANNED)
+            stride = (
+                functools.reduce(
+                    math.gcd,
+                    (m[axis][0] for p in self.patterns.values() for m, _, _ in p if not m[axis][1]),
+                    0,
+                )
+                or 1
+            )
+            for step, state in zip(range(0, count, stride), itertools.cycle(outer)):
+                trial = _with(state, k, state[k] + step)
+                if step % 8 == 7:
+                    j = self._random.choice(self._tails(state))
+                    reach = reaches[self.places.index(j)]
+                    trial = _with(trial, j, trial[j] + 12 * self._random.randrange(reach // 12 + 1))
+                if not self._predicts(pattern := self.patterns.get(self.cell(state)), trial):
+                    self._raise_head(pattern, trial, self._far(state), heads)
+                    break
+        is_confirmed = heads == self.heads
+        self._set_heads(heads)
+        return is_confirmed
+
+    def _tabulated(self) -> Chain:
+        """One term for each move from each run of cells with equal rates."""
+        d = len(self.places)
+        steps = [
+            {
+                moves[axis]
+                for cell, p in self.patterns.items()
+                if cell[k] == self.heads[axis]
+                for moves, _, _ in p
+            }
+            for axis, k in enumerate(self.places)
+        ]
+        entries = defaultdict(list)
+        for cell, pattern in self.patterns.items():
+            numbers, mode = self.split(cell)
+            box = tuple(
+                (x, x + 1 if x < h else ENDLESS) for x, h in zip(numbers, self.heads, strict=True)
+            )
+            for moves, target, rate in pattern:
+                moves = tuple(map(_as_far_out, numbers, moves, steps))
+                entries[box, moves].append((self.modes[mode], self._index(target), rate))
+        terms = [(box, moves, tuple(sorted(rates))) for (box, moves), rates in entries.items()]
+        for axis in range(d):
+            terms = _merged(terms, axis)
+        check_dense_size(len(terms), len(self.modes) ** 2, "the table of the chain's rates")
+        table = np.zeros((len(terms), len(self.modes), len(self.modes)))
+        for X, (_, _, rates) in zip(table, terms, strict=True):
+            for i, j, rate in rates:
+                X[i, j] += rate
+        rows = [list(map(operator.add, box, moves)) for box, moves, _ in terms]
+        return Chain(np.array(rows, np.int64).reshape(len(terms), d, 4), table)
+
+
+def _with(state: State, place: int, value: int) -> State:
+    return (*state[:place], value, *state[place + 1 :])
+
+
+def _as_far_out(
+    x: int, move: tuple[int, bool], far_moves: set[tuple[int, bool]]
+) -> tuple[int, bool]:
+    """From one state, a step down is also a reset. It is called one unless far states make it."""
+    step, is_reset = move
+    is_long = not is_reset and step < -1 and move not in far_moves and -step > x + step
+    return (x + step, True) if is_long else move
+
+
+def _merged(terms: list[tuple[tuple, tuple, tuple]], axis: int) -> list[tuple[tuple, tuple, tuple]]:
+    runs = defaultdict(list)
+    for box, moves, rates in terms:
+        runs[box[:axis], box[axis + 1 :], moves, rates].append(box[axis])
+    merged = []
+    for (before, after, moves, rates), ranges in runs.items():
+        ranges.sort()
+        start = ranges[0][0]
+        for (_, stop), (following, _) in itertools.pairwise([*ranges, (-1, -1)]):
+            if following != stop:
+                merged.append(((*before, (start, stop), *after), moves, rates))
+                start = following
+    return merged
