@@ -127,7 +127,9 @@ def limited_polling(rho):
 
 def shortest_queue(rho):
     def figures(pi):
-        idle = [pi.expect(lambda n, d, longer, k=k: n == 0 and (d == 0 or longer != k)) for k in (0, 1)]
+        idle = [
+            pi.expect(lambda n, d, longer, k=k: n == 0 and (d == 0 or longer != k)) for k in (0, 1)
+        ]
         known = {0.7: 1.2390368194}.get(rho, pi.mean("shorter"))
         return [2 - 0.5 * idle[0] - 1.5 * idle[1], pi.mean("shorter")], [2 * rho, known]
 
@@ -168,11 +170,16 @@ def slowdown(rho):
         yield (first, second - 1), (second > 0) * 1
 
     first = birth_death_mean(lambda k: rho + 0 * k, lambda k: np.where(k < 500, 1.001, 1))
-    return Model(tandem, (0, 0), ("first", "second")), lambda pi: (pi.mean(), [first, rho / (1 - rho)])
+    return Model(tandem, (0, 0), ("first", "second")), lambda pi: (
+        pi.mean(),
+        [first, rho / (1 - rho)],
+    )
 
 
 def impatience(rho):
-    exact = birth_death_mean(lambda k: 50 * rho + 0 * k, lambda k: np.minimum(k, 50) + 0.1 * np.maximum(k - 50, 0))
+    exact = birth_death_mean(
+        lambda k: 50 * rho + 0 * k, lambda k: np.minimum(k, 50) + 0.1 * np.maximum(k - 50, 0)
+    )
     return gallery.erlang_a(50 * rho, 1, 50, 0.1), lambda pi: (pi.mean("customers"), exact)
 
 
@@ -206,7 +213,10 @@ def plain_shortest_queue(rho):
 
 
 def three_nodes(rho):
-    loads, routing = rho - np.array([0, 0.05, 0.1]), np.array([[0, 0.3, 0.2], [0.1, 0, 0.3], [0.2, 0.1, 0]])
+    loads, routing = (
+        rho - np.array([0, 0.05, 0.1]),
+        np.array([[0, 0.3, 0.2], [0.1, 0, 0.3], [0.2, 0.1, 0]]),
+    )
     model = gallery.three_nodes((loads - loads @ routing).tolist(), (1, 1, 1), routing.tolist())
     return model, lambda pi: (pi.mean(), loads / (1 - loads))
 
@@ -216,7 +226,16 @@ def three_classes(rho):
         yield from (((high + 1, middle, low), rho / 3), ((high, middle + 1, low), rho / 3))
         yield (high, middle, low + 1), rho / 3
         if high or middle or low:
-            yield ((high - 1, middle, low) if high else (0, middle - 1, low) if middle else (0, 0, low - 1)), 1
+            yield (
+                (
+                    (high - 1, middle, low)
+                    if high
+                    else (0, middle - 1, low)
+                    if middle
+                    else (0, 0, low - 1)
+                ),
+                1,
+            )
 
     sums = rho * np.arange(4) / 3
     model = Model(queue, (0, 0, 0), ("high", "middle", "low"))

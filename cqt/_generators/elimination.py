@@ -94,8 +94,7 @@ def _censored(Q: Array | scipy.sparse.csr_array, width: int, panel: int) -> list
         start = max(stop - panel * (1 + width // 1024), 1)
         first = max(start - width, 0)
         if first < held:
-            fresh = Q[first:stop, first:stop]
-            fresh = fresh.copy() if isinstance(fresh, np.ndarray) else fresh.toarray()
+            fresh = _window(Q, first, stop)
             fresh[held - first :, held - first :] = window
             window, held = fresh, first
         k = start - held
@@ -105,6 +104,17 @@ def _censored(Q: Array | scipy.sparse.csr_array, width: int, panel: int) -> list
         window, stop = censored, start
         stages.append((held, visits))
     return stages
+
+
+def _window(Q: Array | scipy.sparse.csr_array, first: int, stop: int) -> Array:
+    if isinstance(Q, np.ndarray):
+        return Q[first:stop, first:stop].copy()
+    # SciPy's slicing costs more than a narrow panel does.
+    ends, block = Q.indptr[first : stop + 1], np.zeros((stop - first,) * 2)
+    rows, columns = np.arange(stop - first).repeat(np.diff(ends)), Q.indices[ends[0] : ends[-1]]
+    inside = (first <= columns) & (columns < stop)
+    block[rows[inside], columns[inside] - first] = Q.data[ends[0] : ends[-1]][inside]
+    return block
 
 
 def _substituted(stages: list[tuple[int, Array]], n: int) -> tuple[Array, bool]:

@@ -18,10 +18,13 @@ _FIRST_GUESS = 4.0
 _LOWEST = -0.25
 # Poles per unit of artanh, and poles on top, for 11 digits on most walks.
 _DENSITY, _SPARE = 11.5, 6
-# The shares of that number in successive tries: for small blocks, and for those of _LARGE rows.
+# Poles at 0 for jumps of 2.
+_ZEROS = 10
+# The shares of those numbers in successive tries: for small blocks, and for those of _LARGE rows.
 _SHARES = (1.0, 1.12, 1.33, 1.6, 2.0, 2.6, 3.4)
-_LARGE_SHARES = (0.35, 0.8, 0.92, 1.1, 1.35, 1.7, 2.2)
-_LARGE = 330
+_LARGE_SHARES = (0.8, 0.92, 1.1, 1.35, 1.7, 2.2)
+_SMALL, _LARGE = 70, 330
+_PILOTS, _PILOT_SHARE = 5, 0.45
 # Past this cost, one solve would take minutes.
 _DEAREST = 2e12
 # A longer stride multiplies the size by more than it can save.
@@ -86,16 +89,27 @@ def stride_of(table: Table, axis: int) -> int:
     return stride if stride <= _LONGEST_STRIDE else 1
 
 
-def rational_basis(
-    table: Table, axis: int, mean: float, share: float, widening: float = 1
-) -> Basis:
-    """For a queue that, once past its exact states, is on average `mean` past them."""
+def rational_basis(table: Table, axis: int, mean: float, share: float, tilt: float = 1.0) -> Basis:
+    """For a queue that, once past its exact states, is on average `mean` past them.
+
+    `share` scales the size. Beyond 1 it also widens the range, and adds poles at 0: those serve the
+    oscillating parts of a sequence, which batches and joint steps bring about.
+    """
     if axis not in table.guesses:
         return _bounded(table, axis)
-    stride = stride_of(table, axis)
-    lowest, distance = pole_range(mean / stride, widening)
-    count = share * pole_count(mean / stride, widening)
-    return Rational(graded_poles(lowest, distance, round(count)), exact_states(table, axis), stride)
+    chain, stride = table.chain, stride_of(table, axis)
+    steps = chain.step * ~chain.is_reset
+    is_joint = ((steps * steps[:, [axis]] > 0).sum(axis=1) > 1).any()
+    zeros = _ZEROS * (max(chain.jumps[axis] / stride - 1, 0) + is_joint / 2) ** 0.75
+    widening = max(share / 1.4, 1) ** 3
+    lowest, distance = (
+        pole_range(mean / stride, widening * (1 + zeros / 12))[0],
+        pole_range(mean / stride, widening)[1],
+    )
+    count, extra = pole_count(mean / stride, widening), max(share - 1, 0)
+    zeros = round(share * zeros + extra * count / 2)
+    poles = graded_poles(lowest, distance, round((share - extra / 4) * count))
+    return Rational(poles, exact_states(table, axis) + zeros * stride, stride, tilt)
 
 
 def level_axes(table: Table) -> list[int]:
@@ -129,22 +143,30 @@ def projection(problem: Problem, is_affordable: Budget) -> Iterator[Series]:
         rest, failures = others(table, axis), 0
         means = [table.guesses.get(k) or table.guesses[axis] or _FIRST_GUESS for k in rest]
         full = [exact_states(table, k) + pole_count(m) for k, m in zip(rest, means, strict=True)]
-        shares = _LARGE_SHARES if table.chain.modes * math.prod(full) > _LARGE else _SHARES
-        for share in shares:
-            widening = max(share / 1.35, 1) ** 2.5
-            pairs = zip(rest, means, strict=True)
-            bases = [rational_basis(table, k, mean, share, widening) for k, mean in pairs]
+        rows = table.chain.modes * math.prod(full)
+        # Where solves are dear, rough ones first find out how far the queues reach.
+        pilots = _PILOTS if rows > _LARGE or (rows > _SMALL and not table.guesses[axis]) else 0
+        shares = [*[_PILOT_SHARE] * pilots, *(_LARGE_SHARES if rows > _LARGE else _SHARES)]
+        while shares:
+            share = shares.pop(0)
+            bases = [rational_basis(table, k, m, share) for k, m in zip(rest, means, strict=True)]
             cost = checked_cost(table, axis, bases)
             if not is_affordable(cost):
                 return
             try:
                 solution = solve_by_levels(table.confined, axis, bases, table.anchor)
             except (ConvergenceError, SingularError):  # the projected chain can be singular
-                if (failures := failures + 1) > 1:
+                if (failures := failures + 1) > 2:
                     raise
                 continue
-            yield Candidate(solution, cost)
-            means = [mean_excess(solution, k, exact_states(table, k) - 1) for k in rest]
+            before, means = (
+                means,
+                [mean_excess(solution, k, exact_states(table, k) - 1) for k in rest],
+            )
+            if share > _PILOT_SHARE:
+                yield Candidate(solution, cost)
+            elif max(np.divide(means, before)) < 2:
+                shares = [share for share in shares if share > _PILOT_SHARE]
 
     if problem.table and len(problem.table.guesses) > 1:
         for axis in level_axes(problem.table):

@@ -17,7 +17,7 @@ from cqt._types import Array
 from cqt.markov._distribution import Distribution
 from cqt.markov._enumeration import Cut, Enumeration, most_states
 from cqt.markov._forms import MOST_MODES, Reader, Tabulated, layout_of
-from cqt.markov._probing import Unsettled
+from cqt.markov._probing import SCANNED, Unsettled
 from cqt.markov._problem import Table
 from cqt.markov._process import distribution, require_one_class
 from cqt.markov._rule import State
@@ -110,7 +110,9 @@ def _tabulated(
         pi = distribution(table, form.layout)
         # The balance equations hold for the table. They hold for the function if it agrees with
         # the table at fresh states, all over the range where the mass has turned out to be.
-        if form.prober.confirm([pi._solution.reach(k, 1e-12) for k in range(form.chain.axes)]):
+        if form.prober.confirm(
+            [pi._solution.reach(k, 1e-12) for k in range(form.chain.axes)], SCANNED
+        ):
             break
         form.read()
     else:

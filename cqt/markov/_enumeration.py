@@ -80,9 +80,11 @@ class Cut:
         return near + flows @ (self._values(leaving) > self._bounds)
 
     def widened(self, masses: Array, small: float) -> Cut:
-        """Each bound grows as far as its edge mass suggests, but by at most double."""
+        """Each bound grows as far as its edge mass suggests, but at most 2 or, alone, 4 times."""
         needed = math.log(small) / np.log(np.clip(masses, 1e-300, 0.5))
-        factors = np.where(masses > small, np.clip(1.1 * needed, 1.25, 2), 1)
+        factors = np.where(
+            masses > small, np.clip(1.1 * needed, 1.25, 2 if self.forms[1:].size else 4), 1
+        )
         return Cut(self.places, np.ceil(self.margins * factors).astype(int), self._seeds)
 
     def worst(self, masses: Array) -> list[int]:

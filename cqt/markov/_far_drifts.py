@@ -34,7 +34,7 @@ def far_escape(
             far = {k: x + offset for k, x in zip(order, _DISTANCES, strict=False)}
             frozen = _frozen(rule, far, _HEADS.get(len(places), 3))
             try:
-                form = Tabulated(frozen, space, space.queues, seeds)
+                form = Tabulated(frozen, space, space.queues, seeds, scanned=0)
             except Unsettled:
                 raise ConvergenceError(undecided) from None
             axes = [space.queues.index(k) for k in order]

@@ -13,7 +13,7 @@ from cqt.markov._chain import Chain
 from cqt.markov._enumeration import Cut, Enumeration, require_ends
 from cqt.markov._graph import Graph, graph_of
 from cqt.markov._layout import Label, Layout, Queue
-from cqt.markov._probing import Prober, Unsettled
+from cqt.markov._probing import SCANNED, Prober, Unsettled
 from cqt.markov._problem import Table
 from cqt.markov._rule import Rule, Space, State
 
@@ -37,9 +37,14 @@ class Tabulated:
     """Some queues are axes. Those that are cut off count as modes."""
 
     def __init__(
-        self, rule: Rule, space: Space, places: Sequence[int], seeds: Sequence[State]
+        self,
+        rule: Rule,
+        space: Space,
+        places: Sequence[int],
+        seeds: Sequence[State],
+        scanned: int = SCANNED,
     ) -> None:
-        self._rule, self._space, self._seeds = rule, space, seeds
+        self._rule, self._space, self._seeds, self._scanned = rule, space, seeds, scanned
         self.prober = Prober(rule, places, seeds, self._watch)
         self.read()
 
@@ -60,7 +65,7 @@ class Tabulated:
         prober = self.prober
         self.verdict: Table | str | None = None
         for _ in range(_MOST_ROUNDS):
-            self.chain: Chain = prober.chain()
+            self.chain: Chain = prober.chain(self._scanned)
             self.graph: Graph = graph_of(self.chain)
             self.modes = list(prober.modes)
             self.starts = self._folded(

@@ -27,10 +27,12 @@ ROUTES: list[Route] = [
 
 # A *miss* is an error over its goal. The goal of the residual is 100 tol. For the change from the
 # candidate before, which is by far the worse one, it is 1000 tol in probabilities and 1e5 tol in
-# means. A fair result ends the search once the next would cost more than _CHEAP operations, and a
+# means. A fair result ends the search once the rest would cost over _CHEAP operations, and a
 # poor one is returned only with a warning.
 _FAIR, _POOR = 20, 1e5
-_CHEAP = 3e9
+_CHEAP, _OVERHEAD = 2e9, 1e8
+# The residual overstates the error by far, so a solve of more operations than this gets 1e4 tol.
+_DEAR = 3e8
 
 
 class Result(NamedTuple):
@@ -46,8 +48,12 @@ def solve(problem: Problem) -> Result:
     best: Result | None = None
     failures: list[tuple[str, QTError | str]] = []
 
+    spent: list[float] = []
+
     def is_affordable(cost: float) -> bool:
-        return best is None or best.miss > _FAIR or cost <= _CHEAP
+        if best is not None and best.miss <= _FAIR:
+            spent.append(cost + _OVERHEAD)
+        return sum(spent) <= _CHEAP
 
     for method, candidates in (s for route in ROUTES for s in route(problem, is_affordable)):
         judge, outcome = _Judge(problem, method), None
@@ -111,7 +117,8 @@ class _Judge:
         if residual is None and miss <= _POOR:
             assert self._chain
             residual = _check.residual(self._chain, solution)
+        residual_goal = tol * (1e4 if candidate.cost > _DEAR else 100)
         residual = math.inf if residual is None else residual
-        miss = max(miss, residual / (100 * tol)) if np.isfinite(miss + residual) else math.inf
+        miss = max(miss, residual / residual_goal) if np.isfinite(miss + residual) else math.inf
         error = max(error, residual) + tol / 2  # a marginal ends within the tolerance
         return Result(solution, self._method, residual, error, float(miss))

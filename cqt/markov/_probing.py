@@ -25,7 +25,8 @@ from cqt._options import check_dense_size
 from cqt.markov._chain import Chain
 from cqt.markov._rule import Row, Rule, State
 
-# A row relative to its state: for each axis a step and whether it is a reset; the mode; the rate.
+# A row relative to its state: for each axis a step and whether it is a reset; one state that has
+# the next mode; the rate.
 Pattern: TypeAlias = list[tuple[tuple[tuple[int, bool], ...], State, float]]
 
 # Far states differ from a reachable one by multiples of this, which keeps any small residue.
@@ -34,7 +35,7 @@ FAR = 10**9 // _PERIOD * _PERIOD
 # The longest head and the most cells. An axis that needs more is treated as one that never settles.
 _LONGEST_HEAD, _MOST_CELLS = 20_000, 100_000
 # Each axis is scanned state by state this far; so many cells get the full set of probes.
-_SCANNED, _PROBED_CELLS = 1000, 200
+SCANNED, _PROBED_CELLS = 600, 200
 _MOST_ROUNDS = 200
 
 
@@ -87,13 +88,13 @@ class Prober:
     def add(self, seeds: Iterable[State]) -> None:
         self._seeds += seeds
 
-    def chain(self) -> Chain:
+    def chain(self, scanned: int = SCANNED) -> Chain:
         """Raises `Unsettled` for the axes that must be cut off instead."""
         for _ in range(_MOST_ROUNDS):
             before = [*self.heads, *self._jumps]
             self._explore()
             self._read_cells()
-            if before == [*self.heads, *self._jumps] and self.confirm([_SCANNED] * len(self.heads)):
+            if before == [*self.heads, *self._jumps] and self.confirm([scanned] * len(self.heads)):
                 return self._tabulated()
         raise Unsettled(self.places)
 
@@ -167,19 +168,20 @@ class Prober:
                 if abs(step) > _LONGEST_HEAD < target[k]:  # it depends on a far coordinate
                     raise Unsettled({k, *self._tails(state)})
                 moves.append((target[k], True) if step < -_LONGEST_HEAD else (step, False))
-            pattern.append((tuple(moves), self.split(target)[1], rate))
+            pattern.append((tuple(moves), target, rate))
         return pattern
 
     def _predicts(self, pattern: Pattern | None, state: State) -> bool:
         row = self._tried(state)
         if pattern is None or row is None:
             return pattern is row
-        numbers, expected = self.split(state)[0], dict[State, float]()
-        for moves, mode, rate in pattern:
-            target = self.join(
-                [y if fixed else x + y for x, (y, fixed) in zip(numbers, moves, strict=True)], mode
-            )
-            expected[target] = expected.get(target, 0.0) + rate
+        expected, places = dict[State, float](), self.places
+        for moves, template, rate in pattern:
+            coordinates = list(template)
+            for k, (step, is_reset) in zip(places, moves, strict=False):
+                coordinates[k] = step if is_reset else state[k] + step
+            target = tuple(coordinates)
+            expected[target] = expected[target] + rate if target in expected else rate
         return expected == row or (
             expected.keys() == row.keys()
             and all(math.isclose(rate, row[key], rel_tol=1e-14) for key, rate in expected.items())
@@ -268,15 +270,16 @@ class Prober:
         axis = self.places.index(k)
         heads[axis] = max(heads[axis], right)
 
-    def confirm(self, reaches: Sequence[int]) -> bool:
+    def confirm(self, reaches: Sequence[int], first: int = 0) -> bool:
         """Whether the function is as tabulated at fresh states out to these. If not, heads grow.
 
-        Every state along each axis is tried, in one cell after another, and some states inside.
+        Every state along each axis from `first` on is tried, in one cell after another, and some
+        states inside.
         """
         heads, states = list(self.heads), [s[-1] for s in self._witnesses.values()]
         for axis, k in enumerate([] if self.is_closed else self.places):
             outer = [state for state in states if state[k] >= heads[axis]]
-            count = min(reaches[axis], 5 * _SCANNED)
+            count = min(reaches[axis], 8 * SCANNED)
             stride = (
                 functools.reduce(
                     math.gcd,
@@ -285,7 +288,10 @@ class Prober:
                 )
                 or 1
             )
-            for step, state in zip(range(0, count, stride), itertools.cycle(outer)):
+            for step, state in zip(
+                range(min(first, count * 9 // 10) // stride * stride, count, stride),
+                itertools.cycle(outer),
+            ):
                 trial = _with(state, k, state[k] + step)
                 if step % 8 == 7:
                     j = self._random.choice(self._tails(state))
@@ -318,7 +324,9 @@ class Prober:
             )
             for moves, target, rate in pattern:
                 moves = tuple(map(_as_far_out, numbers, moves, steps))
-                entries[box, moves].append((self.modes[mode], self._index(target), rate))
+                entries[box, moves].append(
+                    (self.modes[mode], self._index(self.split(target)[1]), rate)
+                )
         terms = [(box, moves, tuple(sorted(rates))) for (box, moves), rates in entries.items()]
         for axis in range(d):
             terms = _merged(terms, axis)

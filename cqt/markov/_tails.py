@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cqt._basis import Basis, Plain, Rational, graded_poles
+from cqt._basis import Basis, Plain
 from cqt._errors import QTError, held_doubts, warn_accuracy
 from cqt._options import current
 from cqt._progress import logger
@@ -201,19 +201,12 @@ class Tails:
     def _basis(
         self, table: Table, axis: int, is_tilted: bool, tilt: float, distance: float, share: float
     ) -> Basis:
-        exact, share = (
-            routes.exact_states(table, axis),
-            share * (1 if table.chain.axes < 3 else 0.8),
-        )
-        if not (is_tilted and axis in table.guesses):
-            # A long queue elsewhere tends to lengthen this one.
-            return routes.rational_basis(
-                table, axis, 3 * routes.mean_excess(self.solution, axis, exact - 1), share
-            )
-        stride = routes.stride_of(table, axis)
-        lowest, nearest = routes.pole_range(distance / stride / 4, share**3)
-        count = share * routes.pole_count(distance / stride / 4, share**3)
-        return Rational(graded_poles(lowest, nearest, round(count)), exact, stride, tilt)
+        share *= 1 if table.chain.axes < 3 else 0.8
+        if is_tilted:
+            return routes.rational_basis(table, axis, distance / 4, share, tilt)
+        # A long queue elsewhere tends to lengthen this one.
+        mean = routes.mean_excess(self.solution, axis, routes.exact_states(table, axis) - 1)
+        return routes.rational_basis(table, axis, 3 * mean, share)
 
     def _truncated(
         self, table: Table, level: int, axes: list[int], target: Callable[[], int]
