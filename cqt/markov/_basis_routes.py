@@ -20,9 +20,11 @@ _LOWEST = -0.25
 _DENSITY, _SPARE = 11.5, 6
 # Poles at 0 for jumps of 2.
 _ZEROS = 10
-# The shares of those numbers in successive tries: for small blocks, and for those of _LARGE rows.
+# The shares of those numbers in successive tries.
 _SHARES = (1.0, 1.12, 1.33, 1.6, 2.0, 2.6, 3.4)
-_LARGE_SHARES = (0.8, 0.92, 1.1, 1.35, 1.7, 2.2)
+# With three queues the cost grows as the sixth power of the share, so they start lower.
+_THREE_SHARES = (0.8, 0.93, 1.1, 1.35, 1.7, 2.2)
+# Rows of a block from which pilot solves pay: if the drifts give no guess, and always.
 _SMALL, _LARGE = 70, 330
 _PILOTS, _PILOT_SHARE = 5, 0.45
 # Past this cost, one solve would take minutes.
@@ -99,13 +101,15 @@ def rational_basis(table: Table, axis: int, mean: float, share: float, tilt: flo
         return _bounded(table, axis)
     chain, stride = table.chain, stride_of(table, axis)
     steps = chain.step * ~chain.is_reset
-    is_joint = ((steps * steps[:, [axis]] > 0).sum(axis=1) > 1).any()
+    is_joint = ((steps * steps[:, [axis]] > 0).sum(axis=1) > 1).any() and len(table.guesses) < 3
     zeros = _ZEROS * (max(chain.jumps[axis] / stride - 1, 0) + is_joint / 2) ** 0.75
     widening = max(share / 1.4, 1) ** 3
     lowest, distance = (
         pole_range(mean / stride, widening * (1 + zeros / 12))[0],
         pole_range(mean / stride, widening)[1],
     )
+    if len(table.guesses) > 2 and share < 1:  # few poles do best in a narrower range
+        lowest, distance = lowest + 0.2, 1.3 * distance
     count, extra = pole_count(mean / stride, widening), max(share - 1, 0)
     zeros = round(share * zeros + extra * count / 2)
     poles = graded_poles(lowest, distance, round((share - extra / 4) * count))
@@ -146,7 +150,7 @@ def projection(problem: Problem, is_affordable: Budget) -> Iterator[Series]:
         rows = table.chain.modes * math.prod(full)
         # Where solves are dear, rough ones first find out how far the queues reach.
         pilots = _PILOTS if rows > _LARGE or (rows > _SMALL and not table.guesses[axis]) else 0
-        shares = [*[_PILOT_SHARE] * pilots, *(_LARGE_SHARES if rows > _LARGE else _SHARES)]
+        shares = [*[_PILOT_SHARE] * pilots, *(_SHARES if len(rest) < 2 else _THREE_SHARES)]
         while shares:
             share = shares.pop(0)
             bases = [rational_basis(table, k, m, share) for k, m in zip(rest, means, strict=True)]

@@ -33,6 +33,9 @@ _FAIR, _POOR = 20, 1e5
 _CHEAP, _OVERHEAD = 2e9, 1e8
 # The residual overstates the error by far, so a solve of more operations than this gets 1e4 tol.
 _DEAR = 3e8
+# With three queues, a digit more costs ten times as much. A solve of more operations than this
+# keeps its goal for the means, but gets 1e4 tol in probabilities and 1e7 tol in the residual.
+_DEAREST = 1e10
 
 
 class Result(NamedTuple):
@@ -100,6 +103,7 @@ class _Judge:
         tol, means = max(current().tol, 1e-14), np.abs(solution.means)
         # Rounding alone moves a mean m by a relative m² eps, so no more is asked.
         mean_goals = (means + 1e-3) * (1e5 * tol + 400 * EPS * np.minimum(means, 1e3) ** 2)
+        is_relaxed = solution.axes > 2 and candidate.cost > _DEAREST
         if error is None:
             assert self._chain
             before, sample = self._previous, _check.fingerprint(self._chain, solution)
@@ -108,16 +112,15 @@ class _Judge:
                 return Result(solution, self._method, math.inf, math.inf, math.inf)
             change = float(np.abs(sample - before[0]).max())
             error = 2 * max(change, -sample.min()) + 8 * EPS
-            miss = max(
-                error / (1000 * tol), (np.abs(means - before[1]) / mean_goals).max(initial=0)
-            )
+            miss = (np.abs(means - before[1]) / mean_goals).max(initial=0)
+            miss = max(error / (tol * (1e4 if is_relaxed else 1000)), miss)
         else:
             # A route that knows its error is limited by rounding, which no other would beat.
             miss = error / (1e4 * tol)
         if residual is None and miss <= _POOR:
             assert self._chain
             residual = _check.residual(self._chain, solution)
-        residual_goal = tol * (1e4 if candidate.cost > _DEAR else 100)
+        residual_goal = tol * (1e7 if is_relaxed else 1e4 if candidate.cost > _DEAR else 100)
         residual = math.inf if residual is None else residual
         miss = max(miss, residual / residual_goal) if np.isfinite(miss + residual) else math.inf
         error = max(error, residual) + tol / 2  # a marginal ends within the tolerance
