@@ -16,7 +16,8 @@ from cqt._residuals import check_residual
 from cqt._types import Array
 from cqt.markov._distribution import Distribution
 from cqt.markov._enumeration import Cut, Enumeration, most_states
-from cqt.markov._forms import MOST_MODES, Reader, Tabulated, layout_of
+from cqt.markov._forms import MOST_MODES, Reader, Tabulated
+from cqt.markov._layout import layout_of
 from cqt.markov._probing import SCANNED, Unsettled
 from cqt.markov._problem import Table
 from cqt.markov._process import distribution, require_one_class

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -10,13 +11,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cqt._basis import Sums
+from cqt._errors import warn_accuracy
 from cqt._kernels.arrays import resized, without_tail
 from cqt._options import check_dense_size, check_symbol_length, current
 from cqt._types import Array, Size, quiet_underflow
+from cqt.markov._events import listed_event, pushing, tabulated_event
+from cqt.markov._expectation import Expectation
 from cqt.markov._indexing import probabilities
 from cqt.markov._layout import Label, Layout, Queue
+from cqt.markov._quantiles import as_levels, decay_rate, quantiles
+from cqt.markov._rule import CheckedRule, Rule
 from cqt.markov._solution import Solution
-from cqt.markov._tails import CutTails, Tails
+from cqt.markov._states import NEGLIGIBLE, States
+from cqt.markov._summary import Summary
+from cqt.markov._tails import CutTails, Tails, Wider
 
 
 class Distribution:
@@ -49,15 +57,17 @@ class Distribution:
         pi._facts = method, residual, error
         return pi
 
-    def _cut_at(
-        self, edge: float, wider: Callable[[float], Iterator[tuple[Distribution, float]]]
-    ) -> Distribution:
-        """Of a model that is cut where this much mass is left. `wider` gives wider cuts."""
-        tails = CutTails(
-            self._tails, edge, lambda small: ((pi._tails, pi._layout, e) for pi, e in wider(small))
+    def _cut_at(self, edge: float, wider: Wider | None, method: str | None = None) -> Distribution:
+        """Of a model that is cut where this much mass is left."""
+        named = "truncation" if "truncation" in self.method else f"{self.method}, truncation"
+        tails = CutTails(self._tails, edge, wider)
+        return Distribution._of(
+            tails, self._layout, method or named, self.residual, self.error + edge
         )
-        method = "truncation" if "truncation" in self.method else f"{self.method}, truncation"
-        return Distribution._of(tails, self._layout, method, self.residual, self.error + edge)
+
+    @property
+    def _states(self) -> States:
+        return States(self._solution, self._layout, 0 if self._tails.is_exact else self.error)
 
     @property
     def method(self) -> str:
@@ -161,6 +171,114 @@ class Distribution:
         wanted, places = np.unique(np.minimum(bounds.astype(np.int64), 2**61), return_inverse=True)
         values = self._tails.beyond(coordinates, wanted, self.error)
         return np.clip(values[places].reshape(bounds.shape), 0, 1)[()]
+
+    @quiet_underflow
+    def quantile(self, axis: str | tuple[str, ...], p: ArrayLike) -> Any:
+        """The least `n` with ``P(axis ≤ n) ≥ p``, for an axis or the sum of a tuple of them.
+
+        `p` is a number strictly between 0 and 1, or an array of them.
+        """
+        coordinates, levels = self._numeric(axis), as_levels(p)
+        offsets = sum((c.numbers for c in coordinates if isinstance(c, Label)), 0 * self._modes())
+        is_listed = all(isinstance(c, Label) for c in coordinates)
+        if levels.min(initial=1) < 100 * self.error and not (is_listed and self._tails.is_exact):
+            warn_accuracy(f"p is too close to the absolute error, {self.error:.0e}, to be placed")
+        if is_listed and (levels.max(initial=0) < 1 - 1e-6 or (offsets % 1).any()):
+            order = offsets.argsort()
+            places = self._modes()[order].cumsum().searchsorted(levels * (1 - 1e-13))
+            found = offsets[order].take(places, mode="clip")
+            found = found if (offsets % 1).any() else found.astype(np.int64)
+        else:
+            tail = functools.partial(self._tails.beyond, coordinates, error=self.error)
+            found = quantiles(tail, levels, math.floor(offsets.min()), self.mean(axis))
+        return found if found.ndim else found.item()
+
+    @quiet_underflow
+    def decay(self, axis: str | tuple[str, ...]) -> float:
+        """The limit of ``tail(axis, n + 1) / tail(axis, n)``.
+
+        It is 0 for an axis that ends or falls faster than geometrically. Where the ratios are
+        periodic, it is their geometric mean.
+        """
+        coordinates = self._numeric(axis)
+        if all(c.size < math.inf for c in coordinates):
+            return 0.0
+        tail = functools.partial(self._tails.beyond, coordinates, error=self.error)
+        return decay_rate(tail, *self._tails.regular(coordinates))
+
+    @quiet_underflow
+    def expect(self, f: Callable[..., Any]) -> float:
+        """The mean of ``f(*state)``; of a condition, its probability.
+
+        `f` gets plain numbers and modes, so it may use ``if`` and ``max``. A function that is a
+        polynomial of degree 6 or less beyond some thresholds takes the same time at any load. Any
+        other is called on every likely state. The error is absolute; `tail` is for rare events.
+        """
+        return Expectation(self._states, f, "f").value(self._tails)
+
+    def _rule(self, event: Any) -> Rule:
+        return CheckedRule(event, self._states.space, "the event", is_discrete=False)
+
+    @quiet_underflow
+    def rate(self, event: Callable[..., Any]) -> float:
+        """How often an event happens. It has the form of a `Model`'s transition function."""
+        rule = self._rule(event)
+        total = Expectation(
+            self._states, lambda state: sum(rule(state).values()), "the event", is_checked=True
+        )
+        return max(total.value(self._tails), 0.0)
+
+    @quiet_underflow
+    def after(self, event: Callable[..., Any]) -> Distribution:
+        """The distribution just after an event, given as for `rate`.
+
+        Each state counts in proportion to the event's rate there, so arrivals need not be Poisson.
+        """
+        states, rule, old = self._states, self._rule(event), self._tails
+        edge = old.edge if isinstance(old, CutTails) else 0.0
+        if found := tabulated_event(states, rule):
+            (chain, layout), (view, total) = found, pushing(self._solution, found[0])
+            gain = chain.rates.sum(axis=2).max(initial=0) / (total or 1)
+            tails = old.through(view)
+        else:
+            solution, layout, total = listed_event(states, rule)
+            tails, gain = Tails(solution, exact=old.is_exact), 1.0
+            edge += 10 * NEGLIGIBLE * bool(states.queues)
+        if not total > 0 or (not old.is_exact and gain * self.error > 1e-2):
+            raise ValueError("the event never happens, or too rarely to be told from rounding")
+        error = self.error * (1 if old.is_exact else max(gain, 1))
+        pi = Distribution._of(tails, layout, self.method, self.residual, error)
+
+        def wider(small: float) -> Iterator[tuple[Distribution, float]]:
+            for other, mass in old.wider(small) if isinstance(old, CutTails) and old.wider else ():
+                yield other.after(event), mass * max(gain, 1)
+
+        return pi._cut_at(edge * max(gain, 1), wider, self.method) if edge else pi
+
+    @quiet_underflow
+    def summary(self) -> Summary:
+        """A table of each queue's mean, deviation, probability of being empty, and quantiles.
+
+        It prints as text, shows as HTML in Jupyter, and is a dict that ``pandas.DataFrame`` takes.
+        Without an unbounded queue, it lists every coordinate that is a number.
+        """
+        means, variances = self.mean(), self.covariance().diagonal()
+        shown = [
+            k for k, c in enumerate(self._layout) if isinstance(c, Queue) or c.size == math.inf
+        ]
+        levels = {"50%": 0.5, "90%": 0.9, "99%": 0.99, "99.9%": 0.999}
+        table = Summary({name: {} for name in ("mean", "std", "P(empty)", *levels)})
+        for k in shown or np.flatnonzero(~np.isnan(means)).tolist():
+            c = self._layout[k]
+            if isinstance(c, Label):
+                empty = self._modes() @ (c.numbers == 0)
+            else:
+                empty = max(self._solution.along(c.axis, Sums.of(0, [int(c.indices(0))]))[0], 0)
+            figures = [float(means[k]), math.sqrt(variances[k]), float(empty)]
+            figures += self.quantile(c.name, list(levels.values())).tolist()
+            for column, value in zip(table.values(), figures, strict=True):
+                column[c.name] = value
+        return table
 
     def _first_moments(self) -> tuple[Array, Array]:
         """For each coordinate: its mean on each mode, not divided by the mode's mass; its mean."""

@@ -12,7 +12,7 @@ from cqt._types import Array
 from cqt.markov._chain import Chain
 from cqt.markov._enumeration import Cut, Enumeration, require_ends
 from cqt.markov._graph import Graph, graph_of
-from cqt.markov._layout import Label, Layout, Queue
+from cqt.markov._layout import Layout, layout_of
 from cqt.markov._probing import SCANNED, Prober, Unsettled
 from cqt.markov._problem import Table
 from cqt.markov._rule import Rule, Space, State
@@ -20,17 +20,6 @@ from cqt.markov._rule import Rule, Space, State
 # Modes make dense blocks, so beside an unbounded queue there can be only so many.
 MOST_MODES = 3000
 _MOST_ROUNDS = 1000
-
-
-def layout_of(space: Space, places: Sequence[int], modes: Sequence[State]) -> Layout:
-    """`places` are those of the axes. The other queues are part of the modes."""
-    columns = iter(zip(*modes, strict=True))
-    return [
-        Queue(name, list(places).index(k))
-        if k in places
-        else Label(name, next(columns), np.inf if k in space.queues else None)
-        for k, name in enumerate(space.names)
-    ]
 
 
 class Tabulated:

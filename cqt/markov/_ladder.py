@@ -44,6 +44,7 @@ class Result(NamedTuple):
     residual: float
     error: float
     miss: float
+    rougher: Solution | None = None  # the candidate that it was compared with
 
 
 def solve(problem: Problem) -> Result:
@@ -96,7 +97,7 @@ class _Judge:
 
     def __init__(self, problem: Problem, method: str) -> None:
         self._chain, self._method = problem.table and problem.table.chain, method
-        self._previous: tuple[Array, Array] | None = None
+        self._previous: tuple[Array, Array, Solution] | None = None
 
     def __call__(self, candidate: Candidate) -> Result:
         solution, _, error, residual = candidate
@@ -104,10 +105,11 @@ class _Judge:
         # Rounding alone moves a mean m by a relative m² eps, so no more is asked.
         mean_goals = (means + 1e-3) * (1e5 * tol + 400 * EPS * np.minimum(means, 1e3) ** 2)
         is_relaxed = solution.axes > 2 and candidate.cost > _DEAREST
+        before = None
         if error is None:
             assert self._chain
             before, sample = self._previous, _check.fingerprint(self._chain, solution)
-            self._previous = sample, means
+            self._previous = sample, means, solution
             if before is None:
                 return Result(solution, self._method, math.inf, math.inf, math.inf)
             change = float(np.abs(sample - before[0]).max())
@@ -124,4 +126,6 @@ class _Judge:
         residual = math.inf if residual is None else residual
         miss = max(miss, residual / residual_goal) if np.isfinite(miss + residual) else math.inf
         error = max(error, residual) + tol / 2  # a marginal ends within the tolerance
-        return Result(solution, self._method, residual, error, float(miss))
+        return Result(
+            solution, self._method, residual, error, float(miss), before[2] if before else None
+        )

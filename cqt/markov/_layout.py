@@ -12,6 +12,7 @@ import numpy as np
 
 from cqt._matrix.entries import as_indices
 from cqt._types import Array, Size
+from cqt.markov._rule import Space, State
 
 
 class Queue:
@@ -54,6 +55,10 @@ class Label:
         is_numeric = all(isinstance(x, numbers.Real | np.bool_) for x in self.labels)
         return np.array(self.labels if is_numeric else [math.nan] * self.size, float)[self.codes]
 
+    def values(self, modes: Array) -> list[Any]:
+        codes = self.codes[modes].tolist()
+        return codes if self.is_count else [self.labels[k] for k in codes]
+
     def indices(self, key: Any) -> Array:
         if self.is_count or (isinstance(key, slice) and key == slice(None)):
             return as_indices(key, self.size, self.name)
@@ -76,3 +81,14 @@ Layout = Sequence[Queue | Label]
 
 def level_and_phase(modes: int) -> Layout:
     return Queue("level", 0), Label("phase", range(modes), modes)
+
+
+def layout_of(space: Space, places: Sequence[int], modes: Sequence[State]) -> Layout:
+    """`places` are those of the axes. The other queues are part of the modes."""
+    columns = iter(zip(*modes, strict=True))
+    return [
+        Queue(name, list(places).index(k))
+        if k in places
+        else Label(name, next(columns), math.inf if k in space.queues else None)
+        for k, name in enumerate(space.names)
+    ]

@@ -104,7 +104,6 @@ def distribution(
     table: Table | None, layout: Layout, blocks: Callable[[], Blocks[QT]] | None = None
 ) -> Distribution:
     result = _ladder.solve(Problem(table, blocks))
-    tails = Tails(
-        result.solution, table, exact=result.method in ("elimination", "cyclic reduction")
-    )
+    is_exact = result.method in ("elimination", "cyclic reduction")
+    tails = Tails(result.solution, table, exact=is_exact, rougher=result.rougher)
     return Distribution._of(tails, layout, result.method, result.residual, result.error)

@@ -8,23 +8,31 @@ level as far out as is asked, and the same absolute errors are then relative one
 from __future__ import annotations
 
 import contextlib
+import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
-from cqt._basis import Basis, Plain
+from cqt._basis import ENDLESS, Basis, Plain
 from cqt._errors import QTError, held_doubts, warn_accuracy
 from cqt._options import current
 from cqt._progress import logger
 from cqt._types import Array
 from cqt.markov import _basis_routes as routes
-from cqt.markov._layout import Label, Layout, Queue
+from cqt.markov._layout import Label, Queue
 from cqt.markov._matrix_geometric import solve_by_levels
 from cqt.markov._problem import Table
 from cqt.markov._solution import Solution
 from cqt.markov._sums import QueueSum
+
+if TYPE_CHECKING:
+    from cqt.markov._distribution import Distribution
+
+# Ever wider cuts, each with the mass at its edge, until that is under the given one.
+Wider: TypeAlias = Callable[[float], Iterator[tuple["Distribution", float]]]
 
 # Two solutions confirm each other's tails to this relative difference, at the default tolerance.
 _AGREEMENT = 3e-9
@@ -48,12 +56,61 @@ class Reading(NamedTuple):
 
 
 class Tails:
-    """`table` is the chain, for solving it again. An `exact` solution has no need of that."""
+    """`table` is the chain, for solving it again. An `exact` solution has no need of that.
+
+    `views` take a solution of the chain, one after another, to the distribution that is read.
+    """
 
     def __init__(
-        self, solution: Solution, table: Table | None = None, *, exact: bool = False
+        self,
+        solution: Solution,
+        table: Table | None = None,
+        *,
+        exact: bool = False,
+        views: Sequence[Callable[[Solution], Solution]] = (),
+        rougher: Solution | None = None,
     ) -> None:
-        self.solution, self._table, self.is_exact = solution, table, exact
+        self._solved, self._table, self.is_exact, self._views = solution, table, exact, views
+        self.solution, self._rougher = self._viewed(solution), rougher
+
+    def _viewed(self, solution: Solution) -> Solution:
+        for view in self._views:
+            solution = view(solution)
+        return solution
+
+    def through(self, view: Callable[[Solution], Solution]) -> Tails:
+        return Tails(
+            self._solved,
+            self._table,
+            exact=self.is_exact,
+            views=[*self._views, view],
+            rougher=self._rougher,
+        )
+
+    @property
+    def rougher(self) -> Solution | None:
+        """The solution that this one was confirmed by."""
+        return self._rougher and self._viewed(self._rougher)
+
+    def sharper(self) -> Iterator[Iterator[Solution]]:
+        """Series of solutions, each accurate far out along one axis."""
+        if self.is_exact:
+            yield itertools.repeat(self.solution)
+        elif table := self._table:
+            for k, level in itertools.permutations(routes.level_axes(table)[::-1], 2):
+                target = functools.partial(self._solved.reach, k, 1e-26)
+                first = self._reading(self._solved, [k], 1.0)
+                yield map(self._viewed, self._tilted(table, level, [k], first, target))
+
+    def regular(self, coordinates: Sequence[Queue | Label]) -> tuple[int, int]:
+        """From where the rates do not change along this sum, and a period of its steps."""
+        axes = [c.axis for c in coordinates if isinstance(c, Queue)]
+        if not (self._table and axes):
+            return 0, 1
+        chain = self._table.chain
+        steps = (chain.step * ~chain.is_reset)[(chain.stop == ENDLESS).all(axis=1)][:, axes]
+        period = math.lcm(*(chain.strides[k] for k in axes), math.gcd(*steps.sum(axis=1)) or 1)
+        return self._head(axes), period
 
     def beyond(self, coordinates: Sequence[Queue | Label], bounds: Array, error: float) -> Array:
         """P(Σ coordinates > n) for each n of the sorted `bounds`."""
@@ -107,7 +164,7 @@ class Tails:
     ) -> tuple[Array, Array]:
         """Replace each doubtful value by one on which two solutions in a row agree."""
         assert self._table
-        first = self.reading(self.solution, axes, 1.0)
+        first = self._reading(self._solved, axes, 1.0)
         hopeless = (
             np.log(first.value) + (places - self._head(axes) - first.distance) * np.log(first.ratio)
             < -3000
@@ -124,7 +181,7 @@ class Tails:
             with contextlib.suppress(QTError), held_doubts(), np.errstate(all="ignore"):
                 for solution in series:
                     fresh = np.full(len(values), np.nan)
-                    fresh[doubtful] = read(solution, doubtful)
+                    fresh[doubtful] = read(self._viewed(solution), doubtful)
                     change = np.abs(fresh - before)
                     agreed = (change <= agreement() * fresh) | (change + abs(fresh) < _UNDERFLOW)
                     logger.debug("tails: %d of %d confirmed", agreed.sum(), doubtful.sum())
@@ -139,7 +196,7 @@ class Tails:
         assert self._table
         return max(routes.exact_states(self._table, k) for k in axes)
 
-    def reading(self, solution: Solution, axes: list[int], tilt: float) -> Reading:
+    def _reading(self, solution: Solution, axes: list[int], tilt: float) -> Reading:
         head = self._head(axes) if self._table else 0
         distances = np.unique((1.25 ** np.arange(110)).astype(np.int64)) - 1
         last = 300 * (1 + abs(solution.means[axes]).sum()) * (30 if tilt > 1 else 1)
@@ -187,7 +244,7 @@ class Tails:
             logger.debug("tails: tilt %.8g out to %d, level axis %d", tilt, distance, level)
             solution = solve_by_levels(table.confined, level, bases, table.anchor)
             # A tilt beyond the limit gives nonsense, which even the means show.
-            if not np.allclose(solution.means, self.solution.means, rtol=1e-3, atol=1e-6):
+            if not np.allclose(solution.means, self._solved.means, rtol=1e-3, atol=1e-6):
                 if (stride := stride / 2) < 0.3:
                     return
                 continue
@@ -196,7 +253,7 @@ class Tails:
                 if (refinements := refinements + 1) > (4 if table.chain.axes < 3 else 2):
                     return
             if distance < goal or refinements > 1:
-                reading = max(reading, self.reading(solution, axes, tilt))
+                reading = max(reading, self._reading(solution, axes, tilt))
 
     def _basis(
         self, table: Table, axis: int, is_tilted: bool, tilt: float, distance: float, share: float
@@ -205,7 +262,7 @@ class Tails:
         if is_tilted:
             return routes.rational_basis(table, axis, distance / 4, share, tilt)
         # A long queue elsewhere tends to lengthen this one.
-        mean = routes.mean_excess(self.solution, axis, routes.exact_states(table, axis) - 1)
+        mean = routes.mean_excess(self._solved, axis, routes.exact_states(table, axis) - 1)
         return routes.rational_basis(table, axis, 3 * mean, share)
 
     def _truncated(
@@ -214,7 +271,7 @@ class Tails:
         """With every rate nonnegative, all is accurate that the cuts do not disturb."""
         rest = routes.others(table, level)
         least = [routes.exact_states(table, k) + (target() if k in axes else 0) for k in rest]
-        margins = np.array([self.solution.reach(k, 1e-10) for k in rest])
+        margins = np.array([self._solved.reach(k, 1e-10) for k in rest])
         while True:
             bases = [Plain(int(size)) for size in least + margins]
             if routes.cost_of(table, level, [basis.size for basis in bases]) > _DEAREST:
@@ -229,28 +286,34 @@ class CutTails(Tails):
     That takes the user's function, which a pickle leaves behind.
     """
 
-    def __init__(
-        self,
-        inner: Tails,
-        edge: float,
-        wider: Callable[[float], Iterator[tuple[Tails, Layout, float]]] | None,
-    ) -> None:
-        super().__init__(inner.solution, inner._table, exact=inner.is_exact)
-        self._inner, self._edge, self._wider = inner, edge, wider
+    def __init__(self, inner: Tails, edge: float, wider: Wider | None) -> None:
+        super().__init__(
+            inner._solved,
+            inner._table,
+            exact=inner.is_exact,
+            views=inner._views,
+            rougher=inner._rougher,
+        )
+        self._inner, self.edge, self.wider = inner, edge, wider
 
     def __reduce__(self) -> tuple:
-        return CutTails, (self._inner, self._edge, None)
+        return CutTails, (self._inner, self.edge, None)
+
+    def through(self, view: Callable[[Solution], Solution]) -> Tails:
+        return self._inner.through(view)
 
     def beyond(self, coordinates: Sequence[Queue | Label], bounds: Array, error: float) -> Array:
         with held_doubts() as doubts:
             values = self._inner.beyond(coordinates, bounds, error)
-        edge = self._edge
-        if self._wider and (values * agreement() < edge).any():
+        edge = self.edge
+        if self.wider and (values * agreement() < edge).any():
             with contextlib.suppress(QTError):
-                for tails, layout, edge in self._wider(_UNDERFLOW):
-                    named = {c.name: c for c in layout}
+                for pi, edge in self.wider(_UNDERFLOW):
+                    named = {c.name: c for c in pi._layout}
                     with held_doubts() as doubts:
-                        values = tails.beyond([named[c.name] for c in coordinates], bounds, error)
+                        values = pi._tails.beyond(
+                            [named[c.name] for c in coordinates], bounds, pi.error
+                        )
                     if edge <= max(values.min() * agreement(), _UNDERFLOW):
                         break
         near_the_cut = (values * agreement() < edge) & (edge > _UNDERFLOW)

@@ -1,0 +1,225 @@
+"""The mean of a function of the state.
+
+The first states are summed one by one. Where the function is a polynomial along the rest of an
+axis, a few more calls and the moments in closed form stand for all of that rest.
+"""
+
+import contextlib
+import functools
+import itertools
+import math
+import numbers
+import reprlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import comb
+
+from cqt._basis import Sums
+from cqt._errors import QTError, SizeLimitError, warn_accuracy
+from cqt._options import current
+from cqt._types import EPS, Array
+from cqt.markov._rule import State, failure
+from cqt.markov._solution import Solution
+from cqt.markov._states import NEGLIGIBLE, States
+from cqt.markov._sums import chunks
+from cqt.markov._tails import Tails
+
+_DEGREE = 6
+# So many states are summed one by one in any case, and a line is tried state by state this far.
+_DIRECT, _SCANNED = 40_000, 40_000
+_SPARSE_LINES = 24
+# A second sum that changes the result by less than this share confirms it.
+_AGREEMENT = 3e-9
+
+
+class _Axis(NamedTuple):
+    """The states under `head` are summed directly. So are all, if there is no `spacing`."""
+
+    head: int
+    spacing: int = 0
+
+    @property
+    def nodes(self) -> Array:
+        return self.head + self.spacing * np.arange(_DEGREE + 1 if self.spacing else 0)
+
+    def sums(self) -> Sums:
+        """The head, then the means of C(x - head, k) beyond it."""
+        k = np.arange(len(self.nodes))
+        return Sums(np.append(np.zeros(self.head, int), k + 1), np.arange(self.head + len(k)))
+
+    def differences(self) -> Array:
+        """Takes the values at the nodes to the coefficients of C(x - head, k)."""
+        k = np.arange(_DEGREE + 1)
+        scales = comb(self.spacing * _DEGREE, k)
+        return np.linalg.inv(comb(self.spacing * k[:, None], k) / scales) / scales[:, None]
+
+
+class Expectation:
+    """With `is_checked`, the function takes the state as one tuple and raises its own errors."""
+
+    def __init__(self, states: States, f: Any, what: str, *, is_checked: bool = False) -> None:
+        if not callable(f):
+            raise TypeError(f"{what} must be a function of the state, got {f!r}")
+        self._states, self._f, self._what, self._is_checked = states, f, what, is_checked
+        self._random = np.random.default_rng(0)
+
+    def value(self, tails: Tails) -> float:
+        """A function that grows fast weighs up the least likely states, and so their errors."""
+        states = self._states
+        total, size, edge, change = self._sum(NEGLIGIBLE, tails.rougher)
+        if max(100 * edge, change / 100) <= _AGREEMENT * size + 100 * states.noise:
+            return total
+        first = total
+        smalls = NEGLIGIBLE ** np.array([1.5, 2, 3, 6, 16])
+        for series in tails.sharper():
+            before = first if tails.is_exact else math.nan
+            with contextlib.suppress(QTError):
+                for small, solution in zip(
+                    smalls[: 5 if tails.is_exact else 3], series, strict=False
+                ):
+                    self._states = States(solution, states.layout, states.noise)
+                    total, size, *_ = self._sum(small, None)
+                    if abs(total - before) <= _AGREEMENT * size:
+                        return total
+                    before = total
+        warn_accuracy(
+            f"{self._what} grows so fast that the least likely states decide its mean, which could "
+            "not be confirmed and may be infinite"
+        )
+        return total if tails.is_exact else first
+
+    def _call(self, states: list[State], weight: Callable[[int], float] | None) -> Array:
+        """NaN where the function fails. That is an error if the state has some `weight`."""
+        mapping: Any = map if self._is_checked else itertools.starmap
+        with contextlib.suppress(Exception):
+            values = np.array(list(mapping(self._f, states)))
+            if values.dtype.kind in "biuf" and values.ndim == 1 and np.isfinite(values).all():
+                return values.astype(float)
+        values = np.full(len(states), math.nan)
+        for k, state in enumerate(states):
+            try:
+                values[k] = self._number(state)
+            except (TypeError, ValueError):
+                if weight and weight(k) > self._states.noise:
+                    raise
+        return values
+
+    def _number(self, state: State) -> float:
+        if self._is_checked:
+            return self._f(state)
+        space = self._states.space
+        try:
+            value = self._f(*state)
+        except Exception as error:
+            raise failure(self._what, space, state, error) from error
+        value = value.item() if isinstance(value, np.ndarray) and not value.ndim else value
+        is_real = isinstance(value, numbers.Number | np.bool_) and not isinstance(value, complex)
+        if not (is_real and abs(value) < 1e308):
+            raise (ValueError if is_real else TypeError)(
+                f"in the state {space.describe(state)}, {self._what} returned "
+                f"{reprlib.repr(value)}, which is not a finite real number"
+            )
+        return float(value)
+
+    def _sum(self, small: float, other: Solution | None) -> tuple[float, float, float, float]:
+        """The sum; that of the terms' sizes; its part near the edge; the change to `other`."""
+        axes = self._axes(self._states.reaches(small))
+        states, wanted = self._states, [axis.sums() for axis in axes]
+        count = math.prod(len(sums.places) for sums in wanted) * len(states.masses)
+        if count > 3 * current().max_dense_size:
+            raise SizeLimitError(
+                f"{self._what} is no polynomial far out, and its sum has {count:.0e} likely "
+                "states; raise cqt.options(max_dense_size=...), or use tail() for a threshold"
+            )
+        # The nodes of an axis must stay in one piece, so the longest direct one is cut up.
+        long = max(range(len(axes)), key=lambda k: axes[k].head * (not axes[k].spacing), default=0)
+        is_cut = axes and not axes[long].spacing
+        total = size = edge = change = 0.0
+        for part in chunks(wanted, long, 8 * len(states.masses)) if is_cut else [wanted]:
+            tables = np.array([s.table(part) for s in (states.solution, other) if s])
+            table, grids = tables[0], [sums.places.copy() for sums in part]
+            for k, axis in enumerate(axes):
+                if axis.spacing:
+                    far, grids[k][axis.head :] = np.moveaxis(tables, k + 1, -1), axis.nodes
+                    far[..., axis.head :] = far[..., axis.head :] @ axis.differences()
+            # The corner of the box, where all queues are long at once, holds nothing.
+            tails = [states.solution.along(k, Sums.of(1, x)) for k, x in enumerate(grids)]
+            least = min([x[-1] for x, a in zip(tails, axes, strict=True) if not a.spacing] or [0])
+            *index, modes = found = np.nonzero(np.abs(table) > abs(least) * NEGLIGIBLE**0.5)
+            places = [grid[k] for grid, k in zip(grids, index, strict=True)]
+            weights = table[found]
+            values = self._call(states.at(places, modes), np.abs(weights).__getitem__)
+            terms = (values := np.nan_to_num(values)) * weights
+            change += values @ (weights - tables[-1][found])
+            total, size = total + terms.sum(), size + np.abs(terms).sum()
+            for x, axis, queue in zip(places, axes, states.queues, strict=True):
+                if not axis.spacing and 16 < axis.head < queue.size:
+                    edge += np.abs(terms[x >= 0.9 * axis.head]).sum()
+        return float(total), float(size), edge, abs(change)
+
+    def _axes(self, reaches: list[int]) -> list[_Axis]:
+        share = _DIRECT / len(self._states.masses)
+        axes = [_Axis(n) for n in reaches]
+        for rank, k in enumerate(np.argsort(reaches).tolist()):
+            head = max(int(share ** (1 / (len(axes) - rank))), 8)
+            spacing = max(reaches[k] // 30, 1)
+            if 2 * head + 20 < reaches[k] < self._states.queues[k].size:
+                axes[k] = _Axis(head, spacing)
+            share /= min(axes[k].head, reaches[k])
+        # A threshold that moves with another axis keeps moving, and ends in a direct sum.
+        for attempt in range(3 + len(axes)):
+            before = list(axes)
+            for k, axis in enumerate(axes):
+                if axis.spacing and (head := self._settled(k, axes, reaches)) > axis.head:
+                    is_direct = attempt > 2 or 2 * head > reaches[k]
+                    axes[k] = _Axis(reaches[k]) if is_direct else _Axis(head, axis.spacing)
+            if axes == before:
+                break
+        return axes
+
+    def _settled(self, k: int, axes: list[_Axis], reaches: list[int]) -> int:
+        """The state from which the function is a polynomial along this axis, on all lines tried."""
+        axis, masses, random = axes[k], np.maximum(self._states.masses, 0), self._random
+        modes = np.flatnonzero(masses > self._states.noise)
+        top = max(reaches[k], int(axis.nodes[-1]) + 2)
+        dense = np.arange(axis.head, min(top, axis.head + _SCANNED))
+        lines = [([0] * len(axes), masses.argmax(), dense)]
+        if len(axes) > 1 or len(modes) > 1:
+            far = [min(a.head + a.spacing + 1, n - 1) for a, n in zip(axes, reaches, strict=True)]
+            lines.append((far, random.choice(modes), dense))
+        for mode in np.resize(random.permutation(modes), max(_SPARSE_LINES, min(len(modes), 500))):
+            others = [int(n ** random.random()) - 1 for n in reaches]
+            spread = (axis.head * (top / axis.head) ** random.random(24)).astype(np.int64)
+            lines.append((others, mode, np.unique([*spread, top, *np.maximum(others, axis.head)])))
+        for others, mode, x in lines:
+
+            def along(x: Array, others: list[int] = others, mode: Any = mode) -> Array:
+                places = [x if j == k else np.full(len(x), n) for j, n in enumerate(others)]
+                return self._call(self._states.at(places, np.full(len(x), mode)), None)
+
+            values, known = along(x), along(axis.nodes)
+            if np.isnan(np.append(values, known)).all():  # no such states
+                continue
+            if not _fits(axis, known, x, values):
+                return _threshold(along, axis.head, top, x, values)
+        return axis.head
+
+
+def _fits(axis: _Axis, known: Array, x: Array, values: Array) -> bool:
+    """Whether the polynomial through the nodes gives these values, as far as rounding allows."""
+    t, k = (x[:, None] - axis.head) / axis.spacing, range(_DEGREE + 1)
+    lagrange = np.hstack(
+        [functools.reduce(np.multiply, [(t - i) / (j - i) for i in k if i != j]) for j in k]
+    )
+    bound = 200 * EPS * (np.abs(lagrange).sum(axis=1) * np.abs(known).max() + np.abs(values))
+    return bool((np.abs(lagrange @ known - values) <= bound).all())
+
+
+def _threshold(along: Callable[[Array], Array], head: int, top: int, x: Array, y: Array) -> int:
+    """Past the last kink of the line; `top` if it has none, and so is smooth but no polynomial."""
+    if x[-1] - x[0] >= len(x):
+        y = along(np.arange(head, min(top, head + _SCANNED)))
+    rough = np.abs(np.diff(y, _DEGREE + 1)) > 2**_DEGREE * 20 * EPS * np.abs(y[_DEGREE + 1 :])
+    return head + int(np.flatnonzero(rough)[-1]) + 2 if rough.any() else top
