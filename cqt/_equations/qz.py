@@ -8,7 +8,7 @@ import scipy.linalg
 from cqt._equations.linear import stein
 from cqt._errors import ConvergenceError, QTError, held_doubts
 from cqt._kernels.dense import lu_solver, matmul
-from cqt._types import SINGULAR_CONDITION, Array
+from cqt._types import EPS, SINGULAR_CONDITION, Array
 
 # Closer than this, two moduli may be those of one double root that rounding has split.
 _DISTINCT = 1e-7
@@ -42,8 +42,11 @@ def ordered_qz(C: Array, B: Array, A: Array) -> Array:
         raise _no_solution("the vectors of the smallest roots are dependent")
     G = unit * lu_solver(Z[:n, :n].T)(Z[n:, :n].T).T
     # QZ is stable for the pencil. A Newton step makes G so for blocks of very different sizes.
+    W, sizes = B + matmul(A, G), np.abs(B) + matmul(np.abs(A), np.abs(G))
+    # A residual that is all rounding would only have its noise amplified.
+    if np.abs(C + matmul(W, G)).max() <= 10 * n * EPS * matmul(sizes, np.abs(G)).max():
+        return G
     with contextlib.suppress(QTError), held_doubts():
-        W = B + matmul(A, G)
         solve = lu_solver(-W)
         better = G + stein(solve(A), G, solve(C + matmul(W, G)))
         G = min(G, better, key=lambda X: np.abs(C + matmul(B + matmul(A, X), X)).max())

@@ -5,6 +5,9 @@ and is formed as that sum when it is needed. No step then cancels, and every pro
 small, keeps its relative accuracy.
 """
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse
 from scipy.linalg import lapack
@@ -78,7 +81,8 @@ def stationary_row(Q: Array | scipy.sparse.csr_array, width: int | None = None) 
     for panel in _PANELS:
         with np.errstate(all="ignore"):
             try:
-                x, is_whole = _substituted(_censored(Q, width, panel), Q.shape[0])
+                stages = panels(Q, width, panel, np.zeros(Q.shape[0]), 1)
+                x, is_whole = _substituted([(s.first, s.visits) for s in stages], Q.shape[0])
             except SingularError:
                 continue
         if is_whole or (panel == 1 and np.isfinite(x).all()):
@@ -86,24 +90,38 @@ def stationary_row(Q: Array | scipy.sparse.csr_array, width: int | None = None) 
     raise SingularError("the rates of the chain span too many orders of magnitude for a float")
 
 
-def _censored(Q: Array | scipy.sparse.csr_array, width: int, panel: int) -> list[tuple[int, Array]]:
-    """For each panel from the last: the first state that leads into it, and the visits it pays."""
+class Panel(NamedTuple):
+    """The states from `start` on, in the chain that is watched only on them and those before."""
+
+    first: int  # the first state that leads into them
+    start: int
+    visits: Array  # the time in each, per unit of time in an earlier state
+    occupation: Array
+    back: Array  # the rates to the earlier states
+
+
+def panels(
+    Q: Array | scipy.sparse.csr_array, width: int, panel: int, exits: Array, kept: int
+) -> Iterator[Panel]:
+    """Eliminate all but the first `kept` states, from the last."""
     stop = held = Q.shape[0]
-    window, stages = np.zeros((0, 0)), []
-    while stop > 1:
-        start = max(stop - panel * (1 + width // 1024), 1)
+    window, exits = np.zeros((0, 0)), exits.copy()
+    while stop > kept:
+        start = max(stop - panel * (1 + width // 1024), kept)
         first = max(start - width, 0)
         if first < held:
             fresh = _window(Q, first, stop)
             fresh[held - first :, held - first :] = window
             window, held = fresh, first
         k = start - held
-        visits = matmul(window[:k, k:], occupation(window[k:, k:], window[k:, :k].sum(axis=1)))
-        censored = matmul(window[k:, :k].T, visits.T).T
+        back = window[k:, :k].copy()
+        N = occupation(window[k:, k:], back.sum(axis=1) + exits[start:stop])
+        visits = matmul(window[:k, k:], N)
+        exits[held:start] += visits @ exits[start:stop]
+        censored = matmul(back.T, visits.T).T
         censored += window[:k, :k]
         window, stop = censored, start
-        stages.append((held, visits))
-    return stages
+        yield Panel(held, start, visits, N, back)
 
 
 def _window(Q: Array | scipy.sparse.csr_array, first: int, stop: int) -> Array:

@@ -8,6 +8,7 @@ from cqt.markov._distribution import Distribution
 from cqt.markov._hessenberg import GM1, MG1
 from cqt.markov._model import Model
 from cqt.markov._one_dimensional import stationary, transient
+from cqt.markov._passage import PassageTime
 from cqt.markov._qbd import QBD
 from cqt.markov._walks import jackson_network, quarter_plane_walk
 
@@ -17,6 +18,7 @@ __all__ = [
     "QBD",
     "Distribution",
     "Model",
+    "PassageTime",
     "jackson_network",
     "quarter_plane_walk",
     "stationary",

@@ -85,7 +85,14 @@ class Cut:
         factors = np.where(
             masses > small, np.clip(1.1 * needed, 1.25, 2 if self.forms[1:].size else 4), 1
         )
+        return self.scaled(factors)
+
+    def scaled(self, factors: Array) -> Cut:
         return Cut(self.places, np.ceil(self.margins * factors).astype(int), self._seeds)
+
+    def crossed(self, states: Sequence[State]) -> Array:
+        """For each of these states outside, the first bound that it is beyond."""
+        return (self._values(states) > self._bounds).argmax(axis=1)
 
     def worst(self, masses: Array) -> list[int]:
         """The places of the queues in the bound that holds the most."""

@@ -32,9 +32,11 @@ class Tabulated:
         places: Sequence[int],
         seeds: Sequence[State],
         scanned: int = SCANNED,
+        has_far_seeds: bool = False,
     ) -> None:
         self._rule, self._space, self._seeds, self._scanned = rule, space, seeds, scanned
         self.prober = Prober(rule, places, seeds, self._watch)
+        self.prober.has_far_seeds = has_far_seeds
         self.read()
 
     def _watch(self, modes: Sequence[State]) -> None:
@@ -105,6 +107,15 @@ class Reader:
     @property
     def places(self) -> list[int]:
         return [k for k in self.space.queues if k not in self.cut_places]
+
+    def uncut(self, has_far_seeds: bool) -> Tabulated | None:
+        """None if the states must be listed: some queues never settle, or all are bounded."""
+        try:
+            form = Tabulated(self.rule, self.space, self.places, self.seeds, SCANNED, has_far_seeds)
+        except Unsettled as unsettled:
+            self.cut_places |= unsettled.places
+            return None
+        return None if form.prober.is_closed else form
 
     def form(self, cut: Cut | None = None) -> tuple[Tabulated | Enumeration, Cut]:
         """In this cut, or in the first. It is replaced if more queues turn out not to settle."""

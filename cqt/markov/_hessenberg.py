@@ -14,18 +14,19 @@ from cqt._inputs import as_count
 from cqt._kernels.arrays import frozen
 from cqt._kernels.dense import lu_solver
 from cqt._residuals import check_residual
-from cqt._types import Array, quiet_underflow
+from cqt._types import Array, Size, quiet_underflow
 from cqt.markov._block_rows import BlockRows
 from cqt.markov._blocks import with_phases_as_modes
 from cqt.markov._chain import Chain
 from cqt.markov._distribution import Distribution
-from cqt.markov._layout import level_and_phase
+from cqt.markov._layout import Layout, level_and_phase
 from cqt.markov._problem import Table
-from cqt.markov._process import Process, distribution, examined
+from cqt.markov._process import distribution, examined
 from cqt.markov._stability import Wording
+from cqt.markov._time import BlockModel
 
 
-class _Hessenberg(BlockRows, Process):
+class _Hessenberg(BlockRows, BlockModel):
     """What the two types share."""
 
     def __repr__(self) -> str:
@@ -43,6 +44,9 @@ class _Hessenberg(BlockRows, Process):
     def _verdict(self) -> Table | str:
         starts = np.outer(np.arange(self._phases_at_zero), [0, 1])
         return examined(self._chain, starts, Wording(["the level"], self._unit), tuple)
+
+    def _whole(self) -> tuple[Chain, Layout, tuple[Size, Size]]:
+        return self._chain, level_and_phase(self._chain.modes), (self._phases_at_zero, self._phases)
 
     def _instability(self) -> str | None:
         return self._verdict if isinstance(self._verdict, str) else None

@@ -37,7 +37,7 @@ def level_blocks(terms: list[Term], axis: int | None, bases: Sequence[Basis]) ->
     sizes = [*(basis.size for basis in bases), modes]
     n, shape = math.prod(sizes), [size for size in sizes for _ in range(2)]
     keys = [shift(0) if axis is None else moves[axis] for moves, _ in terms]
-    check_dense_size(n * (len(set(keys)) + 8), n, "the blocks of this chain")
+    check_dense_size(n * (2 if axis is None else len(set(keys)) + 8), n, "the blocks of this chain")
     blocks = {key: np.zeros(shape) for key in dict.fromkeys(keys)}
     actions: list[dict[Move, Action]] = [{} for _ in bases]
     for key, (moves, X) in zip(keys, terms, strict=True):

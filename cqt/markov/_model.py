@@ -15,13 +15,15 @@ from cqt.markov._enumeration import Enumeration
 from cqt.markov._far_drifts import far_escape
 from cqt.markov._forms import Reader, Tabulated
 from cqt.markov._process import Process
-from cqt.markov._rule import CheckedRule, Space, coordinate_names
+from cqt.markov._rule import CheckedRule, Rule, Space, coordinate_names
+from cqt.markov._start import Start
+from cqt.markov._time import Timed
 
 # The most queues that are solved without a cut. Each more multiplies the blocks by about 25.
 _MOST_AXES = 3
 
 
-class Model(Process):
+class Model(Timed):
     """A Markov chain, stated as for a simulator: from a state, the next states and their rates.
 
     Parameters
@@ -136,6 +138,18 @@ class Model(Process):
         return super().stationary()
 
     stationary.__doc__ = Process.stationary.__doc__
+
+    def _begin(self, start: Any, *, is_own: bool) -> tuple[Rule, Start]:
+        first = Start(self._start if start is None else start, self._space)
+        if is_own and start is not None:
+            form, others = self._first[0], self._space.others
+            states = form.states if isinstance(form, Enumeration) else form.prober.real_rows()
+            modes = {tuple(state[k] for k in others) for state in states}
+            for state in first.extremes():
+                if tuple(state[k] for k in others) not in modes:
+                    named = ", ".join(f"{self._space.names[k]}={state[k]!r}" for k in others)
+                    raise ValueError(f"the start has {named}, which the model never reaches")
+        return self._rule, first
 
     def _solutions(self, small: float) -> Iterator[Step]:
         form, cut = self._first

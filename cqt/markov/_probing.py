@@ -70,6 +70,7 @@ class Prober:
         self.patterns: dict[State, Pattern] = {}
         self._witnesses: dict[State, list[State]] = {}
         self._random, self.is_closed = random.Random(0), False
+        self.has_far_seeds = support is not None  # whether the seeds stand for states without end
 
     def split(self, state: State) -> tuple[list[int], State]:
         return [state[k] for k in self.places], tuple([state[k] for k in self._others])
@@ -109,7 +110,7 @@ class Prober:
             defaultdict(list),
             list(zip(self.places, sides, strict=True)),
         )
-        self.is_closed = self._support is None
+        self.is_closed = not self.has_far_seeds
         while pending:
             state = pending.popleft()
             cell = self.cell(state)

@@ -21,15 +21,16 @@ from cqt.markov._distribution import Distribution
 from cqt.markov._graph import Graph
 from cqt.markov._layout import Layout, Queue, level_and_phase
 from cqt.markov._problem import Table
-from cqt.markov._process import Process, distribution, examined, require_one_class
+from cqt.markov._process import distribution, examined, require_one_class
 from cqt.markov._stability import Wording
+from cqt.markov._time import BlockModel
 from cqt.markov._validation import Rounding, repaired, require_nonnegative, require_real, row_total
 
 # Up to this many phases, dense blocks are faster than finite QT blocks.
 _DENSE_PHASES = 400
 
 
-class QBD(Process):
+class QBD(BlockModel):
     """A chain whose level moves by at most 1, with the block tridiagonal matrix ::
 
         boundary       boundary_up
@@ -128,7 +129,7 @@ class QBD(Process):
         local, boundary = (X - identity_like(X) for X in (blocks.local, blocks.boundary))
         return blocks._replace(local=local, boundary=boundary)
 
-    def _tabulated(self, blocks: Blocks) -> Chain:
+    def _tabulated(self, blocks: Blocks, *, as_axis: bool = False) -> Chain:
         pieces = [
             (shift(1), blocks.local),
             (shift(1, 1), blocks.up),
@@ -142,7 +143,7 @@ class QBD(Process):
         else:
             pieces += [(at(1, -1), blocks.boundary_down), (shift(2, -1), blocks.down)]
         first = blocks.boundary.shape[0]
-        if blocks.phases == math.inf:
+        if blocks.phases == math.inf or as_axis:
             return with_phase_axis(pieces, first)
         return with_phases_as_modes([(k, entries(X)) for k, X in pieces], first, blocks.phases)
 
@@ -159,6 +160,15 @@ class QBD(Process):
         if chain and chain.axes == 1:
             return level_and_phase(chain.modes)
         return Queue("level", 0), Queue("phase", 1, max(self._phases))
+
+    def _whole(self) -> tuple[Chain, Layout, tuple[Size, Size]]:
+        chain = self._chain or self._long_chain
+        return chain, self._layout(chain), self._phases
+
+    @functools.cached_property
+    def _long_chain(self) -> Chain:
+        """Too wide or too long for the stationary routes, but it can be followed in time."""
+        return self._tabulated(self._given, as_axis=True)
 
     def _examined(self, chain: Chain) -> Table | str:
         starts = np.zeros((self._phases[0] if chain.axes == 1 else 1, chain.axes + 1), int)

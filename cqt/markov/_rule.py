@@ -39,6 +39,7 @@ class Space:
 
     def __init__(self, names: Sequence[str], queues: Sequence[int]) -> None:
         self.names, self.queues = tuple(names), tuple(queues)
+        self.others = tuple(k for k in range(len(names)) if k not in queues)
 
     def describe(self, state: State) -> str:
         pairs = zip(self.names, state, strict=True)

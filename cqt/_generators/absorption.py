@@ -1,0 +1,48 @@
+"""The time that a sparse chain spends in each state before it exits."""
+
+import contextlib
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+
+from cqt._generators.elimination import banded_order, panels
+from cqt._options import check_dense_size
+from cqt._types import Array, Solve
+
+# SuperLU subtracts, and so loses a factor of the mean number of jumps before the chain exits.
+_JUMPS = 1e4
+_PANEL = 64
+
+
+def occupation_solver(rates: scipy.sparse.csr_array, exits: Array) -> Solve:
+    """x -> x (-Q)⁻¹, for rates without a diagonal, from which the chain is sure to exit."""
+    totals = rates.sum(axis=1) + exits
+    order, width = banded_order(rates)
+    if width > _PANEL or len(exits) > 20 * _PANEL:
+        check_dense_size(len(exits), min(width, 10 * width**0.5), "the elimination")
+        with contextlib.suppress(RuntimeError):  # singular to rounding
+            lu = scipy.sparse.linalg.splu(
+                scipy.sparse.csc_array((scipy.sparse.diags_array(totals) - rates).T),
+                "MMD_AT_PLUS_A",
+                diag_pivot_thresh=0,
+                options={"SymmetricMode": True},
+            )
+            jumps = lu.solve(totals, "T")
+            if 0 < jumps.min() <= jumps.max() <= _JUMPS:
+                return lu.solve
+    check_dense_size(len(exits), 2 * width + _PANEL, "the elimination")
+    stages = list(panels(rates[order][:, order], width, _PANEL, exits[order], 0))
+
+    def solve(x: Array) -> Array:
+        y = x[order]
+        for first, start, _, N, back in stages:
+            y[start : start + len(N)] = own = y[start : start + len(N)] @ N
+            y[first:start] += own @ back
+        for first, start, visits, N, _ in reversed(stages):
+            y[start : start + len(N)] += y[first:start] @ visits
+        result = np.empty(len(y))
+        result[order] = y
+        return result
+
+    return solve

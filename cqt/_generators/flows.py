@@ -1,0 +1,220 @@
+"""A row of probabilities, carried forward in time by a finite generator."""
+
+import abc
+import contextlib
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse
+from scipy.special import comb, factorial
+
+from cqt._errors import ConvergenceError, SizeLimitError
+from cqt._generators.absorption import occupation_solver
+from cqt._kernels.dense import lu_solver, matmul
+from cqt._options import current
+from cqt._progress import steps
+from cqt._types import Array, Solve
+
+# Costs are counted in entries of a sparse product, which take about a nanosecond each.
+_CALL, _DENSE = 6000, 0.05
+# Up to this cost, the methods that keep small probabilities accurate are preferred.
+_CHEAP = 5e8
+_LARGEST_SQUARED = 2500
+_LONGEST_KRYLOV, _SETTLED = 120, 2e-12
+_HALVINGS = 8
+
+
+def time_scale(t: float) -> float:
+    """One Krylov space serves all times of one scale, which spans a factor of 8."""
+    return 8.0 ** math.floor(math.log(t, 8) + 0.05) if t else 0.0
+
+
+class Flow(abc.ABC):
+    """From the row `start`. `mass` is a null vector of the generator: the probability of a row."""
+
+    def __init__(self, start: Array, mass: Array, is_discrete: bool) -> None:
+        self.start, self.mass, self.is_discrete = start, mass, is_discrete
+        self._spaces: dict[float, _Krylov] = {}
+
+    @abc.abstractmethod
+    def resolvent(self, step: float) -> Solve:
+        """x -> x (I - step Q)⁻¹."""
+
+    def _by_krylov(self, t: float) -> Array:
+        if t == 0:
+            return self.start
+        scale = time_scale(t)
+        if scale not in self._spaces:
+            self._spaces = {scale: _Krylov(self, scale / 5)}
+        return self._spaces[scale].at(t)
+
+
+class DenseFlow(Flow):
+    """Of a projected generator, whose entries have either sign."""
+
+    def __init__(self, Q: Array, start: Array, mass: Array, is_discrete: bool) -> None:
+        super().__init__(start, mass, is_discrete)
+        self.Q = Q
+
+    def resolvent(self, step: float) -> Solve:
+        M = -step * self.Q
+        M.flat[:: len(M) + 1] += 1
+        return lu_solver(M.T)
+
+    def at(self, times: Sequence[float]) -> Array:
+        if not self.is_discrete:
+            return np.array([self._by_krylov(t) for t in times])
+        return _powered(self.Q + np.eye(len(self.Q)), self.start, list(map(int, times)), None)
+
+
+class SparseFlow(Flow):
+    """Of rates that are not negative. `small` is the probability that may be dropped."""
+
+    def __init__(self, rates: scipy.sparse.csr_array, start: Array, is_discrete: bool) -> None:
+        super().__init__(start, np.ones(len(start)), is_discrete)
+        self.rates, self._totals = rates, rates.sum(axis=1)
+        self._pace = 1.0 if is_discrete else float(self._totals.max(initial=0)) or 1.0
+        self.is_exact = True  # whether the last rows are accurate entry by entry
+
+    def resolvent(self, step: float) -> Solve:
+        return occupation_solver(self.rates * step, self.mass)
+
+    def _costs(self, times: Sequence[float]) -> tuple[float, float]:
+        """Of uniformization, and of squaring."""
+        n, jumps = len(self.start), self._pace * max(times) + 40
+        stepping = (jumps + 20 * (len(times) * jumps) ** 0.5) * (self.rates.nnz + 4 * n + _CALL)
+        squaring = (math.log2(jumps) + 20) * (_DENSE * n**3 + _CALL * len(times))
+        return stepping, squaring if n <= _LARGEST_SQUARED else math.inf
+
+    def cost(self, times: Sequence[float]) -> float:
+        return min(self._costs(times))
+
+    def at(self, times: Sequence[float], small: float = 1e-20) -> Array:
+        """One row for each of the sorted times."""
+        (stepping, squaring), self.is_exact = self._costs(times), False
+        cost = min(stepping, squaring)
+        if not self.is_discrete and small > 1e-21 and cost > _CHEAP + 3e4 * len(self.start):
+            with contextlib.suppress(ConvergenceError, SizeLimitError):
+                return np.array([self._by_krylov(t) for t in times])
+        if cost > 500 * current().max_dense_size:
+            raise SizeLimitError(
+                f"following {len(self.start)} states for {self._pace * max(times):.0e} jumps "
+                "exceeds 500 times max_dense_size in operations"
+            )
+        self.is_exact = True
+        if squaring < stepping:
+            return self._squared(times, small)
+        rows = [self.start]
+        for span in np.diff(times, prepend=0):
+            rows.append(self._stepped(rows[-1], self._pace * span, small))
+        return np.array(rows[1:])
+
+    @functools.cached_property
+    def _step(self) -> scipy.sparse.csr_array:
+        """The transposed matrix of one jump, at the pace of the fastest state."""
+        stays = scipy.sparse.diags_array(np.maximum(1 - self._totals / self._pace, 0))
+        return scipy.sparse.csr_array((self.rates / self._pace + stays).T)
+
+    def _stepped(self, x: Array, mean: float, small: float) -> Array:
+        """After a Poisson number of jumps. `x` may be an array of columns."""
+        first, weights = (int(mean), np.ones(1)) if self.is_discrete else _poisson(mean, small)
+        total, P, count = 0 * x, self._step, first + len(weights)
+        for batch in steps(-(-count // 500), "following the chain"):
+            for k in range(500 * batch, min(500 * batch + 500, count)):
+                if k >= first:
+                    total += weights[k - first] * x
+                x = P @ x
+            x[x < 1e-305] = 0  # subnormal numbers are slow
+        return total
+
+    def _squared(self, times: Sequence[float], small: float) -> Array:
+        jumps = [self._pace * t for t in times]
+        P = self._stepped(np.eye(len(self.start)), 1, small * 1e-20).T
+        rows = _powered(P, self.start, [int(x) for x in jumps], self.mass)
+        return np.array([self._stepped(x, k % 1, small) for x, k in zip(rows, jumps, strict=True)])
+
+
+def _poisson(mean: float, small: float) -> tuple[int, Array]:
+    """The first count that matters, and the probabilities from there on."""
+    depth, mode = -math.log(max(small, 1e-300)), int(mean)
+    reach = int((2 * mean * depth) ** 0.5 + depth + 5)
+    above = (mean / np.arange(mode + 1, mode + reach)).cumprod()
+    below = (np.arange(mode, max(mode - reach, 0), -1) / (mean or 1)).cumprod()
+    weights = np.concatenate([below[::-1], [1], above])
+    kept = np.flatnonzero(weights > small / 10)
+    return mode - len(below) + kept[0], weights[kept] / weights[kept].sum()
+
+
+def _powered(P: Array, start: Array, counts: list[int], mass: Array | None) -> Array:
+    """Rescaling the rows of each square keeps rounding from growing with the count."""
+    rows = np.tile(start, (len(counts), 1))
+    for bit in steps(max(counts).bit_length(), "squaring"):
+        P = matmul(P, P) if bit else P
+        if mass is not None:
+            P /= (P @ mass)[:, None]
+        P[np.abs(P) < 1e-305] = 0
+        chosen = np.array([count >> bit & 1 for count in counts], bool)
+        rows[chosen] = rows[chosen] @ P
+    return rows
+
+
+class _Krylov:
+    """Arnoldi's method on the resolvent, whose steps do not grow with the time or the rates."""
+
+    def __init__(self, flow: Flow, step: float) -> None:
+        self._solve, self._step, self._mass = flow.resolvent(step), step, flow.mass
+        self._norm, self._size, self._is_whole = float(np.linalg.norm(flow.start)), 0, False
+        self._V, self._H = np.zeros((1, len(flow.start))), np.zeros((_LONGEST_KRYLOV + 1,) * 2)
+        self._V[0] = flow.start / self._norm
+        # Rounding in a solve errs mostly along the slowest direction, and the mass shows how much.
+        self._slow = (slow := self._solve(flow.start)) / (slow @ flow.mass)
+
+    def _extend(self, size: int) -> None:
+        self._V = V = np.vstack([self._V, np.zeros((size - self._size, self._V.shape[1]))])
+        for k in range(self._size, size):
+            w, self._size = self._solve(V[k]), k + 1
+            w += ((V[k] - w) @ self._mass) * self._slow
+            for _ in range(2):
+                self._H[: k + 1, k] += (h := V[: k + 1] @ w)
+                w -= h @ V[: k + 1]
+            self._H[k + 1, k] = norm = np.linalg.norm(w)
+            if not norm > 1e-16 or k + 1 == len(w):
+                self._is_whole = True
+                return
+            V[k + 1] = w / norm
+
+    def _row(self, t: float, size: int) -> Array:
+        """exp((I - H⁻¹) t / step) by a Padé form that needs no inverse of H, which is stiff."""
+        H, I = self._H[:size, :size], np.eye(size)
+        E, hA = I.astype(complex), (H - I) * (t / self._step / 2**_HALVINGS)
+        zeros, poles = _pade_roots()
+        for k, pole in enumerate(poles):
+            E = np.linalg.solve(H - hA / pole, (H - hA / zeros[k] if k < len(zeros) else H) @ E)
+        return self._norm * np.linalg.matrix_power(E.real, 2**_HALVINGS)[:, 0] @ self._V[:size]
+
+    def at(self, t: float) -> Array:
+        for _ in range(_LONGEST_KRYLOV):
+            if self._size:
+                with np.errstate(all="ignore"):
+                    x = self._row(t, self._size)
+                    before = x if self._is_whole else self._row(t, self._size - 5)
+                    change = np.abs(x - before) @ np.abs(self._mass) / 10 + abs(x @ self._mass - 1)
+                if change < _SETTLED:
+                    return x
+            if self._is_whole or self._size == _LONGEST_KRYLOV:
+                break
+            self._extend(min(max(self._size + 10, 30), _LONGEST_KRYLOV))
+        raise ConvergenceError(f"the Krylov space for the time {t:g} does not settle")
+
+
+@functools.cache
+def _pade_roots() -> tuple[Array, Array]:
+    """Of the (5, 6) approximant of exp, which vanishes at infinity."""
+
+    def roots(degree: int, sign: int) -> Array:
+        k = np.arange(degree, -1, -1)
+        return np.roots(factorial(11 - k) * comb(degree, k) * sign**k)
+
+    return roots(5, 1), roots(6, -1)
