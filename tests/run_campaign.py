@@ -10,10 +10,14 @@ from concurrent.futures import ProcessPoolExecutor
 
 from threadpoolctl import threadpool_limits
 
-from campaign import algebra, finite_solvers, markov_chains
+from campaign import algebra, finite_solvers, markov_chains, models
 from campaign.judging import FAULTS, judge, schedule
 
-CAMPAIGNS = {"algebra": algebra.TRIALS | finite_solvers.TRIALS, "chains": markov_chains.TRIALS}
+CAMPAIGNS = {
+    "algebra": algebra.TRIALS | finite_solvers.TRIALS,
+    "chains": markov_chains.TRIALS,
+    "models": models.TRIALS,
+}
 
 
 def run(campaign, seeds, only=None):
