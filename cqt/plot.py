@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cqt._equations.quadratic import QuadraticSolution
-from cqt._inputs import as_count, as_vector
+from cqt._inputs import as_count, as_real, as_vector
 from cqt._kernels.arrays import column_norms
 from cqt._kernels.dense import QR, matmul
 from cqt._matrix.qt import QT, as_parts
@@ -18,12 +18,14 @@ from cqt._spectrum.eigenvalues import Spectrum, eig, normalized
 from cqt._spectrum.newton import converge, local_scale
 from cqt._symbols.symbol import Symbol, as_symbol
 from cqt._types import Array, quiet_underflow
-from cqt.markov import Distribution
+from cqt.markov import Distribution, PassageTime
+from cqt.markov._indexing import joint
+from cqt.markov._layout import Label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["basins", "convergence", "decay", "distribution", "spectrum"]
+__all__ = ["basins", "convergence", "decay", "distribution", "spectrum", "survival", "tail"]
 
 _Box = tuple[float, float, float, float]
 
@@ -121,33 +123,104 @@ def decay(A: QT, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def _require(value: object, kind: type, name: str, source: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must come from {source}, got {type(value).__name__}")
+
+
 @quiet_underflow
 def distribution(
     pi: Distribution,
     levels: int | None = None,
     phases: int | None = None,
     *,
+    axes: tuple[str, str] | None = None,
     log: bool = True,
     ax: Axes | None = None,
 ) -> Axes:
-    """A heat map of the probabilities, by default out to five standard deviations."""
-    if not isinstance(pi, Distribution):
-        raise TypeError(f"pi must come from .stationary(), got {type(pi).__name__}")
-    reach = np.clip(pi.mean() + 5 * np.sqrt(pi.covariance().diagonal()) + 2, 8, 1000).astype(int)
-    levels = as_count(reach[0] if levels is None else levels, "levels")
-    phases = as_count(reach[1] if phases is None else phases, "phases")
-    ax, table = _axes(ax), pi[:levels, :phases]
-    # Smaller probabilities are lost in the absolute error.
-    floor = max(table.min(), 1e-14) if log else 0
-    style: dict[str, Any] = {
-        "norm": "log" if log else "linear",
-        "origin": "lower",
-        "aspect": "auto",
-    }
-    image = ax.imshow(np.maximum(table, floor), interpolation="nearest", **style)
-    ax.figure.colorbar(image, ax=ax, label="probability")
-    ax.set(xlabel="phase", ylabel="level")
-    ax.locator_params(integer=True)
+    """A heat map of the joint probabilities of two `axes`: upwards, and to the right.
+
+    They default to the first two, queues before modes. `levels` and `phases` are how many values
+    of each to show, by default out to five standard deviations. One coordinate gives a bar chart.
+    """
+    _require(pi, Distribution, "pi", ".stationary()")
+    if axes is not None and (isinstance(axes, str) or len(axes) != 2):
+        raise ValueError(f"axes must be a pair of names, got {axes!r}")
+    default = sorted(pi.axes, key=lambda name: pi.shape[pi.axes.index(name)] < math.inf)[:2]
+    coordinates = pi._summed(tuple(axes or default))
+    reach = np.nan_to_num(pi.mean() + 5 * np.sqrt(pi.covariance().diagonal()), nan=1000) + 2
+    counts = [
+        min(
+            as_count(int(np.clip(reach[pi.axes.index(c.name)], 8, 1000)) if n is None else n, what),
+            c.size,
+        )
+        for c, n, what in zip(coordinates, (levels, phases), ("levels", "phases"), strict=False)
+    ]
+    table, ax = joint(pi._solution, coordinates, counts), _axes(ax)
+    if table.ndim == 1:
+        ax.bar(range(len(table)), table, log=log)
+        ax.set_ylabel("probability")
+    else:
+        # Smaller probabilities are lost in the absolute error.
+        floor = max(table.min(), 1e-14) if log else 0
+        style: dict[str, Any] = {"norm": "log" if log else "linear", "origin": "lower"}
+        image = ax.imshow(np.maximum(table, floor), interpolation="nearest", aspect="auto", **style)
+        ax.figure.colorbar(image, ax=ax, label="probability")
+    for c, count, side in zip(coordinates[::-1], counts[::-1], (ax.xaxis, ax.yaxis), strict=False):
+        side.set_label_text(c.name)
+        if isinstance(c, Label) and not c.is_count:
+            ticks = range(0, count, count // 20 + 1)
+            side.set_ticks(ticks, [str(c.labels[k]) for k in ticks])
+        else:
+            side.set_major_locator(_pyplot().MaxNLocator(integer=True))
+    return ax
+
+
+@quiet_underflow
+def tail(
+    pi: Distribution,
+    axis: str | tuple[str, ...],
+    smallest: float = 1e-15,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """``P(axis > n)`` on a log scale, down to `smallest`. A tuple of names stands for their sum."""
+    _require(pi, Distribution, "pi", ".stationary()")
+    if not 1e-250 <= as_real(smallest, "smallest") < 1:
+        raise ValueError(f"smallest must lie between 1e-250 and 1, got {smallest!r}")
+    last = pi._beyond(axis, smallest)
+    n = np.unique(np.linspace(min(last - 1, 0), last, 300).astype(np.int64))
+    values, name = pi.tail(axis, n), axis if isinstance(axis, str) else " + ".join(axis)
+    ax = _axes(ax)
+    ax.plot(
+        n, np.where(values > 0, values, np.nan), marker="." if len(n) < 60 else None, label=name
+    )
+    if values.any():
+        ax.set_yscale("log")
+    ax.set(xlabel="n", ylabel="probability of more than n")
+    ax.locator_params(axis="x", integer=True)
+    ax.legend()
+    return ax
+
+
+@quiet_underflow
+def survival(
+    time: PassageTime, last: float | None = None, *, log: bool = False, ax: Axes | None = None
+) -> Axes:
+    """The probability that a passage takes longer than t.
+
+    It runs to the time `last`; by default, until 99.9% of the passages that end have ended, or 90%
+    if the mean is infinite.
+    """
+    _require(time, PassageTime, "time", ".passage_time()")
+    if last is None:
+        share = 0.999 if time.mean() < math.inf else 0.9 * time.cdf(math.inf)
+        last = (share and time.ppf(share)) or 1.0
+    t, is_discrete = np.linspace(0, as_real(last, "last"), 200), time._passage.is_discrete
+    t, ax = np.unique(np.floor(t)) if is_discrete else t, _axes(ax)
+    ax.plot(t, time.sf(t), drawstyle="steps-post" if is_discrete else "default")
+    ax.set(xlabel="steps" if is_discrete else "time", ylabel="probability of taking longer")
+    ax.set(yscale="log") if log else ax.set_ylim(0, 1.02)
     return ax
 
 

@@ -8,17 +8,34 @@ from concurrent.futures import Executor, ProcessPoolExecutor
 import cqt
 
 
-def mean_delay(arrival: float, tol: float) -> float:
-    """The mean time in a two-node network, by Little's law; infinite if it is overloaded."""
+def network(arrival: float) -> cqt.markov.Model:
+    """Two nodes. After the first, 60% go on to the second, and 20% of those come back."""
+
+    def transitions(first, second):
+        yield (first + 1, second), arrival
+        if first:
+            yield (first - 1, second + 1), 2 * 0.6
+            yield (first - 1, second), 2 * 0.4
+        if second:
+            yield (first + 1, second - 1), 1.5 * 0.2
+            yield (first, second - 1), 1.5 * 0.8
+
+    return cqt.markov.Model(transitions, start=(0, 0), unbounded=("first", "second"))
+
+
+def solve(arrival: float, tol: float) -> cqt.markov.Distribution | None:
+    """None if it is overloaded. A distribution travels back without the function."""
     # A worker starts with the default options, so the tolerance travels as an argument.
     with cqt.options(tol):
-        network = cqt.markov.jackson_network((arrival, 0), (2, 1.5), (0.6, 0.2))
-        return network.stationary().mean().sum() / arrival if network.is_stable() else math.inf
+        model = network(arrival)
+        return model.stationary() if model.is_stable() else None
 
 
 def sweep(executor: Executor, arrivals: list[float], tol: float = 1e-12) -> list[float]:
-    futures = [executor.submit(mean_delay, arrival, tol) for arrival in arrivals]
-    return [future.result() for future in futures]
+    """The mean times in the network, by Little's law."""
+    futures = [executor.submit(solve, arrival, tol) for arrival in arrivals]
+    results = zip((future.result() for future in futures), arrivals, strict=True)
+    return [pi.mean().sum() / arrival if pi else math.inf for pi, arrival in results]
 
 
 def main() -> None:

@@ -73,6 +73,13 @@ def test_the_sweep_is_the_same_on_a_process_pool_and_on_dask():
     )
 
 
+def test_buffer_design(tmp_path):
+    buffer, loss, delay, rate, met = table("buffer_design.py", "--figure", tmp_path / "design.png")
+    assert 1e-13 < loss[-1] <= 1e-12 and loss[0] <= buffer[-1]
+    assert delay[-1] > rate[0] == pytest.approx(met[-1], rel=1e-3)
+    assert (tmp_path / "design.png").stat().st_size > 10_000
+
+
 def test_heat():
     errors = np.array(table("heat.py"))[:, -1]
     assert errors[:-1] / errors[1:] == pytest.approx(4, rel=0.1)
@@ -84,4 +91,4 @@ def test_spectrum(tmp_path):
 
 
 def test_the_benchmarks_run():
-    assert run("benchmarks/run.py", "--quick").count("###") == 7
+    assert run("benchmarks/run.py", "--quick").count("###") == 11

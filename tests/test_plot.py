@@ -65,3 +65,36 @@ def test_a_missing_matplotlib_is_explained(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match='"plot" extra'):
         plot.decay(cqt.eye())
+
+
+def test_distribution_of_any_two_axes(ax):
+    pi = cqt.gallery.unreliable_tandem(0.5, (1.25, 1), 0.1, 0.4).stationary()
+    plot.distribution(pi, 5, axes=("second", "server"), ax=ax)
+    assert (ax.get_ylabel(), ax.get_xlabel()) == ("second", "server")
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["up", "down"]
+    np.testing.assert_allclose(ax.images[0].get_array(), pi[:200, :5, :].sum(axis=0), rtol=1e-9)
+    with pytest.raises(ValueError, match="pair of names"):
+        plot.distribution(pi, axes="first", ax=ax)
+
+
+def test_distribution_of_one_coordinate(ax):
+    pi = cqt.gallery.machine_repair(5, 0.2, 1).stationary()
+    heights = [bar.get_height() for bar in plot.distribution(pi, ax=ax).patches]
+    np.testing.assert_allclose(heights, pi[:])
+
+
+def test_tail(ax):
+    n, values = (
+        plot.tail(cqt.gallery.tandem(0.5, (1, 1)).stationary(), "second", 1e-40, ax=ax)
+        .lines[0]
+        .get_data()
+    )
+    np.testing.assert_allclose(values, 0.5 ** (n + 1.0), rtol=1e-8)
+    assert values[-1] <= 1e-40 < values[-2] and ax.get_yscale() == "log"
+
+
+def test_survival(ax):
+    time = cqt.gallery.tandem(0.5, (1, 1)).passage_time(lambda first, second: first > 0)
+    t, values = plot.survival(time, ax=ax).lines[0].get_data()
+    np.testing.assert_allclose(values, np.exp(-t / 2), rtol=1e-9)
+    assert values[-1] == pytest.approx(0.001)

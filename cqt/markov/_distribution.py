@@ -19,7 +19,7 @@ from cqt.markov._events import listed_event, pushing, tabulated_event
 from cqt.markov._expectation import Expectation
 from cqt.markov._indexing import probabilities
 from cqt.markov._layout import Label, Layout, Queue
-from cqt.markov._quantiles import as_levels, decay_rate, quantiles
+from cqt.markov._quantiles import as_levels, decay_rate, inverse_tail
 from cqt.markov._rule import CheckedRule, Rule
 from cqt.markov._solution import Solution
 from cqt.markov._states import NEGLIGIBLE, States
@@ -179,7 +179,7 @@ class Distribution:
         `p` is a number strictly between 0 and 1, or an array of them.
         """
         coordinates, levels = self._numeric(axis), as_levels(p)
-        offsets = sum((c.numbers for c in coordinates if isinstance(c, Label)), 0 * self._modes())
+        offsets = self._offsets(coordinates)
         is_listed = all(isinstance(c, Label) for c in coordinates)
         if levels.min(initial=1) < 100 * self.error and not (is_listed and self._tails.is_exact):
             warn_accuracy(f"p is too close to the absolute error, {self.error:.0e}, to be placed")
@@ -189,9 +189,19 @@ class Distribution:
             found = offsets[order].take(places, mode="clip")
             found = found if (offsets % 1).any() else found.astype(np.int64)
         else:
-            tail = functools.partial(self._tails.beyond, coordinates, error=self.error)
-            found = quantiles(tail, levels, math.floor(offsets.min()), self.mean(axis))
+            found = self._beyond(axis, 1 - levels)
         return found if found.ndim else found.item()
+
+    def _offsets(self, coordinates: list[Queue | Label]) -> Array:
+        """What each mode adds to this sum."""
+        return sum((c.numbers for c in coordinates if isinstance(c, Label)), 0 * self._modes())
+
+    def _beyond(self, axis: Any, rests: ArrayLike) -> Any:
+        """The least n whose tail is at most each of these."""
+        coordinates = self._numeric(axis)
+        tail = functools.partial(self._tails.beyond, coordinates, error=self.error)
+        lowest = math.floor(self._offsets(coordinates).min())
+        return inverse_tail(tail, np.asarray(rests), lowest, self.mean(axis))
 
     @quiet_underflow
     def decay(self, axis: str | tuple[str, ...]) -> float:

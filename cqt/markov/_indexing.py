@@ -1,5 +1,6 @@
 """NumPy's indexing, on a distribution."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from cqt._basis import Sums
 from cqt._options import check_dense_size
 from cqt._types import Array
 from cqt.markov._layout import Label, Layout, Queue
-from cqt.markov._solution import Solution
+from cqt.markov._solution import TOTAL, Solution
 
 # A list of states is looked up in the grid that it spans, so many at a time.
 _STATES = 64
@@ -76,3 +77,20 @@ def grid(solution: Solution, layout: Layout, values: list[Array]) -> Array:
         index: Any = (..., *(p[chosen] for p in places))
         result[index] = table[..., chosen] if labels else table[..., 0]
     return np.ascontiguousarray(result.transpose(np.argsort(order)))
+
+
+def joint(solution: Solution, coordinates: Sequence[Queue | Label], counts: Sequence[int]) -> Array:
+    """The probabilities of the first values of these coordinates, summed over all others."""
+    wanted = [TOTAL] * solution.axes
+    for c, count in zip(coordinates, counts, strict=True):
+        if isinstance(c, Queue):
+            wanted[c.axis] = Sums.of(0, c.indices(slice(count)))
+    # The indices of the result come after those of the axes and the mode.
+    mode, operands, result = solution.axes, list[Any](), []
+    for k, (c, count) in enumerate(zip(coordinates, counts, strict=True), mode + 1):
+        result.append(k if isinstance(c, Label) else c.axis)
+        if isinstance(c, Label):
+            check_dense_size(len(c.codes), count, "this table of probabilities")
+            operands += [1.0 * (c.codes[:, None] == np.arange(count)), [mode, k]]
+    table = np.maximum(solution.table(wanted), 0)
+    return np.einsum(table, list(range(mode + 1)), *operands, result, optimize=True)

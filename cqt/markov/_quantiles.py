@@ -29,9 +29,9 @@ def as_levels(p: Any) -> Array:
     return levels.astype(float)
 
 
-def quantiles(tail: Tail, levels: Array, lowest: int, mean: float) -> Array:
-    """For each level, the least n ≥ `lowest` whose tail is at most 1 - level."""
-    goals = (1 - levels.ravel()) + np.minimum(levels, 1 - levels).ravel() * _TIE
+def inverse_tail(tail: Tail, rests: Array, lowest: int, mean: float) -> Array:
+    """For each of the `rests`, the least n ≥ `lowest` whose tail is at most that."""
+    goals = (rests + np.minimum(rests, 1 - rests) * _TIE).ravel()
     known = np.array([lowest - 1])
     values, top = np.ones(1), max(mean - lowest, 1.0)
     for _ in range(200):
@@ -43,7 +43,7 @@ def quantiles(tail: Tail, levels: Array, lowest: int, mean: float) -> Array:
             gaps = [np.linspace(known[k - 1], known[k], 34) for k in np.unique(stops)]
             fresh = np.setdiff1d(np.array(gaps).round().astype(np.int64), known)
             if not len(fresh):
-                return known[stops].reshape(levels.shape)
+                return known[stops].reshape(rests.shape)
         fresh = np.setdiff1d(fresh, known)
         order = (known := np.append(known, fresh)).argsort()
         known, values = known[order], np.append(values, tail(fresh) if len(fresh) else [])[order]

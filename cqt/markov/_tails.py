@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 import numpy as np
 
 from cqt._basis import ENDLESS, Basis, Plain
-from cqt._errors import QTError, held_doubts, warn_accuracy
+from cqt._errors import ConvergenceError, QTError, SingularError, held_doubts, warn_accuracy
 from cqt._options import current
 from cqt._progress import logger
 from cqt._types import Array
@@ -41,6 +41,8 @@ _SLACK = 6
 # A tail is legible, to a few digits, until it has fallen by this factor. Each solve then aims
 # _STRIDE times as far.
 _LEGIBLE, _STRIDE = 1e-9, 2.6
+# A queue that feeds the tilted one may need a tilt too: these powers of its limit, in turn.
+_BYSTANDER_TILTS = (0, 0.6, 0.85)
 # Under this, a probability is near underflow and has no relative accuracy to speak of.
 _UNDERFLOW = 1e-280
 # The dearest truncation that is tried for a tail, in operations.
@@ -171,6 +173,9 @@ class Tails:
         )
         values, doubtful = np.where(hopeless, 0, values), doubtful & ~hopeless
 
+        # With three queues, each refinement is dear, but also some thirty times better.
+        allowed = agreement() * (10 if self._solved.axes > 2 else 1)
+
         def target() -> int:
             return int(places[doubtful].max())
 
@@ -183,7 +188,7 @@ class Tails:
                     fresh = np.full(len(values), np.nan)
                     fresh[doubtful] = read(self._viewed(solution), doubtful)
                     change = np.abs(fresh - before)
-                    agreed = (change <= agreement() * fresh) | (change + abs(fresh) < _UNDERFLOW)
+                    agreed = (change <= allowed * fresh) | (change + abs(fresh) < _UNDERFLOW)
                     logger.debug("tails: %d of %d confirmed", agreed.sum(), doubtful.sum())
                     # Short of that, values that agree to a digit are still better than noise.
                     values = np.where(agreed | (change < 0.1 * fresh), fresh, values)
@@ -230,19 +235,31 @@ class Tails:
         self, table: Table, level: int, axes: list[int], reading: Reading, target: Callable[[], int]
     ) -> Iterator[Solution]:
         """Continue η outwards. Once the target is in reach, each basis is finer than the last."""
-        head, refinements, stride = self._head(axes), 0, _STRIDE
+        head, refinements, failures, stride = self._head(axes), 0, 0, _STRIDE
         for _ in range(12):
             goal = max(target() - head, 2 * _SLACK)
             distance = min(goal, max(stride * reading.distance, 2 * _SLACK))
             tilt = max(math.exp(-_SLACK / distance) / reading.ratio, 1 + 1 / distance)
-            share = (0.9 if distance < goal else 1.0) * 1.15**refinements
+            share = (
+                (0.9 if distance < goal else 1.0)
+                * 1.15**refinements
+                * (1 if table.chain.axes < 3 else 0.8)
+            )
             bases = [
-                self._basis(table, k, k in axes, tilt, distance, share)
+                routes.rational_basis(table, k, distance / 4, share, tilt)
+                if k in axes
+                else self._bystander(table, k, share, _BYSTANDER_TILTS[failures])
                 for k in routes.others(table, level)
             ]
             routes.checked_cost(table, level, bases)
             logger.debug("tails: tilt %.8g out to %d, level axis %d", tilt, distance, level)
-            solution = solve_by_levels(table.confined, level, bases, table.anchor)
+            try:
+                solution = solve_by_levels(table.confined, level, bases, table.anchor)
+            except (ConvergenceError, SingularError) as error:  # other bases may do better
+                logger.debug("tails: %s", error)
+                if (failures := failures + 1) == (len(_BYSTANDER_TILTS) if len(bases) > 1 else 1):
+                    return
+                continue
             # A tilt beyond the limit gives nonsense, which even the means show.
             if not np.allclose(solution.means, self._solved.means, rtol=1e-3, atol=1e-6):
                 if (stride := stride / 2) < 0.3:
@@ -255,15 +272,11 @@ class Tails:
             if distance < goal or refinements > 1:
                 reading = max(reading, self._reading(solution, axes, tilt))
 
-    def _basis(
-        self, table: Table, axis: int, is_tilted: bool, tilt: float, distance: float, share: float
-    ) -> Basis:
-        share *= 1 if table.chain.axes < 3 else 0.8
-        if is_tilted:
-            return routes.rational_basis(table, axis, distance / 4, share, tilt)
-        # A long queue elsewhere tends to lengthen this one.
+    def _bystander(self, table: Table, axis: int, share: float, power: float) -> Basis:
+        """A long queue elsewhere tends to lengthen this one."""
         mean = routes.mean_excess(self._solved, axis, routes.exact_states(table, axis) - 1)
-        return routes.rational_basis(table, axis, 3 * mean, share)
+        tilt = self._reading(self._solved, [axis], 1.0).ratio ** -power if power else 1.0
+        return routes.rational_basis(table, axis, 3 * mean, share, tilt)
 
     def _truncated(
         self, table: Table, level: int, axes: list[int], target: Callable[[], int]

@@ -52,20 +52,38 @@ def line_solver(model: QBD, levels: int, phases: int) -> np.ndarray:
     return np.array(rows)
 
 
-def _models(quick: bool) -> Iterator[tuple[str, QBD]]:
-    yield "Jackson 8, loads 0.2 and 0.2", cqt.gallery.jackson(8)
-    if quick:
-        return
+def _symmetric(load: float) -> QBD:
+    return cqt.markov.jackson_network((1.2 * load, 1.2 * load), (2, 2), (0.4, 0.4))
+
+
+def _coupled() -> QBD:
     arrivals = {(1, 0): 1, (0, 1): 1.2}
     both = arrivals | {(-1, 0): 1.5, (0, -1): 1.4}
     alone = arrivals | {(0, -1): 1.775}, arrivals | {(-1, 0): 1.85}
-    yield "coupled processors", cqt.markov.quarter_plane_walk(both, *alone, arrivals)
-    yield "Jackson 7, loads 0.83 and 0.83", cqt.gallery.jackson(7)
-    yield "Jackson 6, loads 0.6 and 0.98", cqt.gallery.jackson(6)
-    yield (
-        "Jackson, loads 0.95 and 0.95",
-        cqt.markov.jackson_network((1.14, 1.14), (2, 2), (0.4, 0.4)),
-    )
+    return cqt.markov.quarter_plane_walk(both, *alone, arrivals)
+
+
+def _models(quick: bool) -> Iterator[tuple[str, Callable[[], QBD]]]:
+    yield "Jackson 8, loads 0.2 and 0.2", lambda: cqt.gallery.jackson(8)
+    if not quick:
+        yield "coupled processors", _coupled
+        yield "Jackson 7, loads 0.83 and 0.83", lambda: cqt.gallery.jackson(7)
+        yield "Jackson 6, loads 0.6 and 0.98", lambda: cqt.gallery.jackson(6)
+        yield "Jackson, loads 0.95 and 0.95", lambda: _symmetric(0.95)
+
+
+def loads(bench: Bench) -> None:
+    title = "A symmetric Jackson network, from its rates to its means"
+    heading(title, "load", "seconds", "yardsticks", "error of entries", "of means", "`.error`")
+    for load in (0.2,) if bench.quick else (0.2, 0.5, 0.83, 0.95, 0.99, 0.999):
+
+        def work(load: float = load) -> tuple:
+            return (pi := _symmetric(load).stationary()), pi.mean()
+
+        seconds, yardsticks, _, (pi, means) = bench.against_yardstick(work)
+        exact = (1 - load) * load ** np.arange(200)
+        entries = np.abs(pi[:200, :200] - np.outer(exact, exact)).max()
+        row(load, seconds, yardsticks, entries, abs(means * (1 - load) / load - 1).max(), pi.error)
 
 
 def _least_cut(rival: Callable, model: QBD, pi: cqt.markov.Distribution) -> tuple[int, int]:
@@ -82,8 +100,9 @@ def queues(bench: Bench) -> None:
     title = f"Stationary distributions, each rival cut where it is right to {ACCURACY:.0e}"
     heading(title, "model", "cqt seconds", "rival", "levels x phases", "seconds", "times faster")
     rivals = [sparse, line_solver] if importlib.util.find_spec("line_solver") else [sparse]
-    for name, model in _models(bench.quick):
-        ours, pi = bench.seconds(model.stationary)
+    for name, build in _models(bench.quick):
+        # Our time includes stating the model and deciding its stability.
+        (ours, pi), model = bench.seconds(lambda build=build: build().stationary()), build()
         for rival in rivals:
             levels, phases = _least_cut(rival, model, pi)
             theirs = bench.seconds(functools.partial(rival, model, levels, phases))[0]

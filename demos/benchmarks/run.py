@@ -3,6 +3,7 @@
 import argparse
 import platform
 
+import models
 import numpy as np
 import scipy
 from threadpoolctl import threadpool_limits
@@ -17,7 +18,11 @@ SECTIONS = {
     "targets": reference.targets,
     "methods": reference.methods,
     "strip": dense.strip,
+    "loads": queues.loads,
     "queues": queues.queues,
+    "models": models.models,
+    "networks": models.networks,
+    "figures": models.figures,
     "growth": reference.growth,
     "functions": dense.functions,
     "toeplitz": toeplitz.toeplitz,

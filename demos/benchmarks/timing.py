@@ -41,6 +41,9 @@ class Bench:
             times.append(elapsed)
         return statistics.median(times), result
 
+    def yardsticks(self, work: Work) -> float:
+        return self.seconds(work)[0] / self.seconds(yardstick)[0]
+
     def against_yardstick(self, work: Work) -> tuple[float, float, float, Any]:
         """Seconds, yardsticks, the slowdown with default threads, and the result.
 

@@ -153,7 +153,7 @@ def tails(rng):
         totals = sum(np.indices(table.shape)[network.names.index(name)] for name in axes)
         return np.array([table[totals > k].sum() for k in n])
 
-    sides = (100, 130) if network.queues > 1 else (1000, 2000)
+    sides = (85, 110) if network.queues > 1 else (1000, 2000)
     rough, exact = quietly(lambda: [in_box_of(side) for side in sides])
     if not (np.abs(rough - exact) < 1e-10 * exact).all():
         return Verdict(UNJUDGED)
