@@ -7,7 +7,7 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.optimize
+import scipy  # its submodules load on first use
 from numpy.typing import ArrayLike
 
 from cqt._errors import ConvergenceError, QTError, SizeLimitError, warn_accuracy
