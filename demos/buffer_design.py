@@ -5,6 +5,7 @@ overload both.
 """
 
 import argparse
+import functools
 import math
 
 import scipy.optimize
@@ -48,6 +49,7 @@ def handover(first, second, source):
         yield (first - 1, second + 1, source), CLASSIFIER
 
 
+@functools.cache
 def loss(buffer: int) -> float:
     """The share of packets that find the finite buffer full."""
     pi = switch(LINK, buffer).stationary()
@@ -55,6 +57,7 @@ def loss(buffer: int) -> float:
     return CLASSIFIER * full / pi.rate(arrivals)
 
 
+@functools.lru_cache(2)
 def delay(link: float) -> markov.PassageTime:
     """A packet is through once all that it found, and it, are served."""
     model = switch(link)
@@ -73,12 +76,17 @@ def main() -> None:
     # What a packet sees in an endless buffer bounds the loss of a finite one.
     safe = pi.after(handover).quantile("second", 1 - LOSS)
     print(f"A safe buffer, from the tail of the endless one: {safe}")
-    least = safe
+    # The loss falls geometrically with the buffer.
+    least = safe - int(math.log(loss(safe) / LOSS) / math.log(pi.decay("second")))
+    while loss(least) > LOSS:
+        least += 1
     while loss(least - 1) <= LOSS:
         least -= 1
     print(f"The least buffer is {least}, and loses {loss(least):.3e}")
     print(f"The 99th percentile of the delay: {delay(LINK).ppf(0.99):.4f}")
-    speed = scipy.optimize.brentq(lambda x: math.log(delay(x).sf(DELAY) / 0.01), LINK, 4, xtol=1e-5)
+    speed = scipy.optimize.brentq(
+        lambda x: math.log(delay(x).sf(DELAY) / 0.01), 1.5, 2.5, xtol=1e-4
+    )
     print(f"For a percentile of {DELAY}, the link needs the speed {speed:.4f}")
     print(f"It then is {delay(speed).ppf(0.99):.4f}")
     if figure:

@@ -8,8 +8,14 @@ from campaign.judging import FAULTS, RIGHT
 from run_campaign import run
 
 
-@pytest.mark.parametrize(("campaign", "count"), [("algebra", 1500), ("chains", 150)])
+@pytest.mark.parametrize(
+    ("campaign", "count"), [("algebra", 1500), ("chains", 150), ("models", 12)]
+)
 def test_no_trial_is_silently_wrong_crashes_or_is_unfairly_refused(campaign, count):
     results = run(campaign, range(count))
     assert [result[:3] for result in results if result[2].outcome in FAULTS] == []
     assert collections.Counter(result[2].outcome for result in results)[RIGHT] > 0.55 * count
+
+
+def test_qz_does_not_refine_a_residual_that_is_all_rounding():
+    assert run("algebra", [27116])[0][2].outcome == RIGHT

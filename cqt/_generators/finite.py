@@ -8,6 +8,7 @@ import scipy.sparse.linalg
 
 from cqt._errors import ConvergenceError
 from cqt._generators.elimination import banded_order, stationary_row
+from cqt._generators.narrow import narrow_row
 from cqt._kernels.arrays import gaussian
 from cqt._options import fits_dense
 from cqt._progress import steps
@@ -15,6 +16,8 @@ from cqt._types import EPS, Array
 
 # Up to this many states, looking for a band costs more than it saves.
 _SMALL = 200
+# Up to this width of the band, the calls of panels would cost more than their arithmetic.
+_NARROW = 12
 # Elimination takes 2 n w² operations in a band of width w. Past this, an iteration is tried first.
 _DEAR = 6e10
 
@@ -36,6 +39,9 @@ def finite_row(Q: Array | scipy.sparse.csr_array) -> FiniteRow:
     Q = scipy.sparse.csr_array(Q)
     order, width = banded_order(Q)
     Q, x, fits = Q[order][:, order], np.empty(n), fits_dense(n, width + 1)
+    if width <= _NARROW and fits_dense(n, 8 * width) and (row := narrow_row(Q, width)) is not None:
+        x[order] = row
+        return FiniteRow(x, error, True)
     if 2 * n * width**2 > _DEAR or not fits:
         x[order], change = _iterated(Q)
         if change <= 1e-12 or (change <= 1e-9 and not fits):

@@ -47,7 +47,8 @@ class Flow(abc.ABC):
             return self.start
         scale = time_scale(t)
         if scale not in self._spaces:
-            self._spaces = {scale: _Krylov(self, scale / 5)}
+            # Each holds a factorization, so only the one before is kept.
+            self._spaces = dict([*self._spaces.items()][-1:]) | {scale: _Krylov(self, scale / 5)}
         return self._spaces[scale].at(t)
 
 

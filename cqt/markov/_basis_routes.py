@@ -27,6 +27,8 @@ _THREE_SHARES = (0.8, 0.93, 1.1, 1.35, 1.7, 2.2)
 # Rows of a block from which pilot solves pay: if the drifts give no guess, and always.
 _SMALL, _LARGE = 70, 330
 _PILOTS, _PILOT_SHARE = 5, 0.45
+# The calls for one level take as long as this many operations.
+_LEVEL = 4e6
 # Past this cost, one solve would take minutes.
 _DEAREST = 2e12
 # A longer stride multiplies the size by more than it can save.
@@ -140,6 +142,13 @@ def mean_excess(solution: Solution, axis: int, first: int) -> float:
     return float(np.clip(excess / tail, 1, 1e9)) if min(tail, excess) > 1e-13 else 1.0
 
 
+def _revised(table: Table, solution: Solution, axis: int, guess: float) -> float:
+    """The mean excess. A guess that the plain mean bears out saves reading it."""
+    first = exact_states(table, axis) - 1
+    is_borne_out = first == 1 and abs((1 + solution.means[axis]) / guess - 1) < 0.3
+    return guess if is_borne_out else mean_excess(solution, axis, first)
+
+
 def projection(problem: Problem, is_affordable: Budget) -> Iterator[Series]:
     """Each solve tells the next how far the queues reach, and so where its poles belong."""
 
@@ -151,6 +160,8 @@ def projection(problem: Problem, is_affordable: Budget) -> Iterator[Series]:
         # Where solves are dear, rough ones first find out how far the queues reach.
         pilots = _PILOTS if rows > _LARGE or (rows > _SMALL and not table.guesses[axis]) else 0
         shares = [*[_PILOT_SHARE] * pilots, *(_SHARES if len(rest) < 2 else _THREE_SHARES)]
+        if rows > _LARGE and len(rest) < 2:  # a little more at first saves a third solve
+            shares = [share * (1.07 if share > _PILOT_SHARE else 1) for share in shares]
         while shares:
             share = shares.pop(0)
             bases = [rational_basis(table, k, m, share) for k, m in zip(rest, means, strict=True)]
@@ -163,13 +174,13 @@ def projection(problem: Problem, is_affordable: Budget) -> Iterator[Series]:
                 if (failures := failures + 1) > 2:
                     raise
                 continue
-            before, means = (
-                means,
-                [mean_excess(solution, k, exact_states(table, k) - 1) for k in rest],
-            )
             if share > _PILOT_SHARE:
                 yield Candidate(solution, cost)
-            elif max(np.divide(means, before)) < 2:
+            before, means = (
+                means,
+                [_revised(table, solution, k, m) for k, m in zip(rest, means, strict=True)],
+            )
+            if max(np.divide(means, before)) < 2:
                 shares = [share for share in shares if share > _PILOT_SHARE]
 
     if problem.table and len(problem.table.guesses) > 1:
@@ -182,7 +193,7 @@ def checked_cost(table: Table, axis: int, bases: Sequence[Basis]) -> float:
     if cost > _DEAREST:
         rows = table.chain.modes * math.prod(basis.size for basis in bases)
         raise SizeLimitError(f"blocks of {rows} rows would take {cost:.0e} operations")
-    return cost
+    return cost + _LEVEL * table.confined.thresholds[axis]
 
 
 def doubled(margins: Array, tails: Array, history: list[float], room: float) -> Array:

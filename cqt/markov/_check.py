@@ -84,5 +84,5 @@ def fingerprint(chain: Chain, solution: Solution) -> Array:
     for head in chain.thresholds:
         places = np.append(sample_states(head + 6, head + 64), 0)
         wanted.append(Sums(np.arange(1, len(places) + 1) // len(places), places))
-    table = solution.table(wanted)
+    table = solution.table_and_moments(wanted)
     return np.concatenate([table, table.sum(axis=-1, keepdims=True)], axis=-1)

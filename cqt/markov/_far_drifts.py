@@ -1,9 +1,11 @@
 """Stability along queues whose rates never settle, from their rates very far out."""
 
 import itertools
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 
 from cqt._errors import ConvergenceError
+from cqt.markov._enumeration import Cut, Enumeration
 from cqt.markov._forms import Tabulated
 from cqt.markov._probing import FAR, Unsettled
 from cqt.markov._rule import Row, Rule, Space, State
@@ -12,25 +14,35 @@ from cqt.markov._stability import Regime, Wording, escape, regimes_of
 # Up to here a queue keeps its own rates. The distances are those of the queues beyond, in order.
 _HEADS = {1: 24, 2: 8}
 _DISTANCES = (FAR, FAR // 100, FAR // 10**4, FAR // 10**5)
+_PERIOD = 60
 # A drift under this share of the steps may be one that fades with the distance.
 _FADING = 1e-5
 
 
 def far_escape(
-    rule: Rule, space: Space, seeds: Sequence[State], places: Sequence[int], unit: str
+    rule: Rule,
+    space: Space,
+    seeds: Sequence[State],
+    places: Sequence[int],
+    unit: str,
+    confirm: Callable[[], object] = lambda: None,
 ) -> str | None:
     """How one of the queues at these places can run off, or None.
 
     The rates may depend on which queue is the longest, so each order is frozen in turn. They may
-    also depend on a residue, so two neighbouring far states must give one verdict.
+    also depend on a residue, so two neighbouring far states must give one verdict. An order that
+    never occurs leaves a boundary that the drifts do not see, so then `confirm` must succeed too.
     """
     wording = Wording([space.names[k] for k in space.queues], unit)
     names = " and ".join(space.names[k] for k in places)
     undecided = f"the rates of {names} never settle, and the drifts cannot decide stability"
-    verdicts = []
+    near, verdicts = _near_states(rule, space, seeds) if len(places) > 1 else [], []
+    leads = {(j, k) for j in places for k in places if any(x[j] > x[k] + 1 for x in near)}
+    orders = [x for x in itertools.permutations(places) if leads.issuperset(itertools.pairwise(x))]
+    seeds = [*seeds, *_far_seeds(near, space, places)]
     for offset in (0, 1):
         regimes: list[Regime] = []
-        for order in itertools.permutations(places):
+        for order in orders:
             far = {k: x + offset for k, x in zip(order, _DISTANCES, strict=False)}
             frozen = _frozen(rule, far, _HEADS.get(len(places), 3))
             try:
@@ -46,7 +58,25 @@ def far_escape(
         verdicts.append(escape(None, regimes, list(range(len(space.queues))), wording))
     if (verdicts[0] is None) != (verdicts[1] is None) or "critical" in (verdicts[0] or ""):
         raise ConvergenceError(undecided)
+    if verdicts[0] is None and len(orders) < math.factorial(len(places)):
+        confirm()
     return verdicts[0]
+
+
+def _near_states(rule: Rule, space: Space, seeds: Sequence[State]) -> list[State]:
+    states = Enumeration(rule, space, seeds)
+    states.grow(Cut(space.queues, None, seeds))
+    return states.states
+
+
+def _far_seeds(near: list[State], space: Space, places: Sequence[int]) -> list[State]:
+    """Queues that fill together are put far out together, where a frozen order may never lead."""
+    found = {}
+    for state in near:
+        far = [k for k in places if state[k] > 1]
+        key = (*far, None, *(state[k] for k in space.others))
+        found[key] = tuple([x + _PERIOD * (k in far) for k, x in enumerate(state)])
+    return list(found.values())
 
 
 def _frozen(rule: Rule, far: dict[int, int], head: int) -> Rule:

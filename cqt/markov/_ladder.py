@@ -101,14 +101,15 @@ class _Judge:
 
     def __call__(self, candidate: Candidate) -> Result:
         solution, _, error, residual = candidate
+        if error is None:
+            assert self._chain
+            sample = _check.fingerprint(self._chain, solution)
         tol, means = max(current().tol, 1e-14), np.abs(solution.means)
         # Rounding alone moves a mean m by a relative m² eps, so no more is asked.
         mean_goals = (means + 1e-3) * (1e5 * tol + 400 * EPS * np.minimum(means, 1e3) ** 2)
         is_relaxed = solution.axes > 2 and candidate.cost > _DEAREST
-        before = None
+        before = self._previous
         if error is None:
-            assert self._chain
-            before, sample = self._previous, _check.fingerprint(self._chain, solution)
             self._previous = sample, means, solution
             if before is None:
                 return Result(solution, self._method, math.inf, math.inf, math.inf)

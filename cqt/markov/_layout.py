@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import math
 import numbers
@@ -55,6 +56,12 @@ class Label:
         is_numeric = all(isinstance(x, numbers.Real | np.bool_) for x in self.labels)
         return np.array(self.labels if is_numeric else [math.nan] * self.size, float)[self.codes]
 
+    def at(self, modes: Array) -> Label:
+        """For a chain whose modes are these of the present ones."""
+        label = copy.copy(self)
+        label.codes = self.codes[modes]
+        return label
+
     def values(self, modes: Array) -> list[Any]:
         codes = self.codes[modes].tolist()
         return codes if self.is_count else [self.labels[k] for k in codes]
@@ -73,7 +80,7 @@ class Label:
 
 
 def _is_whole(value: object) -> bool:
-    return isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    return type(value) is int or (isinstance(value, numbers.Integral) and type(value) is not bool)
 
 
 Layout = Sequence[Queue | Label]

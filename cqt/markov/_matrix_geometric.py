@@ -4,14 +4,17 @@ The far levels are censored at once by the block Wiener–Hopf factorization, an
 after another from the top. With plain bases all rates are nonnegative, and nothing is subtracted.
 """
 
+import bisect
 import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from cqt._basis import ENDLESS, Action, Basis, Move, Plain
+from cqt._errors import SingularError
 from cqt._generators.elimination import occupation, stationary_row
 from cqt._generators.factorization import lower_factor
 from cqt._kernels.dense import lu_solver, matmul
@@ -76,11 +79,19 @@ class _Elimination:
         others = [x for k, x in enumerate(anchor) if k != axis]
         sizes = [*(basis.size for basis in bases), chain.modes]
         self.anchor = anchor[axis] * self.n + int(np.ravel_multi_index(others, sizes))
+        self._breaks = sorted({*self.start.tolist(), *self.stop.tolist()})
+        self._latest: tuple[int | None, Array] = None, np.zeros(0)
         check_dense_size(self.head * self.n, self.n * (self.fall + 2), "the first levels")
 
     def _row(self, level: int) -> tuple[Array, int]:
         """The blocks to the lowest levels, then those of the band from the level returned on."""
         n, first = self.n, max(self.low, level - self.fall)
+        # Well above the lowest levels, a row changes only where the rates do.
+        key = (
+            bisect.bisect(self._breaks, level) if self.low + self.fall < level < self.head else None
+        )
+        if key is not None and key == self._latest[0]:
+            return self._latest[1].copy("F"), first
         chosen = np.flatnonzero((self.start <= level) & (level < self.stop))
         targets = self.step[chosen] + level * ~self.is_reset[chosen]
         places = np.where(targets < self.low, targets, targets - first + self.low)
@@ -89,6 +100,7 @@ class _Elimination:
         row = np.zeros((n, width * n), order="F")
         for k, place in zip(chosen.tolist(), places.tolist(), strict=True):
             row[:, place * n : place * n + n] += self.blocks[k]
+        self._latest = key, row if key is None else row.copy("F")
         return row, first
 
     def _censor(self, row: Array, first: int, level: int, higher: dict[int, _Censored]) -> Array:
@@ -104,7 +116,13 @@ class _Elimination:
         return row[:, begin:]
 
     def _occupation(self, block: Array, exits: Array) -> Array:
-        return lu_solver(-block)(np.eye(self.n)) if self.is_signed else occupation(block, exits)
+        """`exits` has the rates of leaving in its rows."""
+        if not self.is_signed:
+            return occupation(block, exits.sum(axis=1))
+        lu, pivots, info = lapack.dgetrf(-block, overwrite_a=True)
+        if info:
+            raise SingularError("the projected chain is singular")
+        return lapack.dgetri(lu, pivots, 64 * self.n, overwrite_lu=True)[0]
 
     def _far_levels(self) -> tuple[_Censored, Array]:
         """The censored row of a far level, and R[1], R[2], ... side by side."""
@@ -127,7 +145,7 @@ class _Elimination:
         ):  # what the resets add is known only from the diagonal
             lost = -factor[-1].sum(axis=1) - leaving
             leaving = leaving + np.where(lost > -8 * EPS * factor[-1].diagonal(), lost, exits)
-        far = _Censored(self._occupation(factor[-1], leaving), None, lower)
+        far = _Censored(self._occupation(factor[-1], leaving[:, None]), None, lower)
         if p and self.above == 1:
             rates = matmul(blocks[-1], far.occupation)
         else:
@@ -159,7 +177,7 @@ class _Elimination:
                 lowest.append(row[:, :low])
                 continue
             own = low + (level - first) * n
-            N = self._occupation(row[:, own : own + n], row[:, :own].sum(axis=1))
+            N = self._occupation(row[:, own : own + n], row[:, :own])
             to_low = row[:, :low].copy() if row[:, :low].any() else None
             censored[level] = _Censored(N, to_low, row[:, low:own].copy())
             if (done := level + max(self.step.max(), 0) + 1) < self.head:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
+import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from cqt._errors import UnstableModelError
+from cqt._errors import QTError, UnstableModelError
 from cqt._options import current
 from cqt._types import quiet_underflow
 from cqt.markov._cut_solutions import Step, solutions, verdict
@@ -16,7 +18,9 @@ from cqt.markov._far_drifts import far_escape
 from cqt.markov._forms import Reader, Tabulated
 from cqt.markov._process import Process
 from cqt.markov._rule import CheckedRule, Rule, Space, coordinate_names
+from cqt.markov._shear import QUEUES, sheared, sheared_function, unsheared
 from cqt.markov._start import Start
+from cqt.markov._tails import CutTails
 from cqt.markov._time import Timed
 
 # The most queues that are solved without a cut. Each more multiplies the blocks by about 25.
@@ -111,10 +115,31 @@ class Model(Timed):
         return f"<Model in {self._time}; {'; '.join(facts)}>"
 
     @functools.cached_property
+    def _sheared(self) -> Model | None:
+        """The same in coordinates in which the rates settle, if there are such."""
+        space = self._space
+        if len(space.queues) == len(self._first[1].places) == 2 and space.names[:2] != QUEUES:
+            with contextlib.suppress(QTError, ValueError):
+                function, start = sheared_function(self._rule, space), sheared(self._start, space)
+                model = Model(function, start, QUEUES)
+                form, cut = model._first
+                if isinstance(form, Tabulated) and not cut.places:
+                    model.is_stable()  # it is of no use if its drifts cannot decide
+                    return model
+        return None
+
+    @functools.cached_property
     def _verdict(self) -> str | None:
         (form, cut), space = self._first, self._space
-        reason = cut.places and far_escape(self._rule, space, [self._start], cut.places, self._unit)
-        if reason:
+        if self._sheared:
+            names = " and ".join(space.names[k] for k in space.queues)
+            reason = self._sheared._verdict
+            return reason and f"of {names}, " + re.sub("|".join(QUEUES), r"the \g<0>", reason)
+        if cut.places and (
+            reason := far_escape(
+                self._rule, space, [self._start], cut.places, self._unit, self._stationary
+            )
+        ):
             return reason
         if isinstance(form, Tabulated) and not cut.places:
             outcome = verdict(form, self._reader, self._unit)
@@ -163,6 +188,13 @@ class Model(Timed):
 
     def _stationary(self) -> Distribution:
         small = max(current().tol, 1e-15)
+        if small not in self._solved and self._sheared:
+            with contextlib.suppress(QTError):
+                pi = self._sheared._stationary()
+                if not isinstance(pi._tails, CutTails):
+                    self._solved[small] = unsheared(pi, self._space)._cut_at(
+                        pi.error, self._solutions
+                    )
         if small not in self._solved:
             pi, edge = next(step for step in self._solutions(small) if step.edge <= small)
             self._solved[small] = pi._cut_at(edge, self._solutions) if edge else pi

@@ -26,8 +26,8 @@ from cqt.markov._chain import Chain
 from cqt.markov._rule import Row, Rule, State
 
 # A row relative to its state: for each axis a step and whether it is a reset; one state that has
-# the next mode; the rate.
-Pattern: TypeAlias = list[tuple[tuple[tuple[int, bool], ...], State, float]]
+# the next mode; the rate; the places and steps of the moves that are no resets.
+Pattern: TypeAlias = list[tuple[tuple[tuple[int, bool], ...], State, float, list[tuple[int, int]]]]
 
 # Far states differ from a reachable one by multiples of this, which keeps any small residue.
 _PERIOD = 5040
@@ -169,18 +169,19 @@ class Prober:
                 if abs(step) > _LONGEST_HEAD < target[k]:  # it depends on a far coordinate
                     raise Unsettled({k, *self._tails(state)})
                 moves.append((target[k], True) if step < -_LONGEST_HEAD else (step, False))
-            pattern.append((tuple(moves), target, rate))
+            shifts = [(k, m[0]) for k, m in zip(self.places, moves, strict=True) if not m[1]]
+            pattern.append((tuple(moves), target, rate, shifts))
         return pattern
 
     def _predicts(self, pattern: Pattern | None, state: State) -> bool:
         row = self._tried(state)
         if pattern is None or row is None:
             return pattern is row
-        expected, places = dict[State, float](), self.places
-        for moves, template, rate in pattern:
+        expected: Row = {}
+        for _, template, rate, shifts in pattern:
             coordinates = list(template)
-            for k, (step, is_reset) in zip(places, moves, strict=False):
-                coordinates[k] = step if is_reset else state[k] + step
+            for k, step in shifts:
+                coordinates[k] = state[k] + step
             target = tuple(coordinates)
             expected[target] = expected[target] + rate if target in expected else rate
         return expected == row or (
@@ -204,7 +205,7 @@ class Prober:
                 is_new = all(state[k] >= heads[self.places.index(k)] for k in self._tails(cell))
                 if is_new and not self._predicts(pattern, state):
                     self._raise_head(pattern, state, far, heads)
-        for moves, _, _ in itertools.chain(*self.patterns.values()):
+        for moves, *_ in itertools.chain(*self.patterns.values()):
             for axis, (step, is_reset) in enumerate(moves):
                 if is_reset:
                     heads[axis] = max(heads[axis], step + 1)
@@ -279,17 +280,17 @@ class Prober:
         """
         heads, states = list(self.heads), [s[-1] for s in self._witnesses.values()]
         for axis, k in enumerate([] if self.is_closed else self.places):
-            outer = [state for state in states if state[k] >= heads[axis]]
+            outer = [(s, self.patterns.get(self.cell(s))) for s in states if s[k] >= heads[axis]]
             count = min(reaches[axis], 8 * SCANNED)
             stride = (
                 functools.reduce(
                     math.gcd,
-                    (m[axis][0] for p in self.patterns.values() for m, _, _ in p if not m[axis][1]),
+                    (m[axis][0] for p in self.patterns.values() for m, *_ in p if not m[axis][1]),
                     0,
                 )
                 or 1
             )
-            for step, state in zip(
+            for step, (state, pattern) in zip(
                 range(min(first, count * 9 // 10) // stride * stride, count, stride),
                 itertools.cycle(outer),
             ):
@@ -298,7 +299,7 @@ class Prober:
                     j = self._random.choice(self._tails(state))
                     reach = reaches[self.places.index(j)]
                     trial = _with(trial, j, trial[j] + 12 * self._random.randrange(reach // 12 + 1))
-                if not self._predicts(pattern := self.patterns.get(self.cell(state)), trial):
+                if not self._predicts(pattern, trial):
                     self._raise_head(pattern, trial, self._far(state), heads)
                     break
         is_confirmed = heads == self.heads
@@ -313,7 +314,7 @@ class Prober:
                 moves[axis]
                 for cell, p in self.patterns.items()
                 if cell[k] == self.heads[axis]
-                for moves, _, _ in p
+                for moves, *_ in p
             }
             for axis, k in enumerate(self.places)
         ]
@@ -323,7 +324,7 @@ class Prober:
             box = tuple(
                 (x, x + 1 if x < h else ENDLESS) for x, h in zip(numbers, self.heads, strict=True)
             )
-            for moves, target, rate in pattern:
+            for moves, target, rate, _ in pattern:
                 moves = tuple(map(_as_far_out, numbers, moves, steps))
                 entries[box, moves].append(
                     (self.modes[mode], self._index(self.split(target)[1]), rate)

@@ -5,6 +5,7 @@ import math
 import numbers
 import reprlib
 from collections.abc import Callable, Mapping, Sequence
+from types import GeneratorType
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,6 +15,7 @@ State: TypeAlias = tuple[Any, ...]
 Row: TypeAlias = dict[State, float]
 Rule: TypeAlias = Callable[[State], Row]
 
+_PLAIN = float, int, bool
 _POSITIONAL = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
 
 
@@ -87,9 +89,8 @@ class CheckedRule:
     def __call__(self, state: State) -> Row:
         try:
             result = self._function(*state)
-            pairs = (
-                result.items() if isinstance(result, Mapping) else () if result is None else result
-            )
+            is_mapping = type(result) is not GeneratorType and isinstance(result, Mapping)
+            pairs = result.items() if is_mapping else () if result is None else result
             pairs = list(pairs) if hasattr(pairs, "__iter__") else None
         except Exception as error:
             raise failure(self._what, self._space, state, error) from error
@@ -101,13 +102,16 @@ class CheckedRule:
             # Nearly every pair is in order, and this is the inner loop of all probing.
             try:
                 target, rate = pair
-                is_clean = type(rate) in (float, int) and 0 < rate < math.inf
-                is_clean = is_clean and type(target) is tuple and len(target) == count
-                for k in queues if is_clean else ():
-                    is_clean = is_clean and type(target[k]) is int and target[k] >= 0
-                if is_clean:
-                    row[target] = row.get(target, 0.0) + rate
-                    continue
+                if type(rate) in _PLAIN and type(target) is tuple and len(target) == count:
+                    if rate == 0:
+                        continue
+                    for k in queues:
+                        if type(x := target[k]) is not int or x < 0:
+                            break
+                    else:
+                        if 0 < rate < math.inf:
+                            row[target] = row.get(target, 0.0) + rate
+                            continue
             except (TypeError, ValueError):
                 pass
             target, rate = self._cleaned(state, pair)

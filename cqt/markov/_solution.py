@@ -60,6 +60,12 @@ class Solution(abc.ABC):
                 table = table[: len(start)].swapaxes(0, axis)
         return table
 
+    def table_and_moments(self, wanted: Sequence[Sums]) -> Array:
+        """`table`, which leaves `moments` known at no further cost."""
+        both = self.table([Sums(*map(np.append, _MOMENTS, sums)) for sums in wanted])
+        self.__dict__["moments"] = both[(slice(3),) * self.axes].copy()
+        return both[(slice(3, None),) * self.axes]
+
     @functools.cached_property
     def moments(self) -> Array:
         """Entry [i, j, ..., mode] is the mean of C(x, i) C(y, j) ... on that mode, for i, j ≤ 2."""

@@ -12,7 +12,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -28,11 +28,8 @@ from cqt.markov._problem import Table
 from cqt.markov._solution import Solution
 from cqt.markov._sums import QueueSum
 
-if TYPE_CHECKING:
-    from cqt.markov._distribution import Distribution
-
-# Ever wider cuts, each with the mass at its edge, until that is under the given one.
-Wider: TypeAlias = Callable[[float], Iterator[tuple["Distribution", float]]]
+# Distributions on ever wider cuts, each with the mass at its edge, down to the given one.
+Wider: TypeAlias = Callable[[float], Iterator[tuple[Any, float]]]
 
 # Two solutions confirm each other's tails to this relative difference, at the default tolerance.
 _AGREEMENT = 3e-9
@@ -321,8 +318,10 @@ class CutTails(Tails):
         edge = self.edge
         if self.wider and (values * agreement() < edge).any():
             with contextlib.suppress(QTError):
-                for pi, edge in self.wider(_UNDERFLOW):
-                    named = {c.name: c for c in pi._layout}
+                for pi, mass in self.wider(_UNDERFLOW):
+                    if mass >= edge:
+                        continue
+                    named, edge = {c.name: c for c in pi._layout}, mass
                     with held_doubts() as doubts:
                         values = pi._tails.beyond(
                             [named[c.name] for c in coordinates], bounds, pi.error

@@ -87,8 +87,8 @@ def _tandem_box(sending: np.ndarray, sides: list[int]) -> scipy.sparse.csr_array
 
 def _direct(load: float, sides: list[int]) -> np.ndarray:
     Q = _tandem_box(_sending(load, 4), sides).tocsc()
-    lu = scipy.sparse.linalg.splu(Q[1:, 1:], "MMD_AT_PLUS_A", diag_pivot_thresh=0)
-    return np.append(1, lu.solve(-Q[1:, [0]].toarray())).reshape(*sides, 4).sum(axis=-1)
+    x = scipy.sparse.linalg.spsolve(Q[1:, 1:], -Q[1:, [0]].toarray())
+    return np.append(1, x).reshape(*sides, 4).sum(axis=-1)
 
 
 def _iterative(load: float, sides: list[int]) -> np.ndarray:
@@ -101,7 +101,7 @@ def _iterative(load: float, sides: list[int]) -> np.ndarray:
     moves += [(units[j] - units[i], ROUTING[i, j]) for i, j in np.argwhere(ROUTING)]
     Q = _generator([[rate * steps[0][i], steps[1][j], steps[2][k]] for (i, j, k), rate in moves])
     x = np.eye(1, Q.shape[0])[0]
-    return scipy.sparse.linalg.bicgstab(Q, 0 * x - Q @ x, rtol=1e-12)[0].reshape(sides) + x.reshape(
+    return scipy.sparse.linalg.bicgstab(Q, 0 * x - Q @ x, rtol=1e-14)[0].reshape(sides) + x.reshape(
         sides
     )
 

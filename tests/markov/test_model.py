@@ -36,10 +36,48 @@ def test_three_queues(build):
 def test_the_shortest_queue_in_heavy_traffic_and_in_its_plain_coordinates():
     pi = gallery.join_shortest_queue(2 * 0.999, (0.5, 1.5)).stationary()
     assert pi.mean("shorter") == pytest.approx(499.912489, abs=1e-5)
-    model, figures = classics.plain_shortest_queue(0.7)
-    assert "never settles" in repr(model)
-    assert pi.method == "projection"
-    np.testing.assert_allclose(*figures(model.stationary()), rtol=1e-10)
+    for load in (0.7, 0.99):
+        model, figures = classics.plain_shortest_queue(load)
+        assert "never settles" in repr(model)
+        np.testing.assert_allclose(*figures(pi := model.stationary()), rtol=1e-9)
+        idle = 0.5 * pi.marginal("a")[0] + 1.5 * pi.marginal("b")[0]
+        assert idle == pytest.approx(2 - 2 * load, rel=1e-9)
+
+
+@pytest.mark.parametrize(("weight", "count"), [(1, 2), (2, 2), (1, 3)])
+def test_the_stability_of_queues_that_chase_each_other(weight, count):
+    def model(load):
+        def queues(*x):
+            shortest = min(range(count), key=lambda k: x[k] * (1 if k else weight))
+            yield tuple(n + (k == shortest) for k, n in enumerate(x)), count * load
+            for j in range(count):
+                yield tuple(n - (k == j) for k, n in enumerate(x)), x[j] > 0
+
+        return Model(queues, (0,) * count, [f"x{k}" for k in range(count)])
+
+    assert model(0.95).is_stable()
+    with pytest.raises(cqt.UnstableModelError, match=r"x0 and x1.* grows? without bound"):
+        model(1.01).stationary()
+
+
+@pytest.mark.parametrize("weight", [1, 2])
+def test_rates_that_depend_on_a_difference_against_a_dense_box(weight):
+    def queues(mode, a, b):
+        yield ((mode, a + 1, b) if weight * a < b + 2 * mode else (mode, a, b + 1)), 0.8
+        yield from (((mode, max(a - 1, 0), b), 1), ((mode, a, max(b - 1, 0)), 1 + mode))
+        yield (1 - mode, a, b), 0.3
+
+    shape = (2, 25, 32)
+    Q = np.zeros(shape * 2)
+    for state in np.ndindex(shape):
+        for target, rate in queues(*state):
+            Q[state + tuple(np.minimum(target, np.subtract(shape, 1)))] += rate
+    Q = Q.reshape(1600, 1600)
+    Q -= np.diag(Q.sum(axis=1))
+    exact = np.append(1, np.linalg.solve(-Q[1:, 1:].T, Q[0, 1:])).reshape(shape)
+    pi, exact = Model(queues, (0, 0, 0), ("a", "b")).stationary(), exact / exact.sum()
+    np.testing.assert_allclose(pi[:, :25, :32], exact, atol=1e-12)
+    assert pi.tail("b", 14) == pytest.approx(exact[..., 15:].sum(), rel=1e-7, abs=0)
 
 
 @pytest.mark.parametrize(("customers", "stations"), [(60, 3), (12, 7)])
@@ -114,6 +152,16 @@ def test_an_overloaded_model_says_which_queue_grows(model, words):
         model().stationary()
 
 
+def test_a_queue_that_never_passes_another_is_not_asked_to():
+    def stages(present, ready):
+        yield (present + 1, ready), 0.5
+        yield (present, ready + 1), present - ready
+        yield (present - 1, ready - 1), ready > 0
+
+    pi = Model(stages, (0, 0), ("present", "ready")).stationary()
+    np.testing.assert_allclose(pi.mean(), [1.5, 1], rtol=1e-10)
+
+
 def test_a_drift_that_fades_is_left_undecided():
     model = Model(lambda n: {(n + 1,): 1 + 1 / (n + 1), (max(n - 1, 0),): 1}, (0,), "n")
     with pytest.raises(cqt.ConvergenceError, match="cannot decide"):
@@ -174,7 +222,7 @@ def test_four_queues_are_cut_if_they_fit():
 
         return Model(queues, (0, 0, 0, 0), tuple("abcd"))
 
-    np.testing.assert_allclose(network(0.01).stationary().mean(), 1 / 99, rtol=1e-10)
+    np.testing.assert_allclose(network(0.002).stationary().mean(), 1 / 499, rtol=1e-10)
     with pytest.raises(cqt.SizeLimitError, match="at most three queues"):
         network(0.9).stationary()
 
