@@ -12,6 +12,8 @@ from cqt._types import Array, Solve
 
 # SuperLU subtracts, and so loses a factor of the mean number of jumps before the chain exits.
 _JUMPS = 1e4
+# Residuals in extended precision, where there is one, make up for that this far.
+_REFINED_JUMPS = min(3e-9 / float(np.finfo(np.longdouble).eps), 1e11)
 _PANEL = 64
 
 
@@ -31,6 +33,8 @@ def occupation_solver(rates: scipy.sparse.csr_array, exits: Array) -> Solve:
             jumps = lu.solve(totals, "T")
             if 0 < jumps.min() <= jumps.max() <= _JUMPS:
                 return lu.solve
+            if 0 < jumps.min() <= jumps.max() <= _REFINED_JUMPS:
+                return _refined(lu.solve, rates, exits)
     check_dense_size(len(exits), 2 * width + _PANEL, "the elimination")
     stages = list(panels(rates[order][:, order], width, _PANEL, exits[order], 0))
 
@@ -46,3 +50,16 @@ def occupation_solver(rates: scipy.sparse.csr_array, exits: Array) -> Solve:
         return result
 
     return solve
+
+
+def _refined(solve: Solve, rates: scipy.sparse.csr_array, exits: Array) -> Solve:
+    wide = rates.astype(np.longdouble)
+    totals = wide.sum(axis=1) + exits
+
+    def refined(x: Array) -> Array:
+        y = solve(x).astype(np.longdouble)
+        for _ in range(2):
+            y += solve((x + y @ wide - y * totals).astype(float))
+        return y.astype(float)
+
+    return refined

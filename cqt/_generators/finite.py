@@ -73,11 +73,12 @@ def _iterated(Q: scipy.sparse.csr_array) -> tuple[Array, float]:
     for flows in (np.ones(n), np.abs(gaussian(n, 1)[:, 0]) * np.linspace(0.1, 2, n)):
         for _ in range(20):  # plain sweeps keep the flows positive while they find their place
             flows = flows - sweeps @ (A @ flows)
+        size = np.inf
         for _ in steps(12, "iterating", open_ended=True):
             flows /= flows.sum()
             rest = A @ flows
-            size = np.abs(rest).sum()
-            if not size > 2 * EPS:
+            before, size = size, np.abs(rest).sum()
+            if not size > 8 * EPS or before / 10 < size < 1e-13:
                 break
             flows -= size * linalg.bicgstab(A, rest / size, rtol=1e-7, maxiter=300, M=sweeps)[0]
         results.append(flows / exits / (flows / exits).sum())

@@ -92,11 +92,11 @@ class SparseFlow(Flow):
     def cost(self, times: Sequence[float]) -> float:
         return min(self._costs(times))
 
-    def at(self, times: Sequence[float], small: float = 1e-20) -> Array:
+    def at(self, times: Sequence[float], small: float, *, is_exact: bool) -> Array:
         """One row for each of the sorted times."""
         (stepping, squaring), self.is_exact = self._costs(times), False
         cost = min(stepping, squaring)
-        if not self.is_discrete and small > 1e-21 and cost > _CHEAP + 3e4 * len(self.start):
+        if not (self.is_discrete or is_exact) and cost > _CHEAP + 3e4 * len(self.start):
             with contextlib.suppress(ConvergenceError, SizeLimitError):
                 return np.array([self._by_krylov(t) for t in times])
         if cost > 500 * current().max_dense_size:

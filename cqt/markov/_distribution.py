@@ -199,7 +199,10 @@ class Distribution:
     def _beyond(self, axis: Any, rests: ArrayLike) -> Any:
         """The least n whose tail is at most each of these."""
         coordinates = self._numeric(axis)
-        tail = functools.partial(self._tails.beyond, coordinates, error=self.error)
+        # Far above the absolute error, a tail can be placed without being refined.
+        is_plain = np.min(rests, initial=1) > 1e6 * self.error
+        tails = Tails(self._solution, exact=True) if is_plain else self._tails
+        tail = functools.partial(tails.beyond, coordinates, error=self.error)
         lowest = math.floor(self._offsets(coordinates).min())
         return inverse_tail(tail, np.asarray(rests), lowest, self.mean(axis))
 
@@ -211,7 +214,7 @@ class Distribution:
         periodic, it is their geometric mean.
         """
         coordinates = self._numeric(axis)
-        if all(c.size < math.inf for c in coordinates):
+        if self._tails.is_thin or all(c.size < math.inf for c in coordinates):
             return 0.0
         tail = functools.partial(self._tails.beyond, coordinates, error=self.error)
         return decay_rate(tail, *self._tails.regular(coordinates))

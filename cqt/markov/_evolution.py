@@ -24,6 +24,8 @@ Stage: TypeAlias = Region | Projection
 
 # States times jumps, up to which a region is cheaper than two projections.
 _CHEAP = 4e6
+# The same, up to which one is tried for the sake of a small tail.
+_DEAREST_TAIL = 6e8
 _PILOT, _SHARES = 0.5, (1.01, 1.16, 1.4, 1.7, 2.1, 2.6)
 _MOST_REGIONS = 60
 
@@ -52,8 +54,11 @@ class Evolution:
         self.region, self.table = region, table
         self._projections: list[Projection] = []
 
-    def solve(self, task: Task, *, may_project: bool = True) -> Outcome:
+    def solve(self, task: Task, *, may_project: bool = True, most: float = np.inf) -> Outcome:
+        """`most` bounds the states times the jumps of a region."""
         for _ in range(_MOST_REGIONS):
+            if self.region.size * task.jumps > most:
+                break
             if may_project and self.table and self.region.size * (20 + task.jumps) > _CHEAP:
                 may_project = False
                 with contextlib.suppress(QTError), np.errstate(all="ignore"):
@@ -98,10 +103,17 @@ class Evolution:
             with contextlib.suppress(ConvergenceError, SingularError):
                 yield Projection(table, means.tolist(), share)
 
-    def rows_at(self, times: Sequence[float], small: float, figures: Callable[..., Array]) -> Task:
+    def rows_at(
+        self,
+        times: Sequence[float],
+        small: float,
+        figures: Callable[..., Array],
+        *,
+        is_exact: bool = False,
+    ) -> Task:
         def rows(stage: Stage) -> Array:
             if isinstance(stage, Region):
-                return stage.flow.at(times, small * 1e-3)
+                return stage.flow.at(times, small * 1e-3, is_exact=is_exact)
             return stage.flow.at(times)
 
         jumps = self.table.pace * times[-1] if self.table else 0
@@ -142,6 +154,7 @@ def distributions(evolution: Evolution, times: list[float], inherited: float) ->
             tails = Tails(solution, exact=stage.flow.is_exact)
             method = "uniformization" if tails.is_exact else "Krylov iteration"
             error = max(stage.losses(rows[k]).sum(), 1e-300 if tails.is_exact else 2e-11)
+        tails.is_thin = bool(evolution.table and evolution.table.start.is_one_state)
         rounding = residual + 100 * EPS + current().tol / 2
         pi = Distribution._of(tails, layout, method, residual, rounding)
         # Jumps that are left out of the Poisson sum are lost too.
@@ -149,9 +162,9 @@ def distributions(evolution: Evolution, times: list[float], inherited: float) ->
 
     def wider(k: int) -> Iterator[tuple[Distribution, float]]:
         """Small tails need every entry to relative accuracy, which only uniformization gives."""
-        for loss in (1e-22, 1e-45, 1e-112, 1e-285) if not inherited else ():
-            task = evolution.rows_at(times[k : k + 1], loss, figures)
-            stage, rows, *_ = evolution.solve(task, may_project=False)
+        for loss in (1e-15, 1e-21, 1e-30, 1e-50, 1e-112, 1e-285) if not inherited else ():
+            task = evolution.rows_at(times[k : k + 1], loss, figures, is_exact=True)
+            stage, rows, *_ = evolution.solve(task, may_project=False, most=_DEAREST_TAIL)
             solution, layout = stage.solution(rows[0])
             yield Distribution._of(Tails(solution, exact=True), layout, "", 0, 0), 2 * loss
 

@@ -40,6 +40,7 @@ def far_escape(
     leads = {(j, k) for j in places for k in places if any(x[j] > x[k] + 1 for x in near)}
     orders = [x for x in itertools.permutations(places) if leads.issuperset(itertools.pairwise(x))]
     seeds = [*seeds, *_far_seeds(near, space, places)]
+    is_whole = len(orders) == math.factorial(len(places))
     for offset in (0, 1):
         regimes: list[Regime] = []
         for order in orders:
@@ -49,6 +50,9 @@ def far_escape(
                 form = Tabulated(frozen, space, space.queues, seeds, scanned=0)
             except Unsettled:
                 raise ConvergenceError(undecided) from None
+            except (TypeError, ValueError):  # freezing has led to a state that cannot be reached
+                is_whole = False
+                continue
             axes = [space.queues.index(k) for k in order]
             for drifts, spreads in regimes_of(form.graph, form.reached, wording):
                 count = len(set(axes) & set(drifts))
@@ -58,7 +62,7 @@ def far_escape(
         verdicts.append(escape(None, regimes, list(range(len(space.queues))), wording))
     if (verdicts[0] is None) != (verdicts[1] is None) or "critical" in (verdicts[0] or ""):
         raise ConvergenceError(undecided)
-    if verdicts[0] is None and len(orders) < math.factorial(len(places)):
+    if verdicts[0] is None and not is_whole:
         confirm()
     return verdicts[0]
 

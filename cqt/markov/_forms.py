@@ -13,7 +13,7 @@ from cqt.markov._chain import Chain
 from cqt.markov._enumeration import Cut, Enumeration, require_ends
 from cqt.markov._graph import Graph, graph_of
 from cqt.markov._layout import Layout, layout_of
-from cqt.markov._probing import SCANNED, Prober, Unsettled
+from cqt.markov._probing import SCANNED, Prober, Suspects, Unsettled
 from cqt.markov._problem import Table
 from cqt.markov._rule import Rule, Space, State
 
@@ -33,10 +33,12 @@ class Tabulated:
         seeds: Sequence[State],
         scanned: int = SCANNED,
         has_far_seeds: bool = False,
+        suspects: Suspects | None = None,
     ) -> None:
         self._rule, self._space, self._seeds, self._scanned = rule, space, seeds, scanned
         self.prober = Prober(rule, places, seeds, self._watch)
         self.prober.has_far_seeds = has_far_seeds
+        self.prober.suspects = suspects or self.prober.suspects
         self.read()
 
     def _watch(self, modes: Sequence[State]) -> None:
@@ -108,10 +110,12 @@ class Reader:
     def places(self) -> list[int]:
         return [k for k in self.space.queues if k not in self.cut_places]
 
-    def uncut(self, has_far_seeds: bool) -> Tabulated | None:
+    def uncut(self, has_far_seeds: bool, suspects: Suspects | None) -> Tabulated | None:
         """None if the states must be listed: some queues never settle, or all are bounded."""
         try:
-            form = Tabulated(self.rule, self.space, self.places, self.seeds, SCANNED, has_far_seeds)
+            form = Tabulated(
+                self.rule, self.space, self.places, self.seeds, SCANNED, has_far_seeds, suspects
+            )
         except Unsettled as unsettled:
             self.cut_places |= unsettled.places
             return None

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import numbers
 import reprlib
 from typing import Any
@@ -15,11 +16,15 @@ from cqt.markov._evolution import Evolution
 from cqt.markov._far_drifts import far_escape
 from cqt.markov._forms import Tabulated
 from cqt.markov._layout import layout_of
+from cqt.markov._probing import SCANNED
 from cqt.markov._regions import Box, Listed
 from cqt.markov._rule import Row, Rule, Space, State, failure
 from cqt.markov._stability import Wording, escape, regimes_of
 from cqt.markov._start import Start
 from cqt.markov._tabular import Patch, Tabular, read
+
+# The condition is cheap beside the rates, so it is tried this far along each queue.
+_SCANNED = 100_000
 
 
 class _Marker:
@@ -42,7 +47,10 @@ class Passage:
         self._base = tuple(
             0 if k in self._plain.queues else None for k in range(len(start.space.names))
         )
-        self._form, self._unsettled = read(self._stopped, self._space, start)
+        self._last_turn = 0
+        self._form, self._unsettled = read(
+            self._stopped, self._space, start, functools.cache(self._turns)
+        )
 
     def _ask(self, state: State) -> bool:
         try:
@@ -55,6 +63,18 @@ class Passage:
                 f"{reprlib.repr(answer)}, which is neither true nor false"
             )
         return bool(answer)
+
+    def _turns(self, state: State, place: int) -> list[int]:
+        """Where the condition last changes along this line, so that ``n == 5000`` is not missed."""
+        columns: list[Any] = [itertools.repeat(x) for x in state[:-1]]
+        columns[place] = range(_SCANNED + min(state[place], 10 * _SCANNED))
+        try:
+            holds = np.fromiter(map(self._until, *columns), bool)
+        except Exception:  # if such a state can be reached, that is reported there
+            return []
+        turns = np.flatnonzero(holds != holds[-1])[-1:].tolist()
+        self._last_turn = max(self._last_turn, *turns, 0)
+        return turns
 
     def _stopped(self, state: State) -> Row:
         if state[-1] is not None:
@@ -120,7 +140,7 @@ class Passage:
             with contextlib.suppress(ConvergenceError):
                 regimes = regimes_of(graph, form.reached, wording)
                 return bool(escape(form.chain, regimes, list(range(form.chain.axes)), wording))
-        elif self._unsettled:
+        elif self._unsettled and self._last_turn < SCANNED:  # far drifts would skip such a goal
             with contextlib.suppress(QTError):
                 seeds = list(self._listed)[:100]
                 return bool(far_escape(self._stopped, self._space, seeds, self._unsettled, ""))

@@ -10,7 +10,7 @@ import numpy as np
 import scipy  # its submodules load on first use
 from numpy.typing import ArrayLike
 
-from cqt._errors import ConvergenceError, QTError, SizeLimitError, warn_accuracy
+from cqt._errors import ConvergenceError, QTError, SizeLimitError, overflow, warn_accuracy
 from cqt._types import Array, quiet_underflow
 from cqt.markov._evolution import Evolution, Stage, Task
 from cqt.markov._goals import Passage
@@ -48,22 +48,21 @@ class PassageTime:
 
     @functools.cached_property
     def _moments(self) -> tuple[float, float]:
-        """start (-Q)⁻¹ 1 and start (-Q)⁻² 1."""
+        """The mean, start (-Q)⁻¹ 1; and start (-Q)⁻² 1 over that."""
         if self._passage.is_endless:
             return math.inf, math.inf
 
         def figures(stage: Projection, rows: Array) -> Array:
             first, second = rows @ stage.flow.mass
             assert self._evolution.table
-            if second / first * self._evolution.table.pace > _MOST_JUMPS:
+            if second * self._evolution.table.pace > _MOST_JUMPS:
                 raise ConvergenceError("the passage takes too many jumps")
             return np.log([first, second]) / _AGREEMENT
 
         def losses(region: Region, rows: Array) -> Array:
             if self._is_trapped(region, rows):
                 return 0 * region.losses(rows[0])
-            scales = [1, *(x or 1 for x in rows[:2, : region.inner].sum(axis=1))]
-            return np.max([region.losses(x) / s for x, s in zip(rows, scales, strict=True)], axis=0)
+            return np.max([region.losses(row) for row in rows], axis=0)
 
         task = Task(lambda stage: stage.occupations(), 200, figures, losses, _LOSS)
         stage, rows, *_ = self._evolution.solve(task)
@@ -88,7 +87,10 @@ class PassageTime:
         first, second = self._moments
         if first == math.inf:
             return math.inf
-        return max(2 * second - first * (first + self._passage.is_discrete), 0.0)
+        variance = first * max(2 * second - first - self._passage.is_discrete, 0.0)
+        if variance == math.inf:
+            raise overflow("the variance")
+        return variance
 
     def std(self) -> float:
         """The standard deviation."""

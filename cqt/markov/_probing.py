@@ -9,7 +9,6 @@ not, bisection finds the threshold, and the head grows.
 
 from __future__ import annotations
 
-import functools
 import itertools
 import math
 import operator
@@ -28,6 +27,7 @@ from cqt.markov._rule import Row, Rule, State
 # A row relative to its state: for each axis a step and whether it is a reset; one state that has
 # the next mode; the rate; the places and steps of the moves that are no resets.
 Pattern: TypeAlias = list[tuple[tuple[tuple[int, bool], ...], State, float, list[tuple[int, int]]]]
+Suspects: TypeAlias = Callable[[State, int], Iterable[int]]
 
 # Far states differ from a reachable one by multiples of this, which keeps any small residue.
 _PERIOD = 5040
@@ -36,7 +36,7 @@ FAR = 10**9 // _PERIOD * _PERIOD
 _LONGEST_HEAD, _MOST_CELLS = 20_000, 100_000
 # Each axis is scanned state by state this far; so many cells get the full set of probes.
 SCANNED, _PROBED_CELLS = 600, 200
-_MOST_ROUNDS = 200
+_FARTHEST_FALL, _MOST_ROUNDS = 200_000, 200
 
 
 class Unsettled(Exception):
@@ -70,6 +70,8 @@ class Prober:
         self.patterns: dict[State, Pattern] = {}
         self._witnesses: dict[State, list[State]] = {}
         self._random, self.is_closed = random.Random(0), False
+        # Given a state and a place: the values there that are worth a try, however far out.
+        self.suspects: Suspects = lambda state, place: ()
         self.has_far_seeds = support is not None  # whether the seeds stand for states without end
 
     def split(self, state: State) -> tuple[list[int], State]:
@@ -273,38 +275,45 @@ class Prober:
         heads[axis] = max(heads[axis], right)
 
     def confirm(self, reaches: Sequence[int], first: int = 0) -> bool:
-        """Whether the function is as tabulated at fresh states out to these. If not, heads grow.
-
-        Every state along each axis from `first` on is tried, in one cell after another, and some
-        states inside.
-        """
-        heads, states = list(self.heads), [s[-1] for s in self._witnesses.values()]
-        for axis, k in enumerate([] if self.is_closed else self.places):
-            outer = [(s, self.patterns.get(self.cell(s))) for s in states if s[k] >= heads[axis]]
-            count = min(reaches[axis], 8 * SCANNED)
-            stride = (
-                functools.reduce(
-                    math.gcd,
-                    (m[axis][0] for p in self.patterns.values() for m, *_ in p if not m[axis][1]),
-                    0,
-                )
-                or 1
-            )
-            for step, (state, pattern) in zip(
-                range(min(first, count * 9 // 10) // stride * stride, count, stride),
-                itertools.cycle(outer),
-            ):
-                trial = _with(state, k, state[k] + step)
-                if step % 8 == 7:
-                    j = self._random.choice(self._tails(state))
-                    reach = reaches[self.places.index(j)]
-                    trial = _with(trial, j, trial[j] + 12 * self._random.randrange(reach // 12 + 1))
-                if not self._predicts(pattern, trial):
+        """Whether the function is as tabulated at fresh states out to these. If not, heads grow."""
+        heads = list(self.heads)
+        for axis in range(0 if self.is_closed else len(self.places)):
+            for state, trial in self._trials(axis, reaches, first):
+                if not self._predicts(pattern := self.patterns.get(self.cell(state)), trial):
                     self._raise_head(pattern, trial, self._far(state), heads)
                     break
         is_confirmed = heads == self.heads
         self._set_heads(heads)
         return is_confirmed
+
+    def _trials(
+        self, axis: int, reaches: Sequence[int], first: int
+    ) -> Iterator[tuple[State, State]]:
+        """Pairs of a state that was met, and one of its cell to try.
+
+        Every state along the axis from `first` on is tried, in one cell after another, and some
+        states inside.
+        """
+        k, head = self.places[axis], self.heads[axis]
+        outer = [states[-1] for states in self._witnesses.values() if states[-1][k] >= head]
+        moves = [m[axis] for pattern in self.patterns.values() for m, *_ in pattern]
+        stride = math.gcd(*(step for step, is_reset in moves if not is_reset)) or 1
+        # A start far out falls through states that no exploration has met.
+        if outer and not first and min(moves, default=(0,))[0] < 0:
+            top = max(outer, key=operator.itemgetter(k))
+            skipped = max(top[k] - head - _FARTHEST_FALL, 0) // stride * stride
+            yield from ((top, _with(top, k, x)) for x in range(top[k] - skipped, head - 1, -stride))
+        count = min(reaches[axis], 8 * SCANNED)
+        steps = range(min(first, count * 9 // 10) // stride * stride, count, stride)
+        for step, state in zip(steps, itertools.cycle(outer)):
+            trial = _with(state, k, state[k] + step)
+            if step % 8 == 7:
+                j = self._random.choice(self._tails(state))
+                reach = reaches[self.places.index(j)]
+                trial = _with(trial, j, trial[j] + 12 * self._random.randrange(reach // 12 + 1))
+            yield state, trial
+        for state in dict.fromkeys(outer[:1] + outer[-1:]):
+            yield from ((state, _with(state, k, x)) for x in self.suspects(state, k) if x >= head)
 
     def _tabulated(self) -> Chain:
         """One term for each move from each run of cells with equal rates."""

@@ -76,12 +76,12 @@ class Projection:
         return [mean_excess(solution, k, head - 1) for k, head in enumerate(self._heads)]
 
     def occupations(self) -> Array:
-        """start (-Q)⁻¹ and start (-Q)⁻², for a chain that is sure to reach the goal."""
+        """The first two rows of `Region.occupations`, if the goal is sure to be reached."""
         M = -self.flow.Q[:-1, :-1]
         unused = np.flatnonzero(~M.any(axis=1))  # states that are never entered have no rates
         M[unused, unused] = self._table.pace
         first = (solve := lu_solver(M.T))(self.flow.start[:-1])
-        return np.pad([first, solve(first)], [(0, 0), (0, 1)])
+        return np.pad([first, solve(first / (first @ self.flow.mass[:-1]))], [(0, 0), (0, 1)])
 
 
 def _poles(mean: float, jump: int, share: float) -> Array:

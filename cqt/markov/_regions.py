@@ -13,7 +13,7 @@ import scipy.sparse
 from scipy.sparse.csgraph import breadth_first_order
 
 from cqt._basis import Move, Plain
-from cqt._errors import SizeLimitError, overflow
+from cqt._errors import SingularError, SizeLimitError, overflow
 from cqt._generators.absorption import occupation_solver
 from cqt._generators.flows import SparseFlow
 from cqt._options import current
@@ -72,18 +72,24 @@ class Region(abc.ABC):
         return len(self._passing) < self.inner
 
     def occupations(self) -> Array:
-        """start (-Q)⁻ᵏ for k = 1, 2, 3, and after the inner states, the flow that ends in each."""
+        """start (-Q)⁻¹; then twice the row before, scaled to a mass of 1, times (-Q)⁻¹.
+
+        After the inner states comes the flow that ends in the goal and in each sink.
+        """
         passing, start = self._passing, self.flow.start
         rows, rates = np.zeros((3, len(start))), self.flow.rates[passing]
         if len(passing):
             is_outside = np.bincount(passing, minlength=len(start)) == 0
-            solve, y = occupation_solver(rates[:, passing], rates @ is_outside), start[passing]
+            try:
+                solve, y = occupation_solver(rates[:, passing], rates @ is_outside), start[passing]
+            except SingularError:  # the rate of ever leaving has underflowed
+                raise overflow("the mean passage time") from None
             for row in rows:
                 with np.errstate(over="ignore", invalid="ignore"):
                     row[passing] = y = solve(y)
-                    row[self.inner :] = (y @ rates)[self.inner :]
+                    row[self.inner :], y = (y @ rates)[self.inner :], y / (y.sum() or 1)
         if not np.isfinite(rows).all():
-            raise overflow("the moments of the passage time")
+            raise overflow("the mean passage time")
         rows[0, self.inner :] += start[self.inner :]
         return rows
 

@@ -13,6 +13,7 @@ from cqt._types import Array
 from cqt.markov._chain import Chain
 from cqt.markov._forms import Reader, Tabulated
 from cqt.markov._layout import Layout
+from cqt.markov._probing import Suspects
 from cqt.markov._rule import Row, Rule, Space, State
 from cqt.markov._start import Start
 
@@ -53,7 +54,9 @@ class Tabular:
         return masses, arrived
 
 
-def read(rule: Rule, space: Space, start: Start) -> tuple[Tabulated | None, list[int]]:
+def read(
+    rule: Rule, space: Space, start: Start, suspects: Suspects | None = None
+) -> tuple[Tabulated | None, list[int]]:
     """The rule on all states that the start leads to; or else the queues that never settle."""
     if not space.queues:
         return None, []
@@ -63,7 +66,7 @@ def read(rule: Rule, space: Space, start: Start) -> tuple[Tabulated | None, list
         # A coordinate that the start lacks is None.
         flat = [(*x, *mode, None) for x, mode in start.seeds(heads)]
         reader = Reader(rule, space, [tuple(values[k] for k in order) for values in flat])
-        form = reader.uncut(bool(start.states.queues))
+        form = reader.uncut(bool(start.states.queues), suspects)
         if form is None or form.prober.heads == heads or start.is_one_state:
             break
         heads = np.maximum(heads, form.prober.heads).tolist()

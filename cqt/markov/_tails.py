@@ -11,6 +11,7 @@ import contextlib
 import functools
 import itertools
 import math
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -59,6 +60,8 @@ class Tails:
 
     `views` take a solution of the chain, one after another, to the distribution that is read.
     """
+
+    is_thin = False  # whether all tails are known to fall faster than geometrically
 
     def __init__(
         self,
@@ -305,6 +308,11 @@ class CutTails(Tails):
             rougher=inner._rougher,
         )
         self._inner, self.edge, self.wider = inner, edge, wider
+        self.is_thin = inner.is_thin
+        # The widest cut so far is kept, and later calls go on from it.
+        self._best: tuple[Tails, dict[str, Queue | Label], float] | None = None
+        self._least, self._lock = edge, threading.RLock()
+        self._cuts: Iterator[tuple[Any, float]] | None = None
 
     def __reduce__(self) -> tuple:
         return CutTails, (self._inner, self.edge, None)
@@ -313,21 +321,25 @@ class CutTails(Tails):
         return self._inner.through(view)
 
     def beyond(self, coordinates: Sequence[Queue | Label], bounds: Array, error: float) -> Array:
-        with held_doubts() as doubts:
-            values = self._inner.beyond(coordinates, bounds, error)
-        edge = self.edge
-        if self.wider and (values * agreement() < edge).any():
-            with contextlib.suppress(QTError):
-                for pi, mass in self.wider(_UNDERFLOW):
-                    if mass >= edge:
-                        continue
-                    named, edge = {c.name: c for c in pi._layout}, mass
-                    with held_doubts() as doubts:
-                        values = pi._tails.beyond(
-                            [named[c.name] for c in coordinates], bounds, pi.error
-                        )
-                    if edge <= max(values.min() * agreement(), _UNDERFLOW):
-                        break
+        def read() -> tuple[Array, list[str]]:
+            tails, named, own_error = self._best or (self._inner, {}, error)
+            with held_doubts() as doubts:
+                chosen = [named.get(c.name, c) for c in coordinates]
+                return tails.beyond(chosen, bounds, own_error), doubts
+
+        values, doubts = read()
+        with self._lock, contextlib.suppress(QTError):
+            while self.wider and self._least > max(values.min(initial=1) * agreement(), _UNDERFLOW):
+                # An interrupted series is not kept, so the next call starts a new one.
+                cuts, self._cuts = self._cuts or self.wider(_UNDERFLOW), None
+                pi, mass = next(cuts, (None, 0))
+                self._cuts = cuts
+                if pi is None:
+                    break
+                if mass < self._least:
+                    self._best = pi._tails, {c.name: c for c in pi._layout}, pi.error
+                    self._least, (values, doubts) = mass, read()
+        edge = self._least
         near_the_cut = (values * agreement() < edge) & (edge > _UNDERFLOW)
         for message in [] if near_the_cut.any() else filter(None, doubts):
             warn_accuracy(message)

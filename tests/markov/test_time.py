@@ -156,10 +156,32 @@ def test_goals_that_are_missed_for_other_reasons():
     assert (at_once.mean(), at_once.cdf(0), at_once.ppf(0.5)) == (0, 1, 0)
 
 
+def test_a_start_far_out():
+    assert mm1(0.9).passage_time(is_empty, (30_000,)).mean() == pytest.approx(3e5, rel=1e-8)
+    pi = gallery.tandem(0.5, (1, 1)).transient(10, (3000, 0))
+    assert (pi.mean("first"), pi.decay("first")) == (pytest.approx(2995, rel=1e-12), 0)
+
+
+@pytest.mark.parametrize("goal", [700, 6000, 25_000])
+def test_a_goal_of_one_far_state_is_not_missed(goal):
+    assert mm1(2).passage_time(lambda n: n == goal).mean() == pytest.approx(goal - 1, rel=1e-9)
+    down = mm1(0.5).passage_time(lambda n: n == goal, (goal + 2000,))
+    assert down.mean() == pytest.approx(4000, rel=1e-9)
+
+
 def test_the_time_to_a_rare_overflow():
     time = mm1(0.5).passage_time(lambda n: n >= 100)
     assert time.mean() == pytest.approx(sum(2 * (2 ** (k + 1) - 1) for k in range(100)), rel=1e-10)
     assert time.sf(time.mean()) == pytest.approx(math.exp(-1), rel=1e-9)
+    huge = mm1(0.1).passage_time(lambda n: n >= 200)
+    assert huge.mean() == pytest.approx(1e200 / 0.81, rel=1e-10)
+    with pytest.raises(OverflowError, match="mean passage time"):
+        mm1(0.1).passage_time(lambda n: n >= 400).mean()
+    slow, k = (
+        gallery.tandem(0.8, (1, 1.5)).passage_time(lambda first, second: first >= 70),
+        np.arange(70),
+    )
+    assert slow.mean() == pytest.approx((5 * (1.25 ** (k + 1.0) - 1)).sum(), rel=1e-8)
     both = gallery.tandem(0.5, (1, 1)).passage_time(lambda first, second: first >= 100)
     assert both.mean() == pytest.approx(time.mean(), rel=1e-9)
 
