@@ -79,7 +79,7 @@ def _far_seeds(near: list[State], space: Space, places: Sequence[int]) -> list[S
     for state in near:
         far = [k for k in places if state[k] > 1]
         key = (*far, None, *(state[k] for k in space.others))
-        found[key] = tuple([x + _PERIOD * (k in far) for k, x in enumerate(state)])
+        found[key] = tuple([x + _PERIOD if k in far else x for k, x in enumerate(state)])
     return list(found.values())
 
 

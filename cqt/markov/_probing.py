@@ -213,6 +213,8 @@ class Prober:
                     heads[axis] = max(heads[axis], step + 1)
                 elif step > 0:
                     self._jumps[axis] = max(self._jumps[axis], step)
+                else:  # also where the states that it would take below 0 are never met
+                    heads[axis] = max(heads[axis], -step)
         self._set_heads(heads)
 
     def _set_heads(self, heads: list[int]) -> None:

@@ -20,7 +20,7 @@ RESET = -(10**12)
 
 
 class Event(NamedTuple):
-    """Written so that it serves single states and arrays of them alike."""
+    """The model calls it state by state, and the references on arrays of states."""
 
     steps: tuple  # a step down takes what is there
     turn: np.ndarray  # the next mode, for each mode
@@ -29,6 +29,16 @@ class Event(NamedTuple):
     servers: int  # the rate is proportional to the queue up to this; 0 if it is constant
     threshold: int
     factor: float  # of the rate, from the threshold on
+
+    def of_state(self, x, mode):
+        n = x[self.axis]
+        busy = min(n, self.servers) / min(self.servers, 4) if self.servers else 1
+        rate = float(self.rates[mode]) * busy * (self.factor if n >= self.threshold else 1)
+        return (
+            [max(k + s, 0) for k, s in zip(x, self.steps, strict=True)],
+            int(self.turn[mode]),
+            rate,
+        )
 
     def __call__(self, x, mode):
         n = x[self.axis]
@@ -76,8 +86,8 @@ class Network:
     def function(self, events=None):
         def transitions(*state):
             for event in events or self.events:
-                x, mode, rate = event(state[:-1], state[-1])
-                yield (*map(int, x), int(mode)), float(rate) / self.scale
+                x, mode, rate = event.of_state(state[:-1], state[-1])
+                yield (*x, mode), rate / float(self.scale)
 
         if self.queues == 1:
             return lambda a, mode: transitions(a, mode)
@@ -148,7 +158,7 @@ def tails(rng):
 
     def in_box_of(side):
         table = in_box(network.generator, network.shape(side))
-        if table is None:
+        if table is None or table[side // 2 :].sum() + table[:, side // 2 :].sum() > 0.01:
             return np.nan * n
         totals = sum(np.indices(table.shape)[network.names.index(name)] for name in axes)
         return np.array([table[totals > k].sum() for k in n])

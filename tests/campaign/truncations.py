@@ -25,7 +25,12 @@ def null_row(Q):
     for _ in range(3):  # each time, the likeliest state so far is pinned
         pin = np.abs(x).argmax()
         free = np.arange(len(x)) != pin
-        lu = scipy.sparse.linalg.splu(M[free][:, free], "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+        lu = scipy.sparse.linalg.splu(
+            M[free][:, free],
+            "MMD_AT_PLUS_A",
+            diag_pivot_thresh=0.01,
+            options={"SymmetricMode": True},
+        )
         x = (~free).astype(np.longdouble)
         for _ in range(4):
             step = lu.solve(-(exact @ x)[free].astype(float))

@@ -107,6 +107,12 @@ def test_a_threshold_is_found_wherever_it_is(threshold, load):
     assert Model(queue, (0,), "n").stationary().mean("n") == pytest.approx(exact, rel=1e-10)
 
 
+def test_a_queue_that_moves_in_pairs():
+    pi = Model(lambda n: {(n + 2,): 1, (n - 2,): 2 * (n > 0)}, (0,), "n").stationary()
+    np.testing.assert_allclose(pi[:5], [0.5, 0, 0.25, 0, 0.125], atol=1e-15)
+    assert (pi.decay("n"), pi.quantile("n", 0.8)) == (pytest.approx(0.5**0.5), 4)
+
+
 def test_discrete_time_implies_staying_put_and_rates_add_up():
     def queue(n):
         return [((n + 1,), 0.1), ((n + 1,), 0.1), ((max(n - 1, 0),), 0.5)]
@@ -153,13 +159,13 @@ def test_an_overloaded_model_says_which_queue_grows(model, words):
 
 
 def test_a_queue_that_never_passes_another_is_not_asked_to():
-    def stages(present, ready):
-        yield (present + 1, ready), 0.5
-        yield (present, ready + 1), present - ready
-        yield (present - 1, ready - 1), ready > 0
+    def stages(present, ready, name):
+        yield (present + 1, ready, name), 0.5
+        yield (present, ready + 1, name), present - ready
+        yield (present - 1, ready - 1, name), ready > 0
 
-    pi = Model(stages, (0, 0), ("present", "ready")).stationary()
-    np.testing.assert_allclose(pi.mean(), [1.5, 1], rtol=1e-10)
+    pi = Model(stages, (0, 0, "plain"), ("present", "ready")).stationary()
+    np.testing.assert_allclose(pi.mean()[:2], [1.5, 1], rtol=1e-10)
 
 
 def test_a_drift_that_fades_is_left_undecided():
