@@ -71,12 +71,14 @@ class Start:
         listed = [axis for axis in range(len(cells)) if axis not in smooth]
         starts = [cells[axis] for axis in smooth]
         table = self.states.solution.masses(starts, [np.append(x[1:], 2**62) for x in starts])
-        index = [cells[k].searchsorted(self._numbers[:, k], side="right") - 1 for k in listed]
+        # A mode that the chain lacks was too unlikely to be read.
+        known = [k for k, mode in enumerate(self.modes) if mode in modes]
+        index = [cells[k].searchsorted(self._numbers[known, k], side="right") - 1 for k in listed]
         result = np.zeros(shape)
         np.add.at(
             result.transpose([*listed, len(cells), *smooth]),
-            (*index, np.array([modes[mode] for mode in self.modes])),
-            np.moveaxis(table, -1, 0)[self._kept],
+            (*index, np.array([modes[self.modes[k]] for k in known])),
+            np.moveaxis(table, -1, 0)[self._kept[known]],
         )
         return result
 

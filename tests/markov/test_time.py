@@ -87,6 +87,16 @@ def test_starts_that_are_distributions():
     assert servers.transient(2, mm1(0.9).stationary()).mean("n") == pytest.approx(9 * math.exp(-2))
 
 
+def test_a_mode_of_the_start_that_is_lost_in_rounding():
+    model = gallery.bursty_tandem((0.5, 0.5), (1e-15, 1), (1, 1))
+    time = model.passage_time(
+        lambda first, second, source: first == 0,
+        model.stationary(),
+        transitions=lambda first, second, source: {(first - 1, second, source): 1},
+    )
+    assert time.mean() == pytest.approx(1, rel=1e-8)
+
+
 def test_rates_that_never_settle_and_small_tails():
     pi, mean = gallery.erlang_a(20, 1, 5, 1).transient(1.5), 20 * (1 - math.exp(-1.5))
     np.testing.assert_allclose(pi[:60], scipy.stats.poisson.pmf(range(60), mean), atol=1e-13)
