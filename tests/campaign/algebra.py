@@ -428,6 +428,10 @@ def minimal_solvent(C, B, A):
     G = np.linalg.solve(Z[:n, :n].T, Z[n:, :n].T).T
     if np.linalg.cond(B + A @ G) > 1e13:
         raise ValueError("G exists, but R does not")
+    if n <= 6 and np.abs(G).max() > 1e5:  # QZ loses digits to such grading; Newton's step does not
+        X = G.astype(np.clongdouble)
+        rest = (C + (B + A @ X) @ X).astype(complex).ravel()
+        G = G - np.linalg.solve(np.kron(B + A @ G, I) + np.kron(A, G.T), rest).reshape(n, n)
     return G
 
 
