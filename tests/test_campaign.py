@@ -17,5 +17,6 @@ def test_no_trial_is_silently_wrong_crashes_or_is_unfairly_refused(campaign, cou
     assert collections.Counter(result[2].outcome for result in results)[RIGHT] > 0.55 * count
 
 
-def test_qz_does_not_refine_a_residual_that_is_all_rounding():
-    assert run("algebra", [27116])[0][2].outcome == RIGHT
+@pytest.mark.parametrize("seed", [27116, 52316])
+def test_qz_takes_a_newton_step_only_where_that_is_no_noise(seed):
+    assert run("algebra", [seed])[0][2].outcome == RIGHT

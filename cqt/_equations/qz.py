@@ -7,6 +7,7 @@ import scipy.linalg
 
 from cqt._equations.linear import stein
 from cqt._errors import ConvergenceError, QTError, held_doubts
+from cqt._kernels.arrays import gaussian
 from cqt._kernels.dense import lu_solver, matmul
 from cqt._types import EPS, SINGULAR_CONDITION, Array
 
@@ -42,15 +43,21 @@ def ordered_qz(C: Array, B: Array, A: Array) -> Array:
         raise _no_solution("the vectors of the smallest roots are dependent")
     G = unit * lu_solver(Z[:n, :n].T)(Z[n:, :n].T).T
     # QZ is stable for the pencil. A Newton step makes G so for blocks of very different sizes.
-    W, sizes = B + matmul(A, G), np.abs(B) + matmul(np.abs(A), np.abs(G))
-    # A residual that is all rounding would only have its noise amplified.
-    if np.abs(C + matmul(W, G)).max() <= 10 * n * EPS * matmul(sizes, np.abs(G)).max():
-        return G
     with contextlib.suppress(QTError), held_doubts():
-        solve = lu_solver(-W)
-        better = G + stein(solve(A), G, solve(C + matmul(W, G)))
-        G = min(G, better, key=lambda X: np.abs(C + matmul(B + matmul(A, X), X)).max())
+        W, sizes = B + matmul(A, G), np.abs(B) + matmul(np.abs(A), np.abs(G))
+        solve, rounding = lu_solver(-W), EPS * matmul(sizes, np.abs(G)) * gaussian(n, n)
+        step, noise = (stein(solve(A), G, solve(X)) for X in (C + matmul(W, G), rounding))
+        # A step that the rounding of the residual could cause would only add noise.
+        if np.abs(step).max() > 5 * np.abs(noise).max():
+            G = min(G, G + step, key=lambda X: _backward_error(C, B, A, X))
     return G
+
+
+def _backward_error(C: Array, B: Array, A: Array, X: Array) -> float:
+    """Row by row, since the rows of the blocks may differ much in size."""
+    sizes = np.abs(C) + matmul(np.abs(B) + matmul(np.abs(A), np.abs(X)), np.abs(X))
+    rests = np.abs(C + matmul(B + matmul(A, X), X))
+    return float((rests.max(axis=1) / np.maximum(sizes.max(axis=1), 1e-308)).max())
 
 
 def _no_solution(reason: str) -> ConvergenceError:

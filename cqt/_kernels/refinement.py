@@ -18,6 +18,12 @@ _STABLE = 5e-14
 # singular matrix that is about 1 however the roundings fall, unlike the condition number itself.
 _LARGEST_ERROR = 0.25
 _ILL_CONDITIONED = 1e6
+# Beyond this size, two stable routes without a digit are enough: the last ones take O(n²).
+_LARGE = 5000
+
+
+class ProvenSingular(Exception):
+    """From a route whose breakdown settles the matter, so that no dearer one is tried."""
 
 
 def require_regular(condition: float) -> None:
@@ -49,11 +55,14 @@ class System(NamedTuple):
     def first_stable(self, routes: Iterable[Callable[[], Solve]]) -> Solve:
         """Build each solver in turn, until one has a small residual on random right sides."""
         failure: Exception | None = None
+        hopeless = 0
         for route in routes:
             try:
                 with np.errstate(all="ignore"):
                     solve = route()
                 error, condition = self.probe(solve, self.rows)
+            except ProvenSingular as proof:
+                raise SingularError(str(proof)) from None
             except (SingularError, ConvergenceError, SizeLimitError) as problem:
                 # A breakdown says little about the matrix, but more than a size limit does.
                 if not isinstance(failure, SingularError):
@@ -64,7 +73,10 @@ class System(NamedTuple):
                 require_regular(condition / (1 + condition * error / 2))
                 if condition * error < _LARGEST_ERROR:
                     return solve
+                hopeless += 1
             failure = SingularError(f"the residual stays at {error:.0e}")
+            if hopeless > 1 and self.rows > _LARGE:
+                break
         if isinstance(failure, SizeLimitError | ConvergenceError):
             raise failure
         raise SingularError(

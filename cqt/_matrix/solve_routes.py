@@ -11,6 +11,7 @@ from cqt._errors import SingularError
 from cqt._kernels.arrays import column_norms, padded_sum, resized, side_by_side
 from cqt._kernels.banded import banded_solver, toeplitz_band
 from cqt._kernels.dense import capacitance_solver, inner, lu_solver, matmul
+from cqt._kernels.refinement import ProvenSingular
 from cqt._lowrank.factored import EMPTY, LowRank, stacked
 from cqt._matrix.entries import leading
 from cqt._matrix.parts import Parts
@@ -102,7 +103,13 @@ def banded(A: Parts) -> Solve:
     i, j = np.indices(bottom.shape)
     band[below + above + j - i, n - 1 - j] += bottom.toarray()
     rest = [EMPTY if top.rank else A.top, EMPTY if bottom.rank else A.bottom._flipped(A.shape)]
-    return _updated(banded_solver(band, below), stacked(rest))
+    try:
+        solve = banded_solver(band, below)
+    except SingularError as error:
+        if any(E.rank for E in rest):
+            raise
+        raise ProvenSingular(error) from None
+    return _updated(solve, stacked(rest))
 
 
 def circulant(A: Parts) -> Solve:
