@@ -18,7 +18,7 @@ from cqt._types import Array, Size, quiet_underflow
 from cqt.markov._events import listed_event, pushing, tabulated_event
 from cqt.markov._expectation import Expectation
 from cqt.markov._indexing import probabilities
-from cqt.markov._layout import Label, Layout, Queue
+from cqt.markov._layout import Label, Layout, Queue, mode_offsets
 from cqt.markov._quantiles import as_levels, decay_rate, inverse_tail
 from cqt.markov._rule import CheckedRule, Rule
 from cqt.markov._solution import Solution
@@ -179,7 +179,7 @@ class Distribution:
         `p` is a number strictly between 0 and 1, or an array of them.
         """
         coordinates, levels = self._numeric(axis), as_levels(p)
-        offsets = self._offsets(coordinates)
+        offsets = mode_offsets(coordinates, len(self._modes()))
         is_listed = all(isinstance(c, Label) for c in coordinates)
         if levels.min(initial=1) < 100 * self.error and not (is_listed and self._tails.is_exact):
             warn_accuracy(f"p is too close to the absolute error, {self.error:.0e}, to be placed")
@@ -192,10 +192,6 @@ class Distribution:
             found = self._beyond(axis, 1 - levels)
         return found if found.ndim else found.item()
 
-    def _offsets(self, coordinates: list[Queue | Label]) -> Array:
-        """What each mode adds to this sum."""
-        return sum((c.numbers for c in coordinates if isinstance(c, Label)), 0 * self._modes())
-
     def _beyond(self, axis: Any, rests: ArrayLike) -> Any:
         """The least n whose tail is at most each of these."""
         coordinates = self._numeric(axis)
@@ -203,7 +199,7 @@ class Distribution:
         is_plain = np.min(rests, initial=1) > 1e6 * self.error
         tails = Tails(self._solution, exact=True) if is_plain else self._tails
         tail = functools.partial(tails.beyond, coordinates, error=self.error)
-        lowest = math.floor(self._offsets(coordinates).min())
+        lowest = math.floor(mode_offsets(coordinates, len(self._modes())).min())
         return inverse_tail(tail, np.asarray(rests), lowest, self.mean(axis))
 
     @quiet_underflow

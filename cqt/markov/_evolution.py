@@ -73,7 +73,7 @@ class Evolution:
 
     def _projected(self, table: Tabular, task: Task) -> Outcome:
         for series in (iter(self._projections), self._fresh(table, task)):
-            before, figures, changes = None, np.zeros(0), [np.inf]
+            before, figures = None, np.zeros(0)
             with contextlib.suppress(ConvergenceError):
                 for stage in series:
                     rows = task.rows(stage)
@@ -83,9 +83,9 @@ class Evolution:
                     if before and change <= 1:
                         self._projections = [before.stage, stage]  # type: ignore[list-item]
                         return Outcome(stage, rows, change, before)
-                    if before and not change < min(changes[-1] / 5, 1e5):
+                    if before and not change < min(before.error / 5, 1e5):
                         break
-                    before, changes = Outcome(stage, rows, change), [*changes, change]
+                    before = Outcome(stage, rows, change)
         raise ConvergenceError("the projections do not agree")
 
     def _fresh(self, table: Tabular, task: Task) -> Iterator[Projection]:

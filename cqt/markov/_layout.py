@@ -99,3 +99,8 @@ def layout_of(space: Space, places: Sequence[int], modes: Sequence[State]) -> La
         else Label(name, next(columns), math.inf if k in space.queues else None)
         for k, name in enumerate(space.names)
     ]
+
+
+def mode_offsets(coordinates: Sequence[Queue | Label], modes: int) -> Array:
+    """What each mode adds to the sum of these coordinates."""
+    return sum((c.numbers for c in coordinates if isinstance(c, Label)), np.zeros(modes))

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from cqt._basis import ENDLESS
 from cqt._options import check_dense_size
 from cqt._types import Array
 from cqt.markov._basis_routes import exact_states
@@ -70,7 +71,7 @@ class Start:
         smooth = [self._places.index(k) for k in self.states.places]
         listed = [axis for axis in range(len(cells)) if axis not in smooth]
         starts = [cells[axis] for axis in smooth]
-        table = self.states.solution.masses(starts, [np.append(x[1:], 2**62) for x in starts])
+        table = self.states.solution.masses(starts, [np.append(x[1:], ENDLESS) for x in starts])
         # A mode that the chain lacks was too unlikely to be read.
         known = [k for k, mode in enumerate(self.modes) if mode in modes]
         index = [cells[k].searchsorted(self._numbers[known, k], side="right") - 1 for k in listed]

@@ -23,7 +23,7 @@ from cqt._options import current
 from cqt._progress import logger
 from cqt._types import Array
 from cqt.markov import _basis_routes as routes
-from cqt.markov._layout import Label, Queue
+from cqt.markov._layout import Label, Queue, mode_offsets
 from cqt.markov._matrix_geometric import solve_by_levels
 from cqt.markov._problem import Table
 from cqt.markov._solution import Solution
@@ -118,7 +118,7 @@ class Tails:
         """P(Σ coordinates > n) for each n of the sorted `bounds`."""
         queues = [c for c in coordinates if isinstance(c, Queue)]
         masses = np.maximum(self.solution.moments[(0,) * self.solution.axes], 0)
-        offsets = sum((c.numbers for c in coordinates if isinstance(c, Label)), 0 * masses)
+        offsets = mode_offsets(coordinates, len(masses))
         if any(c.mirrored for c in queues):
             return self._mirrored(queues, bounds)
         if not queues:
@@ -153,7 +153,7 @@ class Tails:
         depths = np.arange(self.solution.reach(phase.axis, 1e-17))
         wanted = np.clip(bounds[:, None] + 2 - phase.size + depths, 0, None)
         places, index = np.unique(wanted, return_inverse=True)
-        table = self.solution.masses([places, depths], [0 * places + 2**62, depths + 1])[..., 0]
+        table = self.solution.masses([places, depths], [0 * places + ENDLESS, depths + 1])[..., 0]
         return table[index.reshape(wanted.shape), depths].sum(axis=1)
 
     def _refined(
@@ -202,7 +202,7 @@ class Tails:
         return max(routes.exact_states(self._table, k) for k in axes)
 
     def _reading(self, solution: Solution, axes: list[int], tilt: float) -> Reading:
-        head = self._head(axes) if self._table else 0
+        head = self._head(axes)
         distances = np.unique((1.25 ** np.arange(110)).astype(np.int64)) - 1
         last = 300 * (1 + abs(solution.means[axes]).sum()) * (30 if tilt > 1 else 1)
         distances = distances[distances < last]
