@@ -139,7 +139,17 @@ class Tails:
         if self._table and doubtful.any():
             if not set(axes) & set(self._table.guesses):  # the queues are bounded
                 return _doubted(values, doubtful & (values != 0), error)
-            values, doubtful = self._refined(axes, bounds + 1 - shifts[0], values, doubtful, read)
+            first, places = self._reading(self._solved, axes, 1.0), bounds + 1 - shifts[0]
+            # The first reading is blind to a slower part of little weight. So where it foretells
+            # that a tail has long underflowed, a nearer tail must bear that out.
+            near = self._head(axes) + first.distance - 600 / math.log(first.ratio)
+            is_far = places > 5 * near
+            if is_far.any():
+                with held_doubts():
+                    probe = self.beyond(coordinates, np.array([int(near) + shifts[0]]), error)
+                is_far &= probe[0] < 1e-200
+            values, doubtful = np.where(is_far, 0, values), doubtful & ~is_far
+            values, doubtful = self._refined(axes, first, places, values, doubtful, read)
         return _doubted(values, doubtful, error)
 
     def _is_doubtful(self, values: Array, error: float) -> Array:
@@ -159,6 +169,7 @@ class Tails:
     def _refined(
         self,
         axes: list[int],
+        first: Reading,
         places: Array,
         values: Array,
         doubtful: Array,
@@ -166,13 +177,6 @@ class Tails:
     ) -> tuple[Array, Array]:
         """Replace each doubtful value by one on which two solutions in a row agree."""
         assert self._table
-        first = self._reading(self._solved, axes, 1.0)
-        hopeless = (
-            np.log(first.value) + (places - self._head(axes) - first.distance) * np.log(first.ratio)
-            < -3000
-        )
-        values, doubtful = np.where(hopeless, 0, values), doubtful & ~hopeless
-
         # With three queues, each refinement is dear, but also some thirty times better.
         allowed = agreement() * (10 if self._solved.axes > 2 else 1)
 

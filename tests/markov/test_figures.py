@@ -55,6 +55,20 @@ def test_tails_with_modes_are_those_of_the_first_station_alone():
     assert pi.decay("first") == pytest.approx(alone.decay("level"), rel=1e-8)
 
 
+def test_a_burst_of_little_weight_governs_the_far_tail():
+    def alone(n, s):
+        return {(n + 1, s): (0.3, 1.2)[s], (max(n - 1, 0), s): 1, (n, 1 - s): (1e-14, 1e-3)[s]}
+
+    def beside(n, m, s):
+        yield from (((k, m, t), rate) for (k, t), rate in alone(n, s).items())
+        yield from (((n, m + 1, s), 0.5), ((n, max(m - 1, 0), s), 1))
+
+    exact = Model(alone, (0, 0), "n").stationary().tail("n", 4000)
+    pi = Model(beside, (0, 0, 0), ("n", "m")).stationary()
+    assert pi.tail("n", 4000) == pytest.approx(exact, rel=1e-8, abs=0)
+    assert tandem(0.9).tail("second", 10**12) == 0
+
+
 def test_tails_of_three_queues():
     pi = gallery.three_nodes((0.3, 0, 0), (1, 0.8, 0.6), np.eye(3, k=1)).stationary()
     assert pi.tail("third", 49) == pytest.approx(0.5**50, rel=1e-8, abs=0)
