@@ -31,11 +31,13 @@ def lower_factor(
     exits: Array | None = None,
     *,
     is_recurrent: bool = True,
+    mean: float = 0.0,
 ) -> Array:
     """L[-p], ..., L[0], for blocks from A[-p] up, with p = `below`.
 
     `mass` is given for projected blocks, as the coordinates of the vector of ones. `exits` are the
-    rates of resets of the level, which are no part of the blocks.
+    rates of resets of the level, which are no part of the blocks. A guess of the level's `mean` saves
+    steps, but suits no tilted basis.
     """
     n, above = blocks.shape[1], len(blocks) - below - 1
     if not (above and below):
@@ -55,7 +57,7 @@ def lower_factor(
             down, local, up, exits if exits is None else np.tile(exits, group)
         )[0]
     else:
-        W = signed_reduction(down, local, up)
+        W = signed_reduction(down, local, up, mean / group)
     return _last_row([down, W], n, below)
 
 

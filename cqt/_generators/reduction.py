@@ -5,7 +5,7 @@ while it is at that level or below. Step k accounts for the excursions up to 2**
 """
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from cqt._errors import ConvergenceError
 from cqt._generators.elimination import occupation
@@ -15,6 +15,8 @@ from cqt._types import EPS, Array
 
 # A critical chain halves its error in each step, and any other does far better.
 _MAX_STEPS = 70
+# Each doubling of the stretch saves a step, and costs a bit of the means.
+_MOST_STRETCH = 16
 
 
 def nonnegative_reduction(
@@ -49,29 +51,41 @@ def nonnegative_reduction(
     raise ConvergenceError(f"cyclic reduction did not converge in {_MAX_STEPS} steps")
 
 
-def signed_reduction(down: Array, local: Array, up: Array) -> Array:
-    """For projected blocks, which have entries of both signs."""
+def signed_reduction(down: Array, local: Array, up: Array, mean: float = 0.0) -> Array:
+    """For projected blocks, which have entries of both signs. `mean` is a guess of the level's.
+
+    The roots that set the number of steps lie about 1 / mean apart, at z = 1. The substitution
+    ``z = (w + a) / (1 + a w)`` keeps the unit circle, and pulls them apart by (1 + a) / (1 - a).
+    """
+    stretch = min(max(mean, 1) ** 0.5 * 1.3, _MOST_STRETCH) if mean else 1
+    a = (stretch - 1) / (stretch + 1)
+    outer = down + up
+    W = _reduced(
+        down + a * local + a * a * up,
+        (1 + a * a) * local + 2 * a * outer,
+        up + a * local + a * a * down,
+    )
+    return (W - a * outer - a * a * local) / (1 - a * a)
+
+
+def _reduced(down: Array, local: Array, up: Array) -> Array:
     n, scale = len(local), np.abs(local).sum(axis=1)
-    sides = np.empty((n, 2 * n), order="F")
-    C, A = sides[:, :n], sides[:, n:]
-    C[:], A[:], B = down, up, np.negative(local, order="F")
-    W, previous = np.array(local, order="F"), 0.0
+    C, A, B = np.asfortranarray(down), np.asfortranarray(up), np.negative(local, order="F")
+    W, previous, weights = np.array(local, order="F"), 0.0, 1 / scale
     for _ in steps(_MAX_STEPS // 2, "cyclic reduction", open_ended=True):
         lu, pivots, info = lapack.dgetrf(B)
-        passages = matmul(lapack.dgetri(lu, pivots, 64 * n, overwrite_lu=True)[0], sides)
-        ups = matmul(A, passages)
-        W += ups[:, :n]
-        change = float((np.abs(ups[:, :n]).sum(axis=1) / scale).max())
+        N = lapack.dgetri(lu, pivots, 64 * n, overwrite_lu=True)[0]
+        returns = blas.dgemm(1.0, A, falls := blas.dgemm(1.0, N, C))
+        W += returns
+        change = float((np.abs(returns).sum(axis=1) * weights).max())
         if info or not change < 1e8:
             break
         # The changes fall quadratically, so the next can be foreseen.
         if max(change, previous) <= EPS or change**3 <= EPS / 100 * previous**2 < 1e-4 * EPS:
             return W
-        downs, previous = matmul(C, passages), change
-        B -= ups[:, :n]
-        B -= downs[:, n:]
+        rises, previous = blas.dgemm(1.0, N, A), change
+        B = blas.dgemm(-1.0, C, rises, 1.0, B - returns, overwrite_c=True)
         # Only the product of the two sides counts. In a tilted basis, one alone can overflow.
-        balance = float(np.abs(downs[:, :n]).max() / scale.max()) or 1.0
-        np.divide(downs[:, :n], balance, out=C)
-        np.multiply(ups[:, n:], balance, out=A)
+        balance = (blas.dasum(C.ravel("K")) + 1e-100) / (blas.dasum(A.ravel("K")) + 1e-100)
+        C, A = blas.dgemm(balance**-1, C, falls), blas.dgemm(balance, A, rises)
     raise ConvergenceError("cyclic reduction of the projected blocks did not converge")

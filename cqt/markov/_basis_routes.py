@@ -18,8 +18,8 @@ _FIRST_GUESS = 4.0
 _LOWEST = -0.25
 # Poles per unit of artanh, and poles on top, for 11 digits on most walks.
 _DENSITY, _SPARE = 11.5, 6
-# Poles at 0 for jumps of 2.
-_ZEROS = 10
+# Poles at 0 for jumps of 2. A step of two queues at once counts as this part of such a jump.
+_ZEROS, _JOINT = 10, 0.7
 # The shares of those numbers in successive tries.
 _SHARES = (1.0, 1.12, 1.33, 1.6, 2.0, 2.6, 3.4)
 # With three queues the cost grows as the sixth power of the share, so they start lower.
@@ -103,15 +103,18 @@ def rational_basis(table: Table, axis: int, mean: float, share: float, tilt: flo
         return _bounded(table, axis)
     chain, stride = table.chain, stride_of(table, axis)
     steps = chain.step * ~chain.is_reset
-    is_joint = ((steps * steps[:, [axis]] > 0).sum(axis=1) > 1).any() and len(table.guesses) < 3
-    zeros = _ZEROS * (max(chain.jumps[axis] / stride - 1, 0) + is_joint / 2) ** 0.75
+    is_joint = ((steps * steps[:, [axis]] > 0).sum(axis=1) > 1).any()
+    is_dear = len(table.guesses) > 2
+    joint = _JOINT * (is_joint and not is_dear)
+    zeros = _ZEROS * (max(chain.jumps[axis] / stride - 1, 0) + joint) ** 0.75
     widening = max(share / 1.4, 1) ** 3
     lowest, distance = (
         pole_range(mean / stride, widening * (1 + zeros / 12))[0],
         pole_range(mean / stride, widening)[1],
     )
-    if len(table.guesses) > 2 and share < 1:  # few poles do best in a narrower range
-        lowest, distance = lowest + 0.2, 1.3 * distance
+    if is_dear and share < 1:  # few poles do best in a narrower range
+        lowest, distance = lowest + (0.1 if is_joint else 0.2), 1.3 * distance
+        share *= 1.06 if is_joint else 1
     count, extra = pole_count(mean / stride, widening), max(share - 1, 0)
     zeros = round(share * zeros + extra * count / 2)
     poles = graded_poles(lowest, distance, round((share - extra / 4) * count))
@@ -169,7 +172,9 @@ def projection(problem: Problem, is_affordable: Budget) -> Iterator[Series]:
             if not is_affordable(cost):
                 return
             try:
-                solution = solve_by_levels(table.confined, axis, bases, table.anchor)
+                solution = solve_by_levels(
+                    table.confined, axis, bases, table.anchor, table.guesses[axis] or 0
+                )
             except (ConvergenceError, SingularError):  # the projected chain can be singular
                 if (failures := failures + 1) > 2:
                     raise

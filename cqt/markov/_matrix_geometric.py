@@ -83,13 +83,14 @@ class _Elimination:
         self._latest: tuple[int | None, Array] = None, np.zeros(0)
         check_dense_size(self.head * self.n, self.n * (self.fall + 2), "the first levels")
 
+    def _range(self, level: int) -> int | None:
+        """Well above the lowest levels, a row changes only where the rates do."""
+        is_inside = self.low + self.fall < level < self.head
+        return bisect.bisect(self._breaks, level) if is_inside else None
+
     def _row(self, level: int) -> tuple[Array, int]:
         """The blocks to the lowest levels, then those of the band from the level returned on."""
-        n, first = self.n, max(self.low, level - self.fall)
-        # Well above the lowest levels, a row changes only where the rates do.
-        key = (
-            bisect.bisect(self._breaks, level) if self.low + self.fall < level < self.head else None
-        )
+        n, first, key = self.n, max(self.low, level - self.fall), self._range(level)
         if key is not None and key == self._latest[0]:
             return self._latest[1].copy("F"), first
         chosen = np.flatnonzero((self.start <= level) & (level < self.stop))
@@ -124,7 +125,7 @@ class _Elimination:
             raise SingularError("the projected chain is singular")
         return lapack.dgetri(lu, pivots, 64 * self.n, overwrite_lu=True)[0]
 
-    def _far_levels(self) -> tuple[_Censored, Array]:
+    def _far_levels(self, mean: float) -> tuple[_Censored, Array]:
         """The censored row of a far level, and R[1], R[2], ... side by side."""
         n, p = self.n, self.below
         row, first = self._row(self.head + self.fall)
@@ -137,7 +138,7 @@ class _Elimination:
         if not self.is_signed:
             np.fill_diagonal(blocks[p], 0)
             np.fill_diagonal(blocks[p], -blocks.sum(axis=(0, 2)) - (0 if exits is None else exits))
-        factor = lower_factor(blocks, p, self.mass if self.is_signed else None, exits)
+        factor = lower_factor(blocks, p, self.mass if self.is_signed else None, exits, mean=mean)
         lower = factor[:-1].swapaxes(0, 1).reshape(n, p * n)
         leaving = lower.sum(axis=1)
         if (
@@ -165,22 +166,45 @@ class _Elimination:
         order = np.roll(np.arange(len(Q)), -self.anchor)
         return np.roll(stationary_row(Q[order][:, order]), self.anchor)
 
-    def levels(self) -> Levels:
+    def _is_same(self, new: _Censored, old: _Censored) -> bool:
+        """Up to rounding: in each entry for plain bases, and else against the largest."""
+        for X, Y in zip(new, old, strict=True):
+            if X is None or Y is None or X.shape != Y.shape:
+                if X is not Y:
+                    return False
+            elif (
+                np.abs(X - Y) > 4 * EPS * (np.abs(X).max(initial=0) if self.is_signed else X)
+            ).any():
+                return False
+        return True
+
+    def levels(self, mean: float) -> Levels:
         n, low = self.n, self.low * self.n
-        far, rates = self._far_levels()
+        far, rates = self._far_levels(mean)
         censored, visits, lowest = {self.head: far}, [], []
+        rise, repeats = max(self.step.max(), 0), 0
         for count in steps(self.head, "the first levels"):
             level = self.head - 1 - count
-            row, first = self._row(level)
-            visits.append(self._censor(row, first, level, censored).copy())
-            if level < self.low:
-                lowest.append(row[:, :low])
-                continue
-            own = low + (level - first) * n
-            N = self._occupation(row[:, own : own + n], row[:, :own])
-            to_low = row[:, :low].copy() if row[:, :low].any() else None
-            censored[level] = _Censored(N, to_low, row[:, low:own].copy())
-            if (done := level + max(self.step.max(), 0) + 1) < self.head:
+            if self._range(level) is None or self._range(level) != self._range(level + 1):
+                repeats = 0
+            if repeats > rise:  # along equal rates, the censored row has reached its fixed point
+                censored[level] = censored[level + 1]
+                visits.append(visits[-1])
+            else:
+                row, first = self._row(level)
+                visits.append(self._censor(row, first, level, censored).copy())
+                if level < self.low:
+                    lowest.append(row[:, :low])
+                    continue
+                own = low + (level - first) * n
+                N = self._occupation(row[:, own : own + n], row[:, :own])
+                to_low = row[:, :low].copy() if row[:, :low].any() else None
+                censored[level] = _Censored(N, to_low, row[:, low:own].copy())
+                if repeats or count % 8 == 7:
+                    repeats = (
+                        repeats + 1 if self._is_same(censored[level], censored[level + 1]) else 0
+                    )
+            if (done := level + rise + 1) < self.head:
                 del censored[done]  # no lower level reaches it
         x = self._lowest_rows(np.vstack(lowest[::-1]))
         return self._upwards(x, visits[::-1], rates)
@@ -207,8 +231,8 @@ class _Elimination:
 
 
 def solve_by_levels(
-    chain: Chain, axis: int, bases: Sequence[Basis], anchor: Sequence[int]
+    chain: Chain, axis: int, bases: Sequence[Basis], anchor: Sequence[int], mean: float = 0.0
 ) -> LevelSolution:
-    """`anchor` is a state that every other can reach."""
+    """`anchor` is a state that every other can reach, and `mean` is as for `lower_factor`."""
     with np.errstate(all="ignore"):  # a basis that does not suit the chain fails the check later
-        return LevelSolution(_Elimination(chain, axis, bases, anchor).levels(), axis, bases)
+        return LevelSolution(_Elimination(chain, axis, bases, anchor).levels(mean), axis, bases)
