@@ -36,8 +36,8 @@ def lower_factor(
     """L[-p], ..., L[0], for blocks from A[-p] up, with p = `below`.
 
     `mass` is given for projected blocks, as the coordinates of the vector of ones. `exits` are the
-    rates of resets of the level, which are no part of the blocks. A guess of the level's `mean` saves
-    steps, but suits no tilted basis.
+    rates of resets of the level, which are no part of the blocks. A guess of the level's `mean`
+    saves steps, but suits no tilted basis.
     """
     n, above = blocks.shape[1], len(blocks) - below - 1
     if not (above and below):

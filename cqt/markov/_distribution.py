@@ -15,7 +15,7 @@ from cqt._errors import warn_accuracy
 from cqt._kernels.arrays import resized, without_tail
 from cqt._options import check_dense_size, check_symbol_length, current
 from cqt._types import Array, Size, quiet_underflow
-from cqt.markov._events import listed_event, pushing, tabulated_event
+from cqt.markov._events import after_event
 from cqt.markov._expectation import Expectation
 from cqt.markov._indexing import probabilities
 from cqt.markov._layout import Label, Layout, Queue, mode_offsets
@@ -24,7 +24,7 @@ from cqt.markov._rule import CheckedRule, Rule
 from cqt.markov._solution import Solution
 from cqt.markov._states import NEGLIGIBLE, States
 from cqt.markov._summary import Summary
-from cqt.markov._tails import CutTails, Tails, Wider
+from cqt.markov._tails import CutTails, Tails, Wider, agreement
 
 
 class Distribution:
@@ -221,21 +221,22 @@ class Distribution:
 
         `f` gets plain numbers and modes, so it may use ``if`` and ``max``. A function that is a
         polynomial of degree 6 or less beyond some thresholds takes the same time at any load. Any
-        other is called on every likely state. The error is absolute; `tail` is for rare events.
+        other is called on every likely state. If `f` lives on unlikely states, as a rare condition
+        does, the result is accurate relative to itself, or comes with an `AccuracyWarning`.
         """
-        return Expectation(self._states, f, "f").value(self._tails)
+        return Expectation(self._states, self._tails, f, "f").value()
 
-    def _rule(self, event: Any) -> Rule:
-        return CheckedRule(event, self._states.space, "the event", is_discrete=False)
+    def _rate(self, event: Any) -> tuple[Rule, Expectation]:
+        rule = CheckedRule(event, self._states.space, "the event", is_discrete=False)
+        total = Expectation(
+            self._states, self._tails, lambda state: sum(rule(state).values()), "the event", event
+        )
+        return rule, total
 
     @quiet_underflow
     def rate(self, event: Callable[..., Any]) -> float:
         """How often an event happens. It has the form of a `Model`'s transition function."""
-        rule = self._rule(event)
-        total = Expectation(
-            self._states, lambda state: sum(rule(state).values()), "the event", is_checked=True
-        )
-        return max(total.value(self._tails), 0.0)
+        return max(self._rate(event)[1].value(), 0.0)
 
     @quiet_underflow
     def after(self, event: Callable[..., Any]) -> Distribution:
@@ -243,26 +244,28 @@ class Distribution:
 
         Each state counts in proportion to the event's rate there, so arrivals need not be Poisson.
         """
-        states, rule, old = self._states, self._rule(event), self._tails
-        edge = old.edge if isinstance(old, CutTails) else 0.0
-        if found := tabulated_event(states, rule):
-            (chain, layout), (view, total) = found, pushing(self._solution, found[0])
-            gain = chain.rates.sum(axis=2).max(initial=0) / (total or 1)
-            tails = old.through(view)
-        else:
-            solution, layout, total = listed_event(states, rule)
-            tails, gain = Tails(solution, exact=old.is_exact), 1.0
-            edge += 10 * NEGLIGIBLE * bool(states.queues)
-        if not total > 0 or (not old.is_exact and gain * self.error > 1e-2):
+        rule, rate = self._rate(event)
+        old, base = self._tails, self
+        edge, cuts = (old.edge, old.wider) if isinstance(old, CutTails) else (0.0, None)
+        moved = after_event(rate.states, old, rule, rate.marks, NEGLIGIBLE)
+        if not (rate.is_plain(moved.total) or (old.is_exact and not (edge or moved.edge))):
+            rate.value()  # it finds the solution and the depth that suit the event
+            base, edge = rate.wider or (self, edge)
+            moved = after_event(rate.states, base._tails, rule, rate.marks, rate.depth)
+        gain, error = max(moved.gain, 1), base.error
+        if not base._tails.is_exact:
+            error = 10 * agreement() if rate.is_relative else error * gain
+        if not moved.total > 0 or error > 1e-2:
             raise ValueError("the event never happens, or too rarely to be told from rounding")
-        error = self.error * (1 if old.is_exact else max(gain, 1))
-        pi = Distribution._of(tails, layout, self.method, self.residual, error)
+        pi = Distribution._of(moved.tails, moved.layout, self.method, self.residual, error)
 
         def wider(small: float) -> Iterator[tuple[Distribution, float]]:
-            for other, mass in old.wider(small) if isinstance(old, CutTails) and old.wider else ():
-                yield other.after(event), mass * max(gain, 1)
+            for other, mass in cuts(small) if cuts else ():
+                if mass <= edge:  # the event may lie beyond a narrower cut
+                    yield other.after(event), mass * gain
 
-        return pi._cut_at(edge * max(gain, 1), wider, self.method) if edge else pi
+        lost = min(edge * gain + moved.edge, 1)
+        return pi._cut_at(lost, wider, self.method) if lost else pi
 
     @quiet_underflow
     def summary(self) -> Summary:

@@ -3,8 +3,8 @@
 import functools
 import itertools
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import comb
@@ -18,9 +18,9 @@ from cqt.markov._layout import Layout, layout_of
 from cqt.markov._probing import SCANNED, Prober, Unsettled
 from cqt.markov._rule import Row, Rule, State
 from cqt.markov._solution import Solution, TensorSolution
-from cqt.markov._states import NEGLIGIBLE, States
+from cqt.markov._states import NEGLIGIBLE, UNDERFLOW, States
+from cqt.markov._tails import Tails
 
-View = Callable[[Solution], Solution]
 # Sums of the old sequence, and their factors: each adds a part to every wanted sum of the new one.
 _Parts = list[tuple[Array, Array, Array]]
 
@@ -102,7 +102,7 @@ def _forgiving(event: Rule, states: States) -> Rule:
     return rule
 
 
-def tabulated_event(states: States, event: Rule) -> tuple[Chain, Layout] | None:
+def _tabulated(states: States, event: Rule, marks: list[int]) -> tuple[Chain, Layout] | None:
     """None if the event's rates do not settle along the axes."""
     if not states.queues or any(queue.mirrored for queue in states.queues):
         return None
@@ -115,6 +115,7 @@ def tabulated_event(states: States, event: Rule) -> tuple[Chain, Layout] | None:
 
     prober = Prober(_forgiving(event, states), states.places, firsts, support=box)
     modes = [prober.split(state)[1] for state in firsts]
+    prober.marks = marks
     prober.modes = {mode: k for k, mode in enumerate(modes)}
     try:
         chain = prober.chain(min(max(SCANNED, *states.reaches(1e-12)), 8 * SCANNED))
@@ -126,20 +127,43 @@ def tabulated_event(states: States, event: Rule) -> tuple[Chain, Layout] | None:
     ]
 
 
-def pushing(solution: Solution, chain: Chain) -> tuple[View, float]:
-    """What takes a solution to the distribution after the event; and the event's rate."""
-    total = float(Pushed(solution, chain).moments[(0,) * chain.axes].sum()) if chain.terms else 0.0
-    return functools.partial(Pushed, chain=chain, total=total), total
+class After(NamedTuple):
+    tails: Tails
+    layout: Layout
+    total: float  # the event's rate
+    gain: float  # its largest rate in one state, over that
+    edge: float  # the probability that a list of states leaves out
 
 
-def listed_event(states: States, event: Rule) -> tuple[Solution, Layout, float]:
-    """The same state by state."""
+def after_event(states: States, tails: Tails, event: Rule, marks: list[int], small: float) -> After:
+    """An event whose rates never settle is listed state by state, at least to tails of `small`."""
+    if found := _tabulated(states, event, marks):
+        chain, layout = found
+        moments = Pushed(states.solution, chain).moments if chain.terms else np.zeros(1)
+        total = float(moments[(0,) * (moments.ndim - 1)].sum())
+        pushed = tails.through(functools.partial(Pushed, chain=chain, total=total), states.solution)
+        return After(
+            pushed, layout, total, chain.rates.sum(axis=2).max(initial=0) / (total or 1), 0
+        )
+    after = _listed(states, event, small, tails.is_exact)
+    # The event weighs up the states that were left out.
+    if tails.is_exact and after.edge > 1e4 * NEGLIGIBLE:
+        return _listed(states, event, max(NEGLIGIBLE / after.gain, UNDERFLOW), True)
+    return after
+
+
+def _listed(states: States, event: Rule, small: float, is_exact: bool) -> After:
     flows: dict[State, float] = defaultdict(float)
-    likely, masses = states.likely(NEGLIGIBLE, most_states(), "an event whose rates never settle")
-    rule = _forgiving(event, states)
+    likely, masses = states.likely(small, most_states(), "an event whose rates never settle")
+    rule, fastest = _forgiving(event, states), 0.0
     for state, mass in zip(likely, masses.tolist(), strict=True):
         for target, rate in rule(state).items():
             flows[target] += mass * rate
+            fastest = max(fastest, rate)
     x = np.array([*flows.values()] or [0.0])
-    layout = layout_of(states.space, [], [*flows] or likely[:1])
-    return TensorSolution(x / (x.sum() or 1), []), layout, float(x.sum())
+    total, layout = float(x.sum()), layout_of(states.space, [], [*flows] or likely[:1])
+    tails, gain = (
+        Tails(TensorSolution(x / (total or 1), []), exact=is_exact),
+        fastest / (total or 1),
+    )
+    return After(tails, layout, total, gain, 10 * small * max(gain, 1) * bool(states.queues))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -120,14 +121,14 @@ class Evolution:
         return Task(rows, jumps, figures, lambda region, rows: region.losses(rows[-1]), small)
 
 
-def as_times(t: Any, is_discrete: bool) -> Array:
-    """Not negative, and whole numbers if they count steps."""
+def as_times(t: Any, *, must_be_whole: bool = False, may_be_infinite: bool = False) -> Array:
     if np.asarray(t).dtype.kind not in "iufO":
         raise TypeError(f"t must be a real number or a list of them, got {t!r}")
-    times = as_array(t, "t").astype(float)
+    is_endless = np.equal(t, math.inf) & may_be_infinite
+    times = np.where(is_endless, math.inf, as_array(np.where(is_endless, 0, t), "t").astype(float))
     if (times < 0).any():
         raise ValueError(f"a time cannot be negative, got t = {times.min():g}")
-    if is_discrete and (times % 1).any():
+    if must_be_whole and (times % 1).any():
         raise ValueError(f"time counts steps in this model, so t must be whole; got {t!r}")
     return times
 

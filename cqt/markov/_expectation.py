@@ -20,18 +20,22 @@ from cqt._basis import Sums
 from cqt._errors import QTError, SizeLimitError, warn_accuracy
 from cqt._options import current
 from cqt._types import EPS, Array
+from cqt.markov._marks import marked_points, marks_of
+from cqt.markov._outlook import Outlook
 from cqt.markov._rule import State, failure
 from cqt.markov._solution import Solution
-from cqt.markov._states import NEGLIGIBLE, States
+from cqt.markov._states import NEGLIGIBLE, UNDERFLOW, States
 from cqt.markov._sums import chunks
-from cqt.markov._tails import Tails
+from cqt.markov._tails import CutTails, Tails
 
 _DEGREE = 6
 # So many states are summed one by one in any case, and a line is tried state by state this far.
 _DIRECT, _SCANNED = 40_000, 40_000
-_SPARSE_LINES = 24
+_SPARSE_LINES, _MARKED_LINES = 24, 400
 # A second sum that changes the result by less than this share confirms it.
 _AGREEMENT = 3e-9
+# Later sums go on to tails that are smaller by these factors.
+_DEEPER = np.array([1, 1e-9, 1e-25, 1e-76, 1e-280])
 
 
 class _Axis(NamedTuple):
@@ -57,38 +61,99 @@ class _Axis(NamedTuple):
 
 
 class Expectation:
-    """With `is_checked`, the function takes the state as one tuple and raises its own errors."""
+    """With `rule_of`, the function takes the state as one tuple and raises its own errors. It then
+    stands for that function of the user's.
 
-    def __init__(self, states: States, f: Any, what: str, *, is_checked: bool = False) -> None:
+    After `value`, the mean rests on `states`, out to tails of `depth`. If a cut had to grow, they
+    belong to the distribution in `wider`, which comes with its edge.
+    """
+
+    def __init__(
+        self, states: States, tails: Tails, f: Any, what: str, rule_of: Any = None
+    ) -> None:
         if not callable(f):
             raise TypeError(f"{what} must be a function of the state, got {f!r}")
-        self._states, self._f, self._what, self._is_checked = states, f, what, is_checked
+        self._f, self._what, self._is_checked = f, what, rule_of is not None
+        self.marks = marks_of(f if rule_of is None else rule_of)
         self._random = np.random.default_rng(0)
+        self.wider: tuple[Any, float] | None = None
+        self.is_relative = False  # whether a mean that unlikely states decide has been confirmed
+        self._look(states, tails, tails.edge if isinstance(tails, CutTails) else 0.0)
 
-    def value(self, tails: Tails) -> float:
-        """A function that grows fast weighs up the least likely states, and so their errors."""
-        states = self._states
-        total, size, edge, change = self._sum(NEGLIGIBLE, tails.rougher)
-        if max(100 * edge, change / 100) <= _AGREEMENT * size + 100 * states.noise:
-            return total
-        first = total
-        smalls = NEGLIGIBLE ** np.array([1.5, 2, 3, 6, 16])
-        for series in tails.sharper():
-            before = first if tails.is_exact else math.nan
+    def _look(self, states: States, tails: Tails, edge: float) -> None:
+        self.states, self._tails, self.depth = states, tails, NEGLIGIBLE
+        self._rims = [max(reach / 10, 2) for reach in states.reaches(NEGLIGIBLE)]
+        self._outlook = Outlook(states, edge, self.marks, lambda tried: self._call(tried, None))
+
+    def _allowed(self, size: float) -> float:
+        """A small mean is known only to the absolute error, unless that is for its rarity."""
+        floor = 0 if self._outlook.is_rare else 100 * max(self.states.noise, EPS)
+        return _AGREEMENT * size + floor
+
+    def is_plain(self, size: float) -> bool:
+        """Whether a mean of this size owes nothing to unlikely states."""
+        outlook = self._outlook
+        outside = max(outlook.beyond, outlook.at_cut)
+        return not outlook.is_rare and outside <= self._allowed(size)
+
+    def value(self) -> float:
+        """A function that is large or alone on unlikely states weighs up their errors."""
+        tails = self._tails
+        total, size, is_sure = self._within_cut()
+        if isinstance(tails, CutTails):
+            least = tails.edge
+            cuts = tails.wider(UNDERFLOW) if tails.wider else iter(())
             with contextlib.suppress(QTError):
-                for small, solution in zip(
-                    smalls[: 5 if tails.is_exact else 3], series, strict=False
-                ):
-                    self._states = States(solution, states.layout, states.noise)
-                    total, size, *_ = self._sum(small, None)
-                    if abs(total - before) <= _AGREEMENT * size:
-                        return total
+                while least > UNDERFLOW and self._outlook.at_cut > 3 * self._allowed(size):
+                    if (step := next((s for s in cuts if s[1] < least), None)) is None:
+                        break
+                    self._look(step[0]._states, step[0]._tails, step[1])
+                    total, size, is_sure = self._within_cut()
+                    self.wider, least = step, step[1]
+            is_sure &= least <= UNDERFLOW or self._outlook.at_cut <= 3 * self._allowed(size)
+        self.is_relative = is_sure and (self._outlook.is_rare or self.depth < NEGLIGIBLE)
+        if not is_sure and self._outlook.is_rare:
+            warn_accuracy(
+                f"{self._what} is zero but in very unlikely states, and its mean could not be "
+                "confirmed to relative accuracy"
+            )
+        elif not is_sure:
+            warn_accuracy(
+                f"{self._what} grows so fast that the least likely states decide its mean, which "
+                "could not be confirmed and may be infinite"
+            )
+        return total
+
+    def _within_cut(self) -> tuple[float, float, bool]:
+        """The mean, that of the function's size, and whether they are confirmed."""
+        states, tails, outlook = self.states, self._tails, self._outlook
+        total, size, edge, change = self._sum(states.reaches(NEGLIGIBLE), tails.rougher)
+        if outlook.is_rare:  # the rougher solution need not be far worse there
+            change = 100 * change if tails.is_exact or tails.rougher else math.inf
+        is_inside = 100 * edge <= _AGREEMENT * size or not tails.is_exact
+        if is_inside and max(100 * edge, change / 100, outlook.beyond / 3) <= self._allowed(size):
+            return total, size, True
+        first = total, size
+        depth = min(outlook.depth(_AGREEMENT / 1000), NEGLIGIBLE**1.5 * 1e3) / 1e3
+        smalls = np.maximum(
+            depth * _DEEPER[: None if tails.is_exact else 3], UNDERFLOW / 1e20
+        ).tolist()
+        for series in tails.sharper(outlook.reaches(smalls[0])):
+            before = math.nan
+            with contextlib.suppress(QTError):
+                for small, solution in zip(smalls, series, strict=False):
+                    self.states, self.depth = States(solution, states.layout, states.noise), small
+                    reaches = list(map(max, self.states.reaches(small), outlook.reaches(small)))
+                    total, size, edge, _ = self._sum(reaches, None)
+                    beyond = outlook.beyond_box(solution, reaches) * (small > UNDERFLOW)
+                    change = 0 if tails.is_exact else abs(total - before)
+                    if max(change, 100 * edge, beyond / 3) <= _AGREEMENT * size:
+                        return total, size, True
                     before = total
-        warn_accuracy(
-            f"{self._what} grows so fast that the least likely states decide its mean, which could "
-            "not be confirmed and may be infinite"
-        )
-        return total if tails.is_exact else first
+        if tails.is_exact:
+            return total, size, False
+        self.states, self.depth = states, NEGLIGIBLE
+        return *first, False
 
     def _call(self, states: list[State], weight: Callable[[int], float] | None) -> Array:
         """NaN where the function fails. That is an error if the state has some `weight`."""
@@ -102,14 +167,14 @@ class Expectation:
             try:
                 values[k] = self._number(state)
             except (TypeError, ValueError):
-                if weight and weight(k) > self._states.noise:
+                if weight and weight(k) > self.states.noise:
                     raise
         return values
 
     def _number(self, state: State) -> float:
         if self._is_checked:
             return self._f(state)
-        space = self._states.space
+        space = self.states.space
         try:
             value = self._f(*state)
         except Exception as error:
@@ -123,10 +188,10 @@ class Expectation:
             )
         return float(value)
 
-    def _sum(self, small: float, other: Solution | None) -> tuple[float, float, float, float]:
+    def _sum(self, reaches: list[int], other: Solution | None) -> tuple[float, float, float, float]:
         """The sum; that of the terms' sizes; its part near the edge; the change to `other`."""
-        axes = self._axes(self._states.reaches(small))
-        states, wanted = self._states, [axis.sums() for axis in axes]
+        axes = self._axes(reaches)
+        states, wanted = self.states, [axis.sums() for axis in axes]
         count = math.prod(len(sums.places) for sums in wanted) * len(states.masses)
         if count > 3 * current().max_dense_size:
             raise SizeLimitError(
@@ -146,26 +211,29 @@ class Expectation:
                     far[..., axis.head :] = far[..., axis.head :] @ axis.differences()
             # The corner of the box, where all queues are long at once, holds nothing.
             tails = [states.solution.along(k, Sums.of(1, x)) for k, x in enumerate(grids)]
-            least = min([x[-1] for x, a in zip(tails, axes, strict=True) if not a.spacing] or [0])
-            *index, modes = found = np.nonzero(np.abs(table) > abs(least) * NEGLIGIBLE**0.5)
+            ends = [
+                x[-1] * (NEGLIGIBLE if a.spacing else 1) for x, a in zip(tails, axes, strict=True)
+            ]
+            least = 0 if self._outlook.is_rare else min(np.abs(ends), default=0)
+            *index, modes = found = np.nonzero(np.abs(table) > least * NEGLIGIBLE**0.5)
             places = [grid[k] for grid, k in zip(grids, index, strict=True)]
             weights = table[found]
             values = self._call(states.at(places, modes), np.abs(weights).__getitem__)
             terms = (values := np.nan_to_num(values)) * weights
             change += values @ (weights - tables[-1][found])
             total, size = total + terms.sum(), size + np.abs(terms).sum()
-            for x, axis, queue in zip(places, axes, states.queues, strict=True):
+            for x, axis, queue, rim in zip(places, axes, states.queues, self._rims, strict=True):
                 if not axis.spacing and 16 < axis.head < queue.size:
-                    edge += np.abs(terms[x >= 0.9 * axis.head]).sum()
+                    edge += np.abs(terms[x >= axis.head - rim]).sum()
         return float(total), float(size), edge, abs(change)
 
     def _axes(self, reaches: list[int]) -> list[_Axis]:
-        share = _DIRECT / len(self._states.masses)
+        share = _DIRECT / len(self.states.masses)
         axes = [_Axis(n) for n in reaches]
         for rank, k in enumerate(np.argsort(reaches).tolist()):
             head = max(int(share ** (1 / (len(axes) - rank))), 8)
             spacing = max(reaches[k] // 30, 1)
-            if 2 * head + 20 < reaches[k] < self._states.queues[k].size:
+            if 2 * head + 20 < reaches[k] < self.states.queues[k].size:
                 axes[k] = _Axis(head, spacing)
             share /= min(axes[k].head, reaches[k])
         # A threshold that moves with another axis keeps moving, and ends in a direct sum.
@@ -181,8 +249,8 @@ class Expectation:
 
     def _settled(self, k: int, axes: list[_Axis], reaches: list[int]) -> int:
         """The state from which the function is a polynomial along this axis, on all lines tried."""
-        axis, masses, random = axes[k], np.maximum(self._states.masses, 0), self._random
-        modes = np.flatnonzero(masses > self._states.noise)
+        axis, masses, random = axes[k], np.maximum(self.states.masses, 0), self._random
+        modes = np.flatnonzero(masses > self.states.noise)
         top = max(reaches[k], int(axis.nodes[-1]) + 2)
         dense = np.arange(axis.head, min(top, axis.head + _SCANNED))
         lines = [([0] * len(axes), masses.argmax(), dense)]
@@ -193,11 +261,17 @@ class Expectation:
             others = [int(n ** random.random()) - 1 for n in reaches]
             spread = (axis.head * (top / axis.head) ** random.random(24)).astype(np.int64)
             lines.append((others, mode, np.unique([*spread, top, *np.maximum(others, axis.head)])))
+        near = np.array(
+            [x for (x,) in marked_points(self.marks, [axis.head]) if x <= top], np.int64
+        )
+        points = marked_points([0, 1, *self.marks], [0] * (len(axes) - 1)) if len(near) else ()
+        marked = itertools.islice(((p, m) for p in points for m in modes[:50]), _MARKED_LINES)
+        lines += [([*p[:k], 0, *p[k:]], mode, np.sort(near)) for p, mode in marked]
         for others, mode, x in lines:
 
             def along(x: Array, others: list[int] = others, mode: Any = mode) -> Array:
                 places = [x if j == k else np.full(len(x), n) for j, n in enumerate(others)]
-                return self._call(self._states.at(places, np.full(len(x), mode)), None)
+                return self._call(self.states.at(places, np.full(len(x), mode)), None)
 
             values, known = along(x), along(axis.nodes)
             if np.isnan(np.append(values, known)).all():  # no such states
@@ -219,7 +293,7 @@ def _fits(axis: _Axis, known: Array, x: Array, values: Array) -> bool:
 
 def _threshold(along: Callable[[Array], Array], head: int, top: int, x: Array, y: Array) -> int:
     """Past the last kink of the line; `top` if it has none, and so is smooth but no polynomial."""
-    if x[-1] - x[0] >= len(x):
+    if x[0] > head or x[-1] - x[0] >= len(x):
         y = along(np.arange(head, min(top, head + _SCANNED)))
     rough = np.abs(np.diff(y, _DEGREE + 1)) > 2**_DEGREE * 20 * EPS * np.abs(y[_DEGREE + 1 :])
     return head + int(np.flatnonzero(rough)[-1]) + 2 if rough.any() else top

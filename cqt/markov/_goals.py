@@ -38,12 +38,18 @@ _REACHED, _ALREADY = _Marker(), _Marker()
 class Passage:
     """The rule is read with one more coordinate, which is None until the goal is reached."""
 
-    def __init__(self, rule: Rule, until: Any, start: Start, is_discrete: bool) -> None:
+    def __init__(
+        self, rule: Rule, until: Any, start: Start, is_discrete: bool, marks: list[int]
+    ) -> None:
         if not callable(until):
             raise TypeError(f"until must be a function of the state, got {until!r}")
         self._rule, self._until, self.start, self.is_discrete = rule, until, start, is_discrete
         self._plain, self._holds = start.space, functools.lru_cache(2**16)(self._ask)
-        self._space = Space([*start.space.names, "goal"], start.space.queues)
+        self._space = Space(
+            [*start.space.names, "goal"],
+            start.space.queues,
+            list(dict.fromkeys([*marks, *start.space.marks])),
+        )
         self._base = tuple(
             0 if k in self._plain.queues else None for k in range(len(start.space.names))
         )

@@ -70,11 +70,11 @@ class _Elimination:
         self.start, self.stop, self.step, resets = np.array(list(blocks)).T
         self.is_reset = resets != 0
         moving, is_far = self.step * ~self.is_reset, self.stop == ENDLESS
-        self.fall = -min(moving.min(), 0)
-        self.below = -min(moving[is_far].min(initial=0), 0)
+        self.fall = -min(int(moving.min()), 0)
+        self.below = -min(int(moving[is_far].min(initial=0)), 0)
         self.above = max(moving[is_far].max(initial=0), 1)
         # Every state can reach the anchor, so every level above it can be left downwards.
-        self.low = max(anchor[axis], (self.step * self.is_reset).max()) + 1
+        self.low = max(anchor[axis], int((self.step * self.is_reset).max())) + 1
         self.head = max(chain.thresholds[axis], self.low + self.below)
         others = [x for k, x in enumerate(anchor) if k != axis]
         sizes = [*(basis.size for basis in bases), chain.modes]
@@ -181,8 +181,8 @@ class _Elimination:
     def levels(self, mean: float) -> Levels:
         n, low = self.n, self.low * self.n
         far, rates = self._far_levels(mean)
-        censored, visits, lowest = {self.head: far}, [], []
-        rise, repeats = max(self.step.max(), 0), 0
+        censored, visits, lowest = {self.head: far}, list[Array](), []
+        rise, has_resets, repeats = max(int(self.step.max()), 0), self.is_reset.any(), 0
         for count in steps(self.head, "the first levels"):
             level = self.head - 1 - count
             if self._range(level) is None or self._range(level) != self._range(level + 1):
@@ -192,14 +192,15 @@ class _Elimination:
                 visits.append(visits[-1])
             else:
                 row, first = self._row(level)
-                visits.append(self._censor(row, first, level, censored).copy())
+                visits.append(self._censor(row, first, level, censored).copy("F"))
                 if level < self.low:
                     lowest.append(row[:, :low])
                     continue
                 own = low + (level - first) * n
                 N = self._occupation(row[:, own : own + n], row[:, :own])
-                to_low = row[:, :low].copy() if row[:, :low].any() else None
-                censored[level] = _Censored(N, to_low, row[:, low:own].copy())
+                is_linked = (has_resets or level < self.low + self.fall) and row[:, :low].any()
+                to_low = row[:, :low].copy("F") if is_linked else None
+                censored[level] = _Censored(N, to_low, row[:, low:own].copy("F"))
                 if repeats or count % 8 == 7:
                     repeats = (
                         repeats + 1 if self._is_same(censored[level], censored[level + 1]) else 0

@@ -16,6 +16,7 @@ from cqt.markov._distribution import Distribution
 from cqt.markov._enumeration import Enumeration
 from cqt.markov._far_drifts import far_escape
 from cqt.markov._forms import Reader, Tabulated
+from cqt.markov._marks import marks_of
 from cqt.markov._process import Process
 from cqt.markov._rule import CheckedRule, Rule, Space, coordinate_names
 from cqt.markov._shear import QUEUES, sheared, sheared_function, unsheared
@@ -81,7 +82,9 @@ class Model(Timed):
         for name in queues:
             if name not in names:
                 raise ValueError(f"unbounded names {name!r}, but the coordinates are {names}")
-        self._space = Space(names, [k for k, name in enumerate(names) if name in queues])
+        self._space = Space(
+            names, [k for k, name in enumerate(names) if name in queues], marks_of(transitions)
+        )
         self._arguments = transitions, start, tuple(queues)
         self._is_discrete, self._start = bool(discrete), self._space.start(start)
         self._rule = CheckedRule(

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from cqt._errors import ConvergenceError, QTError, SizeLimitError, overflow, warn_accuracy
 from cqt._types import Array, quiet_underflow
-from cqt.markov._evolution import Evolution, Stage, Task
+from cqt.markov._evolution import Evolution, Stage, Task, as_times
 from cqt.markov._goals import Passage
 from cqt.markov._projected_flow import Projection
 from cqt.markov._quantiles import as_levels
@@ -125,10 +125,7 @@ class PassageTime:
 
     def _split(self, t: ArrayLike) -> Array:
         """The probabilities that the time is at most t, and that it is more."""
-        if np.asarray(t).dtype.kind not in "iuf" or np.isnan(times := np.asarray(t, float)).any():
-            raise TypeError(f"t must be a real number or an array of them, got {t!r}")
-        if (times < 0).any():
-            raise ValueError(f"a time cannot be negative, got t = {times.min():g}")
+        times = as_times(t, may_be_infinite=True)
         wanted, places = np.unique(
             np.floor(times) if self._passage.is_discrete else times, return_inverse=True
         )

@@ -9,6 +9,7 @@ not, bisection finds the threshold, and the head grows.
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 import operator
@@ -22,6 +23,7 @@ import numpy as np
 from cqt._basis import ENDLESS
 from cqt._options import check_dense_size
 from cqt.markov._chain import Chain
+from cqt.markov._marks import marked_points
 from cqt.markov._rule import Row, Rule, State
 
 # A row relative to its state: for each axis a step and whether it is a reset; one state that has
@@ -36,7 +38,7 @@ FAR = 10**9 // _PERIOD * _PERIOD
 _LONGEST_HEAD, _MOST_CELLS = 20_000, 100_000
 # Each axis is scanned state by state this far; so many cells get the full set of probes.
 SCANNED, _PROBED_CELLS = 600, 200
-_FARTHEST_FALL, _MOST_ROUNDS = 200_000, 200
+_FARTHEST_FALL, _MOST_ROUNDS, _MARKED = 200_000, 200, 600
 
 
 class Unsettled(Exception):
@@ -72,6 +74,7 @@ class Prober:
         self._random, self.is_closed = random.Random(0), False
         # Given a state and a place: the values there that are worth a try, however far out.
         self.suspects: Suspects = lambda state, place: ()
+        self.marks: Sequence[int] = ()
         self.has_far_seeds = support is not None  # whether the seeds stand for states without end
 
     def split(self, state: State) -> tuple[list[int], State]:
@@ -197,14 +200,15 @@ class Prober:
         share = _PROBED_CELLS / len(cells)
         # The far corner first: it shows at once if two axes chase each other's thresholds.
         for cell, states in sorted(cells, key=lambda item: -len(self._tails(item[0]))):
-            is_probed = self._tails(cell) and not self.is_closed
+            tails = [(k, self.places.index(k)) for k in self._tails(cell)]
+            is_probed = tails and not self.is_closed
             far = self._far(states[-1]) if is_probed else states[0]
             pattern = self._pattern(far)
             if pattern is not None:
                 self.patterns[cell] = pattern
             probes = self._probes(states[-1]) if is_probed and self._random.random() < share else []
             for state in [*probes, *states] if is_probed else []:
-                is_new = all(state[k] >= heads[self.places.index(k)] for k in self._tails(cell))
+                is_new = all([state[k] >= heads[axis] for k, axis in tails])
                 if is_new and not self._predicts(pattern, state):
                     self._raise_head(pattern, state, far, heads)
         for moves, *_ in itertools.chain(*self.patterns.values()):
@@ -279,11 +283,17 @@ class Prober:
     def confirm(self, reaches: Sequence[int], first: int = 0) -> bool:
         """Whether the function is as tabulated at fresh states out to these. If not, heads grow."""
         heads = list(self.heads)
+        pattern_of = functools.cache(lambda state: self.patterns.get(self.cell(state)))
         for axis in range(0 if self.is_closed else len(self.places)):
             for state, trial in self._trials(axis, reaches, first):
-                if not self._predicts(pattern := self.patterns.get(self.cell(state)), trial):
+                if not self._predicts(pattern := pattern_of(state), trial):
                     self._raise_head(pattern, trial, self._far(state), heads)
                     break
+        for state, trial in () if self.is_closed or first else self._marked():
+            pattern = pattern_of(state)
+            # Such a state need not be reachable, so a failure there tells nothing.
+            if not (self._predicts(pattern, trial) or self._tried(trial) is None):
+                self._raise_head(pattern, trial, self._far(state), heads)
         is_confirmed = heads == self.heads
         self._set_heads(heads)
         return is_confirmed
@@ -298,7 +308,7 @@ class Prober:
         """
         k, head = self.places[axis], self.heads[axis]
         outer = [states[-1] for states in self._witnesses.values() if states[-1][k] >= head]
-        moves = [m[axis] for pattern in self.patterns.values() for m, *_ in pattern]
+        moves = {entry[0][axis] for pattern in self.patterns.values() for entry in pattern}
         stride = math.gcd(*(step for step, is_reset in moves if not is_reset)) or 1
         # A start far out falls through states that no exploration has met.
         if outer and not first and min(moves, default=(0,))[0] < 0:
@@ -308,14 +318,27 @@ class Prober:
         count = min(reaches[axis], 8 * SCANNED)
         steps = range(min(first, count * 9 // 10) // stride * stride, count, stride)
         for step, state in zip(steps, itertools.cycle(outer)):
-            trial = _with(state, k, state[k] + step)
+            trial = list(state)
+            trial[k] += step
             if step % 8 == 7:
                 j = self._random.choice(self._tails(state))
-                reach = reaches[self.places.index(j)]
-                trial = _with(trial, j, trial[j] + 12 * self._random.randrange(reach // 12 + 1))
-            yield state, trial
+                trial[j] += 12 * int(
+                    self._random.random() * (reaches[self.places.index(j)] // 12 + 1)
+                )
+            yield state, tuple(trial)
         for state in dict.fromkeys(outer[:1] + outer[-1:]):
             yield from ((state, _with(state, k, x)) for x in self.suspects(state, k) if x >= head)
+
+    def _marked(self) -> Iterator[tuple[State, State]]:
+        """As `_trials`, with each far coordinate at a number that the function mentions."""
+        outer = [states[-1] for cell, states in self._witnesses.items() if self._tails(cell)]
+        outer = sorted(outer, key=lambda state: -len(self._tails(state)))[:_PROBED_CELLS]
+        for state in outer if self.marks else ():
+            tails = self._tails(state)
+            points = marked_points(self.marks, [self.heads[self.places.index(k)] for k in tails])
+            for point in itertools.islice(points, _MARKED // len(outer) * len(tails) ** 2):
+                moved = dict(zip(tails, point, strict=True))
+                yield state, tuple([moved.get(k, x) for k, x in enumerate(state)])
 
     def _tabulated(self) -> Chain:
         """One term for each move from each run of cells with equal rates."""

@@ -37,10 +37,15 @@ def coordinate_names(function: Any, count: int) -> tuple[str, ...]:
 
 
 class Space:
-    """The coordinates of a state: their names, and the places of the unbounded ones."""
+    """The coordinates of a state: their names, and the places of the unbounded ones.
 
-    def __init__(self, names: Sequence[str], queues: Sequence[int]) -> None:
-        self.names, self.queues = tuple(names), tuple(queues)
+    `marks` are values of a queue that the user's functions may single out.
+    """
+
+    def __init__(
+        self, names: Sequence[str], queues: Sequence[int], marks: Sequence[int] = ()
+    ) -> None:
+        self.names, self.queues, self.marks = tuple(names), tuple(queues), tuple(marks)
         self.others = tuple(k for k in range(len(names)) if k not in queues)
 
     def describe(self, state: State) -> str:

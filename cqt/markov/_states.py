@@ -15,6 +15,8 @@ from cqt.markov._sums import chunks
 
 # Less probability than this changes no figure that is read to absolute accuracy.
 NEGLIGIBLE = 1e-17
+# Under this, a probability is near underflow and has no relative accuracy to speak of.
+UNDERFLOW = 1e-280
 
 
 class States:
@@ -45,11 +47,12 @@ class States:
     def likely(self, small: float, most: int, what: str) -> tuple[list[State], Array]:
         """All but about `small` of the probability, state by state."""
         wanted = [Sums.of(0, np.arange(n)) for n in self.reaches(small)]
+        noise = self.noise / 1000 * min(small / NEGLIGIBLE, 1)
         least = small / math.prod(len(sums.places) ** 0.5 for sums in wanted) if wanted else 0
         states, masses = list[State](), []
         for part in chunks(wanted, 0, len(self.masses)) if wanted else [wanted]:
             table = self.solution.table(part)
-            *index, modes = found = np.nonzero(table > max(least, self.noise / 1000))
+            *index, modes = found = np.nonzero(table > max(least, noise))
             if len(states) + len(modes) > most:
                 raise SizeLimitError(f"{what} needs a list of over {most} likely states")
             states += self.at([s.places[k] for s, k in zip(part, index, strict=True)], modes)

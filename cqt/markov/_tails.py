@@ -27,6 +27,7 @@ from cqt.markov._layout import Label, Queue, mode_offsets
 from cqt.markov._matrix_geometric import solve_by_levels
 from cqt.markov._problem import Table
 from cqt.markov._solution import Solution
+from cqt.markov._states import UNDERFLOW
 from cqt.markov._sums import QueueSum
 
 # Distributions on ever wider cuts, each with the mass at its edge, down to the given one.
@@ -41,8 +42,6 @@ _SLACK = 6
 _LEGIBLE, _STRIDE = 1e-9, 2.6
 # A queue that feeds the tilted one may need a tilt too: these powers of its limit, in turn.
 _BYSTANDER_TILTS = (0, 0.6, 0.85)
-# Under this, a probability is near underflow and has no relative accuracy to speak of.
-_UNDERFLOW = 1e-280
 # The dearest truncation that is tried for a tail, in operations.
 _DEAREST = 1e11
 
@@ -80,27 +79,26 @@ class Tails:
             solution = view(solution)
         return solution
 
-    def through(self, view: Callable[[Solution], Solution]) -> Tails:
-        return Tails(
-            self._solved,
-            self._table,
-            exact=self.is_exact,
-            views=[*self._views, view],
-            rougher=self._rougher,
-        )
+    def through(self, view: Callable[[Solution], Solution], base: Solution) -> Tails:
+        """`base` is this distribution's own solution, or a sharper one."""
+        rougher = self._rougher if base is self.solution else None
+        views = [*self._views, view]
+        tails = Tails(self._solved, self._table, exact=self.is_exact, views=views, rougher=rougher)
+        tails.solution = view(base)
+        return tails
 
     @property
     def rougher(self) -> Solution | None:
         """The solution that this one was confirmed by."""
         return self._rougher and self._viewed(self._rougher)
 
-    def sharper(self) -> Iterator[Iterator[Solution]]:
-        """Series of solutions, each accurate far out along one axis."""
+    def sharper(self, reaches: Sequence[int]) -> Iterator[Iterator[Solution]]:
+        """Series of solutions, each accurate along one axis as far as it reaches."""
         if self.is_exact:
             yield itertools.repeat(self.solution)
         elif table := self._table:
             for k, level in itertools.permutations(routes.level_axes(table)[::-1], 2):
-                target = functools.partial(self._solved.reach, k, 1e-26)
+                target = functools.partial(int, reaches[k])
                 first = self._reading(self._solved, [k], 1.0)
                 yield map(self._viewed, self._tilted(table, level, [k], first, target))
 
@@ -119,8 +117,6 @@ class Tails:
         queues = [c for c in coordinates if isinstance(c, Queue)]
         masses = np.maximum(self.solution.moments[(0,) * self.solution.axes], 0)
         offsets = mode_offsets(coordinates, len(masses))
-        if any(c.mirrored for c in queues):
-            return self._mirrored(queues, bounds)
         if not queues:
             order = offsets.argsort()
             tails = np.append(masses[order[::-1]].cumsum()[::-1], 0)
@@ -128,9 +124,13 @@ class Tails:
             return _doubted(values, self._is_doubtful(values, error) & (values > 0), error)
         # The queues must reach n + 1 less what the mode adds.
         shifts, groups = np.unique(np.ceil(offsets).astype(np.int64), return_inverse=True)
-        axes = sorted(c.axis for c in queues)
+        axes = sorted(c.axis for c in queues if not c.mirrored)
+        if mirrored := [c for c in queues if c.mirrored]:
+            shifts = shifts + mirrored[0].size - 1
 
         def read(solution: Solution, chosen: Array) -> Array:
+            if mirrored:
+                return _mirrored(solution, mirrored[0], bool(axes), bounds[chosen])
             total, n = QueueSum(solution, axes), bounds[chosen] + 1
             return np.sum([total.at_least(n - s) @ (groups == k) for k, s in enumerate(shifts)], 0)
 
@@ -154,17 +154,6 @@ class Tails:
 
     def _is_doubtful(self, values: Array, error: float) -> Array:
         return values < (-math.inf if self.is_exact else min(error / agreement(), 0.01))
-
-    def _mirrored(self, queues: list[Queue], bounds: Array) -> Array:
-        """A long strip whose mass is at its far end, from which the chain counts."""
-        (phase,) = (c for c in queues if c.mirrored)
-        if len(queues) == 1:
-            return 1 - QueueSum(self.solution, [phase.axis]).at_least(phase.size - 1 - bounds)[:, 0]
-        depths = np.arange(self.solution.reach(phase.axis, 1e-17))
-        wanted = np.clip(bounds[:, None] + 2 - phase.size + depths, 0, None)
-        places, index = np.unique(wanted, return_inverse=True)
-        table = self.solution.masses([places, depths], [0 * places + ENDLESS, depths + 1])[..., 0]
-        return table[index.reshape(wanted.shape), depths].sum(axis=1)
 
     def _refined(
         self,
@@ -192,7 +181,7 @@ class Tails:
                     fresh = np.full(len(values), np.nan)
                     fresh[doubtful] = read(self._viewed(solution), doubtful)
                     change = np.abs(fresh - before)
-                    agreed = (change <= allowed * fresh) | (change + abs(fresh) < _UNDERFLOW)
+                    agreed = (change <= allowed * fresh) | (change + abs(fresh) < UNDERFLOW)
                     logger.debug("tails: %d of %d confirmed", agreed.sum(), doubtful.sum())
                     # Short of that, values that agree to a digit are still better than noise.
                     values = np.where(agreed | (change < 0.1 * fresh), fresh, values)
@@ -214,7 +203,7 @@ class Tails:
             tails = QueueSum(solution, axes).at_least(head + distances).sum(axis=1)
             levels = np.log(tails) + distances * math.log(tilt)
         legible = (levels > np.maximum.accumulate(levels) + math.log(_LEGIBLE)) & (
-            tails > _UNDERFLOW
+            tails > UNDERFLOW
         )
         k = int((legible & (np.diff(tails, prepend=math.inf) <= 1e-3 * tails)).cumprod().sum()) - 1
         if k < 1 or tails[k] >= tails[k // 2 if k < 6 else k - 1]:
@@ -312,7 +301,7 @@ class CutTails(Tails):
             rougher=inner._rougher,
         )
         self._inner, self.edge, self.wider = inner, edge, wider
-        self.is_thin = inner.is_thin
+        self.solution, self.is_thin = inner.solution, inner.is_thin
         # The widest cut so far is kept, and later calls go on from it.
         self._best: tuple[Tails, dict[str, Queue | Label], float] | None = None
         self._least, self._lock = edge, threading.RLock()
@@ -320,9 +309,6 @@ class CutTails(Tails):
 
     def __reduce__(self) -> tuple:
         return CutTails, (self._inner, self.edge, None)
-
-    def through(self, view: Callable[[Solution], Solution]) -> Tails:
-        return self._inner.through(view)
 
     def beyond(self, coordinates: Sequence[Queue | Label], bounds: Array, error: float) -> Array:
         def read() -> tuple[Array, list[str]]:
@@ -333,9 +319,9 @@ class CutTails(Tails):
 
         values, doubts = read()
         with self._lock, contextlib.suppress(QTError):
-            while self.wider and self._least > max(values.min(initial=1) * agreement(), _UNDERFLOW):
+            while self.wider and self._least > max(values.min(initial=1) * agreement(), UNDERFLOW):
                 # An interrupted series is not kept, so the next call starts a new one.
-                cuts, self._cuts = self._cuts or self.wider(_UNDERFLOW), None
+                cuts, self._cuts = self._cuts or self.wider(UNDERFLOW), None
                 pi, mass = next(cuts, (None, 0))
                 self._cuts = cuts
                 if pi is None:
@@ -344,10 +330,22 @@ class CutTails(Tails):
                     self._best = pi._tails, {c.name: c for c in pi._layout}, pi.error
                     self._least, (values, doubts) = mass, read()
         edge = self._least
-        near_the_cut = (values * agreement() < edge) & (edge > _UNDERFLOW)
+        near_the_cut = (values * agreement() < edge) & (edge > UNDERFLOW)
         for message in [] if near_the_cut.any() else filter(None, doubts):
             warn_accuracy(message)
         return _doubted(values, near_the_cut, error)
+
+
+def _mirrored(solution: Solution, phase: Queue, with_level: bool, bounds: Array) -> Array:
+    """A long strip whose mass is at its far end, from which the chain counts."""
+    if not with_level:
+        depths = np.maximum(phase.size - 1 - bounds, 0)
+        return (1 - QueueSum(solution, [phase.axis]).at_least(depths)[:, 0]) * (depths > 0)
+    depths = np.arange(solution.reach(phase.axis, 1e-17))
+    wanted = np.clip(bounds[:, None] + 2 - phase.size + depths, 0, None)
+    places, index = np.unique(wanted, return_inverse=True)
+    table = solution.masses([places, depths], [0 * places + ENDLESS, depths + 1])[..., 0]
+    return table[index.reshape(wanted.shape), depths].sum(axis=1)
 
 
 def agreement() -> float:

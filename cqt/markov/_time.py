@@ -14,6 +14,7 @@ from cqt.markov._chain import Chain
 from cqt.markov._evolution import Evolution, as_times, distributions
 from cqt.markov._goals import Passage
 from cqt.markov._layout import Layout, Queue
+from cqt.markov._marks import marks_of
 from cqt.markov._passage import PassageTime
 from cqt.markov._process import Process
 from cqt.markov._regions import Box, Listed
@@ -38,7 +39,7 @@ class Timed(Process):
         `start` is a state or a `Distribution`. The model need not be stable. In discrete time, `t`
         counts steps.
         """
-        times = as_times(t, self._is_discrete)
+        times = as_times(t, must_be_whole=self._is_discrete)
         if times.ndim > 1:
             raise ValueError(f"t must be a number or a flat list, got the shape {times.shape}")
         rule, first = self._begin(start, is_own=True)
@@ -81,7 +82,9 @@ class Timed(Process):
             rule = CheckedRule(
                 transitions, first.space, "transitions", is_discrete=self._is_discrete
             )
-        return PassageTime._of(Passage(rule, until, first, self._is_discrete))
+        return PassageTime._of(
+            Passage(rule, until, first, self._is_discrete, marks_of(until, transitions))
+        )
 
 
 class BlockModel(Timed):

@@ -171,6 +171,43 @@ def tails(rng):
     return judged(compute, {"tail": exact}, {"tail": 1e-8 * exact})
 
 
+def rare_events(rng):
+    """`expect`, `rate` and `after` on unlikely states, against two boxes as for tails."""
+    network, k = Network(rng, rng.uniform(0.15, 0.7)), int(rng.integers(15, 50))
+    f = pick(
+        rng,
+        lambda *x: x[0] > k,
+        lambda *x: x[-2] == k,
+        lambda *x: sum(x[:-1]) >= k,
+        lambda *x: x[-2] * (x[-2] > k) * (x[-1] == 0),
+        lambda *x: (x[0] > k) * (x[-2] % 3 == 1),
+        lambda *x: (x[0] == k) * (x[-2] == (k if len(x) < 3 else 7)),
+    )
+
+    def in_box_of(side):
+        table = in_box(network.generator, network.shape(side))
+        if table is None or table[side // 2 :].sum() + table[:, side // 2 :].sum() > 0.01:
+            return np.full(3, np.nan)
+        x = np.indices(table.shape)
+        flows = table * f(*x)
+        return np.array([flows.sum(), *((flows * n).sum() / flows.sum() for n in (x[0], x[-2]))])
+
+    sides = (85, 110) if network.queues > 1 else (1000, 2000)
+    rough, exact = quietly(lambda: [in_box_of(side) for side in sides])
+    if not ((np.abs(rough - exact) < 1e-10 * exact).all() and exact[0] > 1e-100):
+        return Verdict(UNJUDGED)
+
+    def compute():
+        pi = network.model().stationary()
+        means = pi.after(lambda *x: {x: f(*x)}).mean()[[0, -2]]
+        return {"expect": pi.expect(f), "after": means}
+
+    exact = {"expect": exact[0], "after": exact[1:]}
+    return judged(
+        compute, exact, {"expect": 1e-7 * exact["expect"], "after": 1e-6 * exact["after"]}
+    )
+
+
 def events(rng):
     """`expect`, `quantile`, `rate` and `after`."""
     network = Network(rng, rng.uniform(0.3, 1))
@@ -290,6 +327,7 @@ TRIALS = {
     "stationary": (stationary, 2),
     "tails": (tails, 1),
     "expect, quantile, rate, after": (events, 1),
+    "rare events": (rare_events, 1),
     "transient": (transient, 1),
     "passage_time": (passage, 1),
 }

@@ -1,0 +1,75 @@
+"""The whole numbers that a function mentions. It may single out states that no probe would hit."""
+
+import functools
+import itertools
+import numbers
+import types
+from collections import deque
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+# Limits on the objects that are looked at, on the items of one container, and on the result.
+_MOST_OBJECTS, _MOST_ITEMS, _MOST_MARKS = 2000, 200, 16
+_LARGEST = 10**9
+
+
+def marks_of(*functions: Any) -> list[int]:
+    """From constants, defaults, closures, globals and attributes; the nearest references first."""
+    pending, seen = deque(functions), dict[int, Any]()
+    found: dict[int, None] = {}
+    while pending and len(seen) < _MOST_OBJECTS and len(found) < _MOST_MARKS:
+        item = pending.popleft()
+        if isinstance(item, numbers.Real):
+            if 1 < item <= _LARGEST and item % 1 == 0:  # type: ignore[operator]
+                found[int(item)] = None  # type: ignore[call-overload]
+        elif id(item) not in seen:
+            seen[id(item)] = item
+            pending += itertools.islice(_referents(item), _MOST_ITEMS)
+    return list(found)
+
+
+def _referents(item: Any) -> Iterator[Any]:
+    if isinstance(item, types.FunctionType):
+        yield from (item.__code__, item.__defaults__, item.__kwdefaults__)
+        for cell in item.__closure__ or ():
+            if cell != types.CellType():  # an empty cell has no contents to ask for
+                yield cell.cell_contents
+        for name in _names(item.__code__):
+            value = item.__globals__.get(name)
+            # The functions of libraries know nothing of this model.
+            if not callable(value) or getattr(value, "__globals__", None) is item.__globals__:
+                yield value
+    elif isinstance(item, types.CodeType):
+        yield from item.co_consts
+    elif isinstance(item, types.MethodType):
+        yield from (item.__func__, item.__self__)
+    elif isinstance(item, functools.partial):
+        yield from (item.func, item.args, item.keywords)
+    elif isinstance(item, dict):
+        yield from itertools.chain.from_iterable(item.items())
+    elif isinstance(item, tuple | list | set | frozenset):
+        yield from item
+    elif isinstance(item, np.ndarray):
+        yield from item.flat[:_MOST_ITEMS].tolist()
+    elif not isinstance(item, type | types.ModuleType):
+        yield from (getattr(item, "__dict__", None), vars(type(item)).get("__call__"))
+
+
+def _names(code: types.CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from _names(constant)
+
+
+def marked_points(marks: Sequence[int], lowest: Sequence[int]) -> Iterator[tuple[int, ...]]:
+    """All points from `lowest` on whose coordinates are marks; then those beside them."""
+    exact = list(itertools.product(*([x for x in marks if x >= low] for low in lowest)))
+    near = dict.fromkeys(x + step for x in marks for step in (-1, 0, 1))
+    yield from exact
+    known = set(exact)
+    for point in itertools.product(*([x for x in near if x >= low] for low in lowest)):
+        if point not in known:
+            yield point

@@ -1,0 +1,142 @@
+"""Functions and events that live on a few states, or on very unlikely ones."""
+
+import pickle
+
+import numpy as np
+import pytest
+import scipy.sparse
+import scipy.sparse.linalg
+import scipy.stats
+
+import cqt
+from cqt import gallery, markov
+from cqt.markov import Model
+
+
+def mm1(n):
+    yield n + 1, 1
+    yield n - 1, 2 * (n > 0)
+
+
+def infinite_servers(n):
+    yield n + 1, 5
+    yield n - 1, n
+
+
+@pytest.fixture(scope="module")
+def tandem():
+    return gallery.tandem(arrival=0.6, service=(1.0, 1.2)).stationary()
+
+
+class Target:
+    def __init__(self, *state):
+        self.state = state
+
+    def __call__(self, a, b):
+        return a + 1e6 * ((a, b) == self.state)
+
+
+def test_a_function_that_singles_out_one_far_state():
+    pi, mass = gallery.tandem(arrival=0.99, service=(1, 1)).stationary(), 1e-4 * 0.99**550
+    assert pi.expect(lambda a, b: a == 300 and b == 250) == pytest.approx(mass, rel=1e-8)
+    assert pi.expect(Target(310, 240)) == pytest.approx(99 + 1e6 * mass, rel=1e-8)
+
+
+@pytest.mark.parametrize("n", [40, 56, 80, 400, 900])
+def test_rare_conditions_of_one_queue(n):
+    pi, tail = Model(mm1, 0, "n").stationary(), 0.5 ** (n + 1)
+    assert pi.expect(lambda k: k > n) == pytest.approx(tail, rel=1e-8, abs=0)
+    assert pi.expect(lambda k: k == n) == pytest.approx(tail, rel=1e-8, abs=0)
+    assert pi.expect(lambda k: k + (k > n) / tail) == pytest.approx(2, rel=1e-8)
+    assert pi.rate(lambda k: {k + 1: 3 * (k > n)}) == pytest.approx(3 * tail, rel=1e-8, abs=0)
+
+
+@pytest.mark.parametrize(
+    ("f", "exact"),
+    [
+        (lambda a, b: a > 45, 0.6**46),
+        (lambda a, b: a > 150, 0.6**151),
+        (lambda a, b: b > 100, 0.5**101),
+        (lambda a, b: b > 100 and a == 0, 0.5**101 * 0.4),
+        (lambda a, b: a + b > 120, 5 * 0.6**122 - 4 * 0.5**122),
+        (lambda a, b: a + 1e30 * (b > 80), 1.5 + 1e30 * 0.5**81),
+    ],
+)
+def test_rare_conditions_of_two_queues(tandem, f, exact):
+    assert tandem.expect(f) == pytest.approx(exact, rel=1e-8, abs=0)
+
+
+def test_a_condition_that_is_rare_in_both_queues_is_right_or_warns(tandem, recwarn):
+    value = tandem.expect(lambda a, b: a > 90 and b > 70)
+    assert recwarn or value == pytest.approx(0.6**91 * 0.5**71, rel=1e-8, abs=0)
+
+
+def test_an_impossible_condition_is_zero_without_a_warning():
+    def queue(n, busy):
+        yield ((n + 1, True) if busy else (0, True)), 1
+        yield ((n - 1, True) if n else (0, False)), 2 * busy
+
+    assert Model(queue, (0, False), "n").stationary().expect(lambda n, busy: n and not busy) == 0
+
+
+@pytest.mark.parametrize("n", [25, 40, 100])
+def test_a_rare_condition_widens_the_cut(n):
+    pi, exact = Model(infinite_servers, 0, "n").stationary(), scipy.stats.poisson(5).sf(n)
+    assert pi.expect(lambda k: k > n) == pytest.approx(exact, rel=1e-8, abs=0)
+    after = pi.after(lambda k: {k: k > n})
+    assert after[n + 1] == pytest.approx(scipy.stats.poisson(5).pmf(n + 1) / exact, rel=1e-8)
+
+
+def test_a_cut_that_cannot_grow_warns():
+    pi = pickle.loads(pickle.dumps(Model(infinite_servers, 0, "n").stationary()))
+    with pytest.warns(cqt.AccuracyWarning, match="unlikely states"):
+        pi.expect(lambda k: k > 100)
+
+
+@pytest.mark.parametrize("n", [10, 50, 200])
+def test_after_a_rare_event_whose_rate_never_settles(n):
+    k = np.arange(n + 1, n + 300)
+    weights = k * 0.5 ** (k - n)
+    after = Model(mm1, 0, "n").stationary().after(lambda k: {k: k * (k > n)})
+    assert after.mean("n") == pytest.approx(weights @ k / weights.sum(), rel=1e-11)
+
+
+@pytest.mark.parametrize("n", [25, 60, 200])
+def test_after_a_rare_event_of_two_queues(tandem, n):
+    after = tandem.after(lambda a, b: {(a, b + 1): b >= n})
+    np.testing.assert_allclose(after.mean(), [1.5, n + 2], rtol=1e-7)
+    assert after[0, n + 1] == pytest.approx(0.2, abs=after.error)
+    assert after.tail("second", n + 40) == pytest.approx(0.5**40, rel=1e-7, abs=0)
+
+
+def test_a_special_rate_at_one_far_state_is_seen():
+    def queue(n):
+        yield n + 1, 0.9999 * (1 if n != 9000 else 0.01)
+        yield n - 1, n > 0
+
+    x = 0.9999 ** np.arange(500_000)
+    x[9001:] *= 0.01
+    mean = Model(queue, 0, "n").stationary().mean("n")
+    assert mean == pytest.approx(x @ np.arange(len(x)) / x.sum(), rel=1e-8)
+
+
+def test_a_goal_that_is_one_state_off_the_axes():
+    time = gallery.tandem(arrival=0.7, service=(1, 1)).passage_time(lambda a, b: (a, b) == (14, 11))
+    n, kron = 120, scipy.sparse.kron
+    up, down, same = (scipy.sparse.eye_array(n, k=k) for k in (1, -1, 0))
+    rates = 0.7 * kron(up, same) + kron(down, up) + kron(same, down)
+    live = np.arange(n * n) != 14 * n + 11
+    Q = (scipy.sparse.diags_array(rates.sum(axis=1)) - rates).tocsr()[live][:, live]
+    exact = scipy.sparse.linalg.spsolve(Q, np.ones(n * n - 1))[0]
+    assert time.mean() == pytest.approx(exact, rel=1e-7)
+
+
+def test_far_tails_of_a_strip_whose_mass_is_at_its_far_end():
+    m = 10**6
+    up, down = (cqt.QT([rate], [rate], shape=(m, m)) for rate in (1.0, 2.0))
+    ends = {"correction": [[1.0]], "bottom": [[3.0]], "shape": (m, m)}
+    pi = markov.QBD(down, cqt.QT([-7, 1], [-7, 3], **ends), up).stationary()
+    # Level and phase are independent and geometric, with the ratios 1/2 and 1/3.
+    exact = 0.5**101 * (2 / 3) / (1 - 1 / 6)
+    assert pi.tail(("level", "phase"), m + 99) == pytest.approx(exact, rel=1e-8, abs=0)
+    assert pi.tail("phase", [m - 2, m - 1]) == pytest.approx([2 / 3, 0])
