@@ -115,7 +115,7 @@ class Rational:
             A = np.kron(np.eye(r), turn) + np.kron(A, wrap)
             up = np.kron(np.eye(r), turn.T) + np.kron(up, wrap.T)
         self.size, self.mass = len(A), np.outer(mass, tilt ** -np.arange(stride * 1.0)).ravel()
-        self._exact, self._tilt, self.down, self._up = exact, tilt, A / tilt, up * tilt
+        self._exact, self._tilt, self.down, self.up = exact, tilt, A / tilt, up * tilt
         self._columns = MatrixPowers(self.down.T)
 
     def action(self, move: Move) -> Action:
@@ -129,7 +129,7 @@ class Rational:
                 slice(start + step, rows.stop + step),
                 np.eye(rows.stop - start) * self._tilt**step,
             )
-        X = self._up if step > 0 else self.down
+        X = self.up if step > 0 else self.down
         return (
             rows,
             slice(None),

@@ -15,6 +15,7 @@ from campaign.judging import FAULTS, judge, schedule
 
 CAMPAIGNS = {
     "algebra": algebra.TRIALS | finite_solvers.TRIALS,
+    "routes": algebra.ROUTES,
     "chains": markov_chains.TRIALS,
     "models": models.TRIALS,
 }

@@ -17,7 +17,7 @@ import cqt
 
 ROOT = Path(__file__).parent.parent
 LAYERS = [
-    {"_errors", "_types", "_options", "_inputs", "_progress", "_residuals"},
+    {"_errors", "_types", "_options", "_inputs", "_progress", "_residuals", "_work"},
     {"_kernels"},
     {"_basis"},
     {"_symbols", "_lowrank", "structured"},

@@ -11,6 +11,7 @@ from cqt._equations.scalar_forms import STEIN, SYLVESTER, Kernel, overlap, separ
 from cqt._errors import SingularError, overflow, slight_doubt
 from cqt._kernels.dense import matmul
 from cqt._kernels.schur import Schur, triangular_sylvester
+from cqt._matrix.apply import is_hermitian
 from cqt._matrix.blocks import (
     Block,
     as_blocks,
@@ -19,9 +20,10 @@ from cqt._matrix.blocks import (
     parts_of,
     real_part,
     size,
+    size_of_sum,
 )
-from cqt._matrix.fallback import fits_whole
 from cqt._matrix.qt import QT
+from cqt._matrix.sections import fits_whole
 from cqt._options import current, options
 from cqt._residuals import check_residual
 from cqt._spectrum.outline import outliers
@@ -107,8 +109,15 @@ def _solve(kernel: Kernel, A: Block, B: Block, C: Block) -> Block:
     size_for_curves = math.inf if n <= _DENSE and fits_whole(n) else n
     if min(C.shape) == math.inf:
         _curves(kernel, A, B, size_for_curves)  # if these meet, no section can help
+    is_normal = fits_whole(n) and all(is_hermitian(parts_of(X)) for X in (A, B))
+    products = 6 if is_normal else 25
     return dependable(
-        lambda: _structured(kernel, A, B, C, size_for_curves), dense, [A, B, C], check
+        lambda: _structured(kernel, A, B, C, size_for_curves),
+        dense,
+        [A, B, C],
+        check,
+        products=products,
+        symbol=lambda: Symbol.from_rational(C.symbol, kernel.value(A.symbol, B.symbol)),
     )
 
 
@@ -117,8 +126,8 @@ def _verified(kernel: Kernel, A: Block, B: Block, C: Block, X: Block) -> Block:
     if terms * 100 * EPS > size(C):
         raise overlap(kernel, f"the solution is {terms / size(C):.0e} times as large as C allows")
     with options(max(current().tol / 10, 1e-16)):
-        rest = combine(C, *kernel.terms(A, B, X), tol=1e-2)
-    check_residual(size(rest) / (terms + size(C) or 1), "the linear matrix equation")
+        rest = size_of_sum(C, *kernel.terms(A, B, X))
+    check_residual(rest / (terms + size(C) or 1), "the linear matrix equation")
     if terms > _AMPLIFIED * size(C):
         slight_doubt()
     return X
@@ -126,7 +135,8 @@ def _verified(kernel: Kernel, A: Block, B: Block, C: Block, X: Block) -> Block:
 
 def _dense(kernel: Kernel, A: Array, B: Array, C: Array) -> Array:
     """Bartels–Stewart: the equation is solved between the two Schur forms."""
-    left, right = Schur(A), Schur(B)
+    left = Schur(A)
+    right = left if A.shape == B.shape and np.array_equal(A, B) else Schur(B)
     a, b = (float(np.abs(form.values).max()) + form.rounding / EPS / 16 for form in (left, right))
     _require_gap(kernel, left.values, right.values, 16 * EPS * kernel.size(a, b))
     scales = left.scales[:, None] / right.scales

@@ -1,5 +1,6 @@
 """The quadratic matrix equation of a quasi-birth-death process."""
 
+import contextlib
 import dataclasses
 import math
 from typing import Any
@@ -8,9 +9,10 @@ import numpy as np
 
 from cqt._equations.cyclic_reduction import MAX_STEPS, cyclic_reduction
 from cqt._equations.iterations import iterate, require_minimal
+from cqt._equations.projection import candidates, is_banded
 from cqt._equations.qz import ordered_qz
 from cqt._equations.scalar_roots import require_separated_roots
-from cqt._errors import ConvergenceError, SingularError, slight_doubt
+from cqt._errors import ConvergenceError, QTError, SingularError, held_doubts, slight_doubt
 from cqt._generators.drift import generator_sign, shifted
 from cqt._generators.reduction import nonnegative_reduction
 from cqt._inputs import as_choice, as_count
@@ -19,17 +21,32 @@ from cqt._matrix.blocks import (
     as_blocks,
     combine,
     dependable,
+    from_parts,
     invert,
+    parts_of,
     require_same_square,
     size,
+    size_of_sum,
+    unrounded,
 )
 from cqt._matrix.qt import QT
+from cqt._matrix.sections import fits_whole
+from cqt._options import current
 from cqt._residuals import check_residual
 from cqt._types import quiet_underflow
 
-_MAX_STEPS = {"cyclic_reduction": MAX_STEPS, "newton": 100, "fixed_point": 5000}
+_MAX_STEPS = {
+    "projection": MAX_STEPS // 2,
+    "cyclic_reduction": MAX_STEPS,
+    "newton": 100,
+    "fixed_point": 5000,
+}
 # From this condition number of W on, truncation costs digits that dense arithmetic keeps.
 _ILL_CONDITIONED = 1e4
+# The most poles of a basis: while another method is in reserve, and if none is.
+_POLES, _MOST_POLES = 120, 400
+# A strip of up to this many phases is no larger than two bases.
+_SHORT = 150
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -80,10 +97,13 @@ def solve_quadratic(
         Square blocks of one shape: `QT` matrices or arrays. For a chain in discrete time, pass
         ``local - I`` as `A_zero`.
     method
+        ``"projection"`` runs cyclic reduction on small dense blocks, in a basis of geometric
+        sequences. It is by far the fastest for narrow bands with small corners. Arrays and short
+        strips are reduced as they are.
         ``"cyclic_reduction"`` and ``"newton"`` converge quadratically, and the first is faster.
         ``"fixed_point"`` repeats ``G = -(A_zero + A_plus G)⁻¹ A_minus`` and converges linearly.
-        ``"auto"`` is cyclic reduction, or Newton's method if there is a starting guess. Where
-        cyclic reduction breaks down, ``"auto"`` goes on to the ordered QZ decomposition.
+        ``"auto"`` is Newton's method if there is a starting guess. Otherwise it tries projection
+        where that suits, then cyclic reduction, then the ordered QZ decomposition.
     initial
         A starting guess for `G`. One that leads to another solution raises `ConvergenceError`.
     max_iterations
@@ -108,8 +128,9 @@ def solve_quadratic(
     is_free = method == "auto" and initial is None and max_iterations is None
     if method == "auto":
         method = "cyclic_reduction" if initial is None else "newton"
-    elif method == "cyclic_reduction" and initial is not None:
-        raise ValueError('cyclic reduction takes no initial guess; use "newton" or "fixed_point"')
+    elif method in ("projection", "cyclic_reduction") and initial is not None:
+        name = method.replace("_", " ")
+        raise ValueError(f'{name} takes no initial guess; use "newton" or "fixed_point"')
     limit = (
         _MAX_STEPS[method] if max_iterations is None else as_count(max_iterations, "max_iterations")
     )
@@ -117,7 +138,54 @@ def solve_quadratic(
     named |= {} if initial is None else {"initial": initial}
     blocks = as_blocks(**named)
     require_same_square(tuple(named), blocks)
+    if isinstance(blocks[1], QT) and blocks[1].shape[0] > _SHORT:
+        if method == "projection":
+            try:
+                return _by_projection(blocks, _MOST_POLES, limit)
+            except ConvergenceError:
+                if not fits_whole(blocks[1].shape[0]):
+                    raise
+        elif is_free and is_banded(*map(parts_of, blocks)):
+            with contextlib.suppress(QTError), held_doubts() as doubts:
+                solution = _by_projection(blocks, _POLES, _MAX_STEPS["projection"])
+                if solution.residual <= _goal() and not doubts:
+                    return solution
+    if method == "projection":
+        return _as_arrays(blocks, limit)
     return _solve(blocks, method, limit, is_free)
+
+
+def _goal() -> float:
+    return 3 * max(current().tol, 1e-14)
+
+
+def _by_projection(blocks: list[QT], most_poles: int, limit: int) -> QuadraticSolution:
+    (minus, zero, plus), best = blocks, None
+    with np.errstate(all="ignore"):  # a basis that does not suit the blocks fails the check
+        for middle, solution, companion, history in candidates(
+            [parts_of(X) for X in blocks], most_poles, limit
+        ):
+            G = from_parts(solution)
+            W = from_parts(middle) if middle else combine(zero, (plus, G))
+            R = from_parts(companion) if companion else combine((plus, _minus_inverse(W)))
+            residual = _residuals(minus, zero, plus, G, R)
+            if best is None or residual < best.residual:
+                best = QuadraticSolution(G, R, W, residual, len(history), tuple(history))
+            if residual <= _goal():
+                break
+    if best is None:
+        raise ConvergenceError("cyclic reduction of the projected blocks did not converge")
+    check_residual(best.residual, "the quadratic equation")
+    return best
+
+
+def _as_arrays(blocks: list[Block], limit: int) -> QuadraticSolution:
+    """The projection on a basis that holds every state."""
+    dense = _solve([np.asarray(X) for X in blocks], "cyclic_reduction", limit, False)
+    if not isinstance(blocks[1], QT):
+        return dense
+    G, R, W = (from_parts(parts_of(X)) for X in (dense.G, dense.R, dense.W))
+    return dataclasses.replace(dense, G=G, R=R, W=W)
 
 
 def _solve(blocks: list[Block], method: str, limit: int, is_free: bool) -> QuadraticSolution:
@@ -149,7 +217,7 @@ def _solve(blocks: list[Block], method: str, limit: int, is_free: bool) -> Quadr
     def solution(G: Block) -> QuadraticSolution:
         W, N = middles.pop() if middles else (W := combine(zero, (plus, G)), _minus_inverse(W))
         R = combine((plus, N))
-        residual = max(_residual(minus, zero, plus, G, 1), _residual(plus, zero, minus, R, -1))
+        residual = _residuals(minus, zero, plus, G, R)
         check_residual(residual, "the quadratic equation")
         if isinstance(W, QT) and size(zero) * size(N) > _ILL_CONDITIONED:
             slight_doubt()
@@ -170,9 +238,13 @@ def _minus_inverse(W: Block) -> Block:
         raise ConvergenceError(f"the equation has no minimal solution: {error}") from error
 
 
+def _residuals(minus: Block, zero: Block, plus: Block, G: Block, R: Block) -> float:
+    return max(_residual(minus, zero, plus, G, 1), _residual(plus, zero, minus, R, -1))
+
+
 def _residual(constant: Block, linear: Block, square: Block, X: Block, order: int) -> float:
     """Of constant + (linear + square X) X, with the products reversed if `order` is -1."""
     terms = size(constant) + size(X) * (size(linear) + size(X) * size(square))
-    inner = combine(linear, (square, X) if order > 0 else (X, square), tol=1e-15)
-    rest = combine(constant, (inner, X) if order > 0 else (X, inner), tol=1e-2)
-    return size(rest) / terms if 0 < terms < math.inf else size(rest)
+    inner = unrounded(linear, (square, X) if order > 0 else (X, square))
+    rest = size_of_sum(constant, (inner, X) if order > 0 else (X, inner))
+    return rest / terms if 0 < terms < math.inf else rest

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -19,7 +20,7 @@ from cqt._functions.contours import (
     user_contour,
 )
 from cqt._functions.parlett import schur_parlett
-from cqt._functions.symbolic import apply_function, square
+from cqt._functions.symbolic import apply_function, follows_symbol, square
 from cqt._matrix.blocks import (
     combine,
     dependable,
@@ -37,11 +38,14 @@ from cqt._progress import steps
 from cqt._spectrum.outline import outlines
 from cqt._symbols.sampling import evaluate
 from cqt._types import EPS, Array, quiet_underflow
+from cqt._work import charge
 
 # Resolvents that are computed, held and compressed together.
 _BATCH = 16
 # Up to this size, the Schur form costs less than a few resolvents.
 _SMALL = 64
+# The work of finding a contour, in nominal seconds.
+_SEARCH = 0.02
 
 
 @quiet_underflow
@@ -89,14 +93,18 @@ def funm(A: QT, f: Function, *, contour: Any = None, executor: Any = None) -> QT
         return QT._of(dense_only(dense, [A._parts]))
     # Where a cheap dense section is in reserve, an integral that lags is not pursued.
     patience = 8 if contour is None and reach(A._parts) <= _SMALL else MAX_NODES
-    first: Rule | DomainError
-    try:
-        first = next(rules)
-    except DomainError as error:
-        first = error
+    products = 8 if contour is None and executor is None else math.inf
+
+    @functools.cache
+    def first_rule() -> Rule | DomainError:
+        charge(_SEARCH)
+        try:
+            return next(rules)
+        except DomainError as error:
+            return error
 
     def compute() -> QT:
-        if isinstance(first, DomainError):
+        if isinstance(first := first_rule(), DomainError):
             raise first
         # A contour that suits the outline of the spectrum can still miss an eigenvalue.
         for rule in itertools.chain([first], itertools.islice(_then_none(rules), 4)):
@@ -106,9 +114,9 @@ def funm(A: QT, f: Function, *, contour: Any = None, executor: Any = None) -> QT
                 failure = error
         raise failure
 
-    if isinstance(first, DomainError):  # f(a) may not exist either
+    if follows_symbol(A) and isinstance(first_rule(), DomainError):  # f(a) may not exist either
         return dependable(compute, dense, [A], breakdowns=breakdowns)
-    return apply_function(A, f, compute, dense, 30, breakdowns)
+    return apply_function(A, f, compute, dense, 30, breakdowns, products=products)
 
 
 def _then_none(rules: Iterator[Rule]) -> Iterator[Rule]:

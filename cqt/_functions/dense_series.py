@@ -5,6 +5,7 @@ no digits. SciPy's `expm` solves a linear system, which there can cost all.
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.special
@@ -17,17 +18,21 @@ from cqt._types import Array
 _EXPM1 = np.append(0, 1 / scipy.special.factorial(np.arange(1, 25)))
 
 
-def horner(coefficients: Array, X: Array) -> Array:
-    """By the scheme of Paterson and Stockmeyer."""
-    width = max(math.isqrt(len(coefficients)), 1)
-    powers = [np.eye(len(X), dtype=X.dtype), X]
-    for _ in range(width - 1):
+def horner(coefficients: Array, X: Array, known: Sequence[Array] = ()) -> Array:
+    """By the scheme of Paterson and Stockmeyer. `known` are X², X³, ..., if they are at hand."""
+    width, powers = max(math.isqrt(len(coefficients)), len(known) + 1), [X, *known]
+    while len(powers) < width:
         powers.append(matmul(powers[-1], X))
-    result = None
+    table, result = np.array([P.T for P in powers[:-1]]).reshape(width - 1, X.size), None
     for start in reversed(range(0, len(coefficients), width)):
-        terms = zip(coefficients[start : start + width], powers, strict=False)
-        block = sum((c * P for c, P in terms), 0 * X)
-        result = block if result is None else matmul(result, powers[width]) + block
+        first, *others = coefficients[start : start + width]
+        block = (
+            matmul(table[: len(others)].T, np.array(others, coefficients.dtype)[:, None])
+            .reshape(X.shape)
+            .T
+        )
+        block[np.diag_indices(len(X))] += first
+        result = block if result is None else np.add(block, matmul(result, powers[-1]), out=block)
     assert result is not None
     return result
 
@@ -40,26 +45,32 @@ def dense_exponential(X: Array) -> Array:
     """
     shift = X.diagonal().mean() if np.ptp(X.diagonal()) == 0 else 0.0
     X = X - shift * np.eye(len(X))
-    squarings = max(math.ceil(math.log2(_growth(X) or 1)), 0, math.frexp(abs(shift.real) / 500)[1])
-    F, ones = horner(_EXPM1, X * 2.0**-squarings), np.ones(len(X))
+    scale = 2.0 ** math.frexp(np.abs(X).sum(axis=0).max())[1]
+    powers = [X := np.asfortranarray(X / scale)]
+    for k in range(2, 6):
+        powers.append(matmul(powers[k // 2 - 1], powers[k - k // 2 - 1]))
+    # The rate at which the powers grow is well under the norm if the matrix is far from normal.
+    growth = scale * max(float(np.abs(powers[k - 1]).sum(axis=0).max()) ** (1 / k) for k in (4, 5))
+    squarings = max(math.ceil(math.log2(growth or 1)), 0, math.frexp(abs(shift.real) / 500)[1])
+    factor = math.ldexp(scale, -squarings)
+    for k, P in enumerate(powers):
+        for _ in range(k + 1):  # a power of the factor alone could overflow
+            P *= factor
+    degree = 15 if growth < 0.25 else 25
+    F, ones = horner(_EXPM1[:degree], powers[0], powers[1:]), np.ones(len(X))
     if shift:
         F, ones = (F + np.diag(ones)) * np.exp(shift * 2.0**-squarings), 0 * ones
     for _ in range(squarings):
         left = ones * (np.abs(F.diagonal() + 1) < 0.5)
-        F, ones = F + np.diag(left), ones - left
-        F = matmul(F, F) + (ones[:, None] + ones) * F
+        F[np.diag_indices(len(F))] += left
+        ones = ones - left
+        F, before = matmul(F, F), F
+        if ones.any():
+            F += (2 if ones.all() else ones[:, None] + ones) * before
         if not np.isfinite(F).all():
             raise overflow()
-    return F + np.diag(ones)
-
-
-def _growth(X: Array) -> float:
-    """The rate at which the powers grow, which far from normal is well under the norm."""
-    scale = float(np.abs(X).sum(axis=0).max())
-    square = matmul(X / (scale or 1), X / (scale or 1))
-    fourth = matmul(square, square)
-    powers = {4: fourth, 5: matmul(fourth, X / (scale or 1))}
-    return scale * max(float(np.abs(P).sum(axis=0).max()) ** (1 / k) for k, P in powers.items())
+    F[np.diag_indices(len(F))] += ones
+    return F
 
 
 def cosine(X: Array) -> Array:

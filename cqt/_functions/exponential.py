@@ -10,6 +10,7 @@ import scipy.special
 
 from cqt._errors import overflow
 from cqt._functions.dense_series import cosine, dense_exponential, sine
+from cqt._functions.partial_fractions import stiff_exponential
 from cqt._functions.polynomial import Powers, product_count
 from cqt._functions.symbolic import apply_function, follows_symbol, square
 from cqt._inputs import as_choice
@@ -52,7 +53,20 @@ def expm(A: QT, *, method: str = "auto") -> QT:
     """
     as_choice(method, "method", ("auto", "taylor", "pade"))
     _require_representable(square(A, "expm"), lambda values: values.real)
-    return apply_function(A, np.exp, lambda: exponential(A, method), dense_exponential, size(A))
+    return apply_function(
+        A,
+        np.exp,
+        lambda: exponential(A, method),
+        dense_exponential,
+        size(A),
+        products=_products(A),
+        shortcut=stiff_exponential if method == "auto" else lambda A: None,
+    )
+
+
+def _products(A: QT) -> float:
+    """What a dense exponential costs."""
+    return 6 + math.log2(1 + size(A) / 4)
 
 
 def _require_representable(A: QT, exponent: Callable[[Array], Array]) -> None:
@@ -154,14 +168,18 @@ def _pade(powers: Powers, m: int, factor: float) -> QT:
 def sinm(A: QT) -> QT:
     """The matrix sine. Real input is worked on in real arithmetic."""
     _require_representable(square(A, "sinm"), lambda values: abs(values.imag))
-    return apply_function(A, np.sin, lambda: _cosine_or_sine(A, 1), sine, size(A))
+    return apply_function(
+        A, np.sin, lambda: _cosine_or_sine(A, 1), sine, size(A), products=3 * _products(A)
+    )
 
 
 @quiet_underflow
 def cosm(A: QT) -> QT:
     """The matrix cosine. Real input is worked on in real arithmetic."""
     _require_representable(square(A, "cosm"), lambda values: abs(values.imag))
-    return apply_function(A, np.cos, lambda: _cosine_or_sine(A, 0), cosine, size(A))
+    return apply_function(
+        A, np.cos, lambda: _cosine_or_sine(A, 0), cosine, size(A), products=3 * _products(A)
+    )
 
 
 def _cosine_or_sine(A: QT, which: int) -> QT:

@@ -9,7 +9,6 @@ import math
 
 import numpy as np
 import scipy.fft
-import scipy.linalg
 
 from cqt._errors import ConvergenceError, DomainError, warn_accuracy
 from cqt._functions.contours import Function
@@ -25,11 +24,17 @@ _HARMLESS = 50
 
 
 def schur_parlett(X: Array, f: Function) -> Array:
-    F = Schur.apply(X, lambda form: _of_schur_form(form, f))
+    spectra = []
+
+    def of_form(form: Schur) -> Array:
+        spectra.append(form.values + 0j)
+        return _of_schur_form(form, f)
+
+    F = Schur.apply(X, of_form)
     # A small imaginary part is only rounding if f(conj z) = conj f(z) on the spectrum.
     is_real = X.dtype.kind != "c" and np.abs(F.imag).max() <= 1e-7 * np.abs(F).max()
     if is_real:
-        points = scipy.linalg.eigvals(X, check_finite=False)
+        points = spectra[-1]
         values = evaluate(f, points)
         is_real = (
             np.abs(evaluate(f, points.conj()).conj() - values).max() <= 1e-13 * abs(values).max()

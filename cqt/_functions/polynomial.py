@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from cqt._errors import QTError, ResultOverflowError, slight_doubt
 from cqt._functions.dense_series import horner
-from cqt._functions.symbolic import square
+from cqt._functions.symbolic import square, symbol_of
 from cqt._inputs import as_vector
 from cqt._kernels.arrays import support
 from cqt._kernels.ledger import Ledger, Loss
@@ -53,7 +53,12 @@ def polyvalm(coefficients: ArrayLike, A: QT) -> QT:
         return result
 
     return dependable(
-        structured, lambda X: horner(values, X), [A], breakdowns=(ResultOverflowError,)
+        structured,
+        lambda X: horner(values, X),
+        [A],
+        breakdowns=(ResultOverflowError,),
+        products=2 * math.sqrt(len(values)),
+        symbol=lambda: symbol_of(np.polynomial.Polynomial(values), A),
     )
 
 

@@ -10,11 +10,15 @@ import numpy as np
 from cqt._errors import ConvergenceError, DomainError, SingularError, slight_doubt
 from cqt._functions.dense_roots import principal
 from cqt._functions.exponential import exponential
+from cqt._functions.partial_fractions import fractional
 from cqt._functions.symbolic import apply_function, follows_symbol, square
 from cqt._inputs import as_scalar
-from cqt._matrix.blocks import combine, identity_like, invert, plus_identity, size
-from cqt._matrix.fallback import dense_only, fits_whole
+from cqt._matrix.apply import is_hermitian
+from cqt._matrix.blocks import combine, identity_like, invert, plus_identity, size, size_of_sum
+from cqt._matrix.fallback import dense_only
+from cqt._matrix.parts import Parts
 from cqt._matrix.qt import QT
+from cqt._matrix.sections import METERED, fits_whole
 from cqt._options import check_dense_size, current, fits_dense, options
 from cqt._progress import steps
 from cqt._residuals import check_residual
@@ -22,6 +26,7 @@ from cqt._symbols.circle import closest_approach
 from cqt._symbols.sampling import composed_coefficients
 from cqt._symbols.symbol import Symbol
 from cqt._types import EPS, Array, quiet_underflow
+from cqt._work import charge
 
 _MAX_POLES = 24
 # An iteration of this total order resolves eigenvalues down to 1e-13 of the others. More would
@@ -88,14 +93,18 @@ def fractional_matrix_power(A: QT, t: complex) -> QT:
             below, rest = math.floor(t.real), _square_root(A)
         else:
             below, rest = whole, exponential((t - whole) * _logarithm(A))
-        if not below:
-            return rest
-        result = (power := A**below) @ rest
-        if size(power) * size(rest) > _AMPLIFIED * size(result):
-            slight_doubt()
-        return result
+        return _times_power(A, below, rest)
 
     return _principal(A, t, "fractional power", compute, max(abs(t), 1))
+
+
+def _times_power(A: QT, k: int, rest: QT) -> QT:
+    if not k:
+        return rest
+    result = (power := A**k) @ rest
+    if size(power) * size(rest) > _AMPLIFIED * size(result):
+        slight_doubt()
+    return result
 
 
 def _principal(
@@ -109,9 +118,18 @@ def _principal(
         return np.log(z) if t is None else np.sqrt(z) if t == 0.5 else z**t
 
     def structured() -> QT:
+        if not (follows_symbol(A) or _root_decays(A) or not (a._norm or fits_dense(n, n))):
+            check_dense_size(n, n, "a root whose entries do not decay within the matrix")
+            charge(math.inf)
+            return QT._of(dense_only(dense, [A._parts]))
         if not a._norm:
             raise SingularError("the symbol is zero")
         return compute()
+
+    def shortcut(X: Parts) -> Parts | None:
+        whole = 0 if t is None or abs(t.real) <= 0.9 else round(t.real)
+        F = fractional(X, t and t - whole)
+        return _times_power(A, whole, QT._of(F))._parts if F else None
 
     # An entry that is the sum of the symbol's and the corner's carries the rounding of both.
     dense = functools.partial(principal, t=t, noise=4 * EPS * min(a._norm, size(A) - a._norm))
@@ -119,12 +137,14 @@ def _principal(
         if n > _LARGE and 4 * A.correction.rank < n and (a._norm or not allows_zero):
             # A finite matrix keeps clear of 0 where its symbol only touches it, as the Laplacian.
             offset = 0 if follows_symbol(A) else 100 * a._norm / n**2
-            if _gap(a, offset) <= 8 * EPS * a._norm and not fits_whole(n):
+            if not fits_whole(n) and _gap(a, offset) <= 8 * EPS * a._norm:
                 raise DomainError("the values of the symbol reach the cut")
-        if n == 0 or follows_symbol(A) or _root_decays(A) or not (a._norm or fits_dense(n, n)):
-            return apply_function(A, f, structured, dense, _spread(A) * sensitivity)
-        check_dense_size(n, n, "a root whose entries do not decay within the matrix")
-        return QT._of(dense_only(dense, [A._parts]))
+        if 0 < n < METERED and not _root_decays(A):
+            return QT._of(dense_only(dense, [A._parts]))
+        products = 7 if n < math.inf and fits_whole(n) and is_hermitian(A._parts) else 30
+        return apply_function(
+            A, f, structured, dense, _spread(A) * sensitivity, products=products, shortcut=shortcut
+        )
     except (SingularError, DomainError) as error:
         raise DomainError(
             f"the spectrum touches the branch cut (-inf, 0], so there is no principal {name}: "
@@ -216,7 +236,7 @@ def _square_root(A: QT) -> QT:
 
 
 def _root_residual(Y: QT, B: QT) -> float:
-    return size(combine((Y, Y), -B, tol=1e-2)) / size(Y) ** 2
+    return size_of_sum((Y, Y), -B) / size(Y) ** 2
 
 
 def _logarithm(A: QT) -> QT:

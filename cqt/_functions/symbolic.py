@@ -1,5 +1,6 @@
 """What the symbol says about f(A) in advance: the symbol of f(A) is f(a)."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -29,6 +30,11 @@ def follows_symbol(A: QT) -> bool:
     return A.shape[0] >= _PRACTICALLY_INFINITE
 
 
+def symbol_of(f: Callable[[Any], Any], A: QT) -> Symbol:
+    a = A.symbol
+    return Symbol._of(*composed_coefficients(f, a.coefficients, a.lowest, is_confirmed=False))
+
+
 def apply_function(
     A: QT,
     f: Callable[[Any], Any],
@@ -36,11 +42,15 @@ def apply_function(
     dense: Callable[[Array], Array],
     sensitivity: float = 1.0,
     breakdowns: tuple[type[QTError], ...] = BREAKDOWNS,
+    *,
+    products: float,
+    shortcut: Callable[[Parts], Parts | None] = lambda A: None,
 ) -> QT:
     """f(A) by `compute`, run at a tighter tolerance, or else by `dense`; checked against f(a).
 
     f(a) also shows at once if the result would be too long, and is the whole answer for a
-    triangular Toeplitz matrix. `sensitivity` is how much f may amplify a relative error.
+    triangular Toeplitz matrix. `sensitivity` is how much f may amplify a relative error, and
+    `products` what the dense route costs. A `shortcut` that gives a result spares `compute`.
     """
     if A.shape[0] == 0:
         return A
@@ -59,6 +69,8 @@ def apply_function(
         check_dense_size(int(reach), 100, "the correction of f(A)")
 
     def structured() -> QT:
+        if parts := shortcut(A._parts):
+            return QT._of(parts)
         with options(max(current().tol / 16, 1e-16)):
             F = compute()
         return combine(F)
@@ -70,4 +82,12 @@ def apply_function(
             check_residual(error, what, 10 * max(sensitivity, 1))
         return F * A.dtype.type(1)
 
-    return dependable(structured, dense, [A], checked, breakdowns=breakdowns)
+    return dependable(
+        structured,
+        dense,
+        [A],
+        checked,
+        breakdowns=breakdowns,
+        products=products,
+        symbol=functools.partial(symbol_of, f, A),
+    )

@@ -57,7 +57,7 @@ def lower_factor(
             down, local, up, exits if exits is None else np.tile(exits, group)
         )[0]
     else:
-        W = signed_reduction(down, local, up, mean / group)
+        W = signed_reduction(down, local, up, mean / group)[0]
     return _last_row([down, W], n, below)
 
 

@@ -51,41 +51,55 @@ def nonnegative_reduction(
     raise ConvergenceError(f"cyclic reduction did not converge in {_MAX_STEPS} steps")
 
 
-def signed_reduction(down: Array, local: Array, up: Array, mean: float = 0.0) -> Array:
-    """For projected blocks, which have entries of both signs. `mean` is a guess of the level's.
+def signed_reduction(
+    down: Array,
+    local: Array,
+    up: Array,
+    mean: float = 0.0,
+    *,
+    max_steps: int = _MAX_STEPS // 2,
+    rows: int | None = None,
+) -> tuple[Array, list[float]]:
+    """W for projected blocks, which have any signs; and the relative size of each update to it.
 
-    The roots that set the number of steps lie about 1 / mean apart, at z = 1. The substitution
+    Only the first `rows` need to converge. `mean` is a guess of the level's, for a Markov chain.
+    The roots that set the number of steps then lie about 1 / mean apart, at z = 1. The substitution
     ``z = (w + a) / (1 + a w)`` keeps the unit circle, and pulls them apart by (1 + a) / (1 - a).
     """
-    stretch = min(max(mean, 1) ** 0.5 * 1.3, _MOST_STRETCH) if mean else 1
-    a = (stretch - 1) / (stretch + 1)
-    outer = down + up
-    W = _reduced(
-        down + a * local + a * a * up,
-        (1 + a * a) * local + 2 * a * outer,
-        up + a * local + a * a * down,
+    if not mean:
+        return _reduced(down, local, up, max_steps, rows)
+    stretch = min(max(mean, 1) ** 0.5 * 1.3, _MOST_STRETCH)
+    a, outer = (stretch - 1) / (stretch + 1), down + up
+    middle = (1 + a * a) * local + 2 * a * outer
+    W, history = _reduced(
+        down + a * local + a * a * up, middle, up + a * local + a * a * down, max_steps, rows
     )
-    return (W - a * outer - a * a * local) / (1 - a * a)
+    return (W - a * outer - a * a * local) / (1 - a * a), history
 
 
-def _reduced(down: Array, local: Array, up: Array) -> Array:
-    n, scale = len(local), np.abs(local).sum(axis=1)
+def _reduced(
+    down: Array, local: Array, up: Array, max_steps: int, rows: int | None
+) -> tuple[Array, list[float]]:
+    n, scale, history = len(local), np.abs(local).sum(axis=1), []
+    gemm, asum = (blas.zgemm, blas.dzasum) if local.dtype.kind == "c" else (blas.dgemm, blas.dasum)
+    getrf, getri = lapack.get_lapack_funcs(("getrf", "getri"), (local,))
     C, A, B = np.asfortranarray(down), np.asfortranarray(up), np.negative(local, order="F")
-    W, previous, weights = np.array(local, order="F"), 0.0, 1 / scale
-    for _ in steps(_MAX_STEPS // 2, "cyclic reduction", open_ended=True):
-        lu, pivots, info = lapack.dgetrf(B)
-        N = lapack.dgetri(lu, pivots, 64 * n, overwrite_lu=True)[0]
-        returns = blas.dgemm(1.0, A, falls := blas.dgemm(1.0, N, C))
+    W, previous, weights = np.array(local, order="F"), 0.0, 1 / scale[:rows]
+    for _ in steps(max_steps, "cyclic reduction", open_ended=True):
+        lu, pivots, info = getrf(B)
+        N = getri(lu, pivots, 64 * n, overwrite_lu=True)[0]
+        returns = gemm(1.0, A, falls := gemm(1.0, N, C))
         W += returns
-        change = float((np.abs(returns).sum(axis=1) * weights).max())
+        change = float((np.abs(returns[:rows]).sum(axis=1) * weights).max())
+        history.append(change)
         if info or not change < 1e8:
             break
         # The changes fall quadratically, so the next can be foreseen.
         if max(change, previous) <= EPS or change**3 <= EPS / 100 * previous**2 < 1e-4 * EPS:
-            return W
-        rises, previous = blas.dgemm(1.0, N, A), change
-        B = blas.dgemm(-1.0, C, rises, 1.0, B - returns, overwrite_c=True)
+            return W, history
+        rises, previous = gemm(1.0, N, A), change
+        B = gemm(-1.0, C, rises, 1.0, B - returns, overwrite_c=True)
         # Only the product of the two sides counts. In a tilted basis, one alone can overflow.
-        balance = (blas.dasum(C.ravel("K")) + 1e-100) / (blas.dasum(A.ravel("K")) + 1e-100)
-        C, A = blas.dgemm(balance**-1, C, falls), blas.dgemm(balance, A, rises)
+        balance = (asum(C.ravel("K")) + 1e-100) / (asum(A.ravel("K")) + 1e-100)
+        C, A = gemm(balance**-1, C, falls), gemm(balance, A, rises)
     raise ConvergenceError("cyclic reduction of the projected blocks did not converge")

@@ -1,9 +1,11 @@
 """Arrays that stand for themselves followed by zeros."""
 
 import functools
+import math
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.special
 
 from cqt._options import check_dense_size
 from cqt._types import EPS, Array, Solve
@@ -86,6 +88,13 @@ def column_norms(X: Array) -> Array:
     sizes = np.abs(X)
     peak = sizes.max(axis=0, initial=np.finfo(float).tiny)
     return peak * np.sqrt(np.square(sizes / peak).sum(axis=0))
+
+
+def smooth_step(length: int, contrast: float) -> Array:
+    """From 0 to 1, with the least bandwidth that is exceeded by only 1 / contrast (Kaiser)."""
+    x = (2 * np.arange(length) + 1) / length - 1
+    sums = scipy.special.i0(min(math.log(contrast + 3), 40) * np.sqrt(1 - x * x)).cumsum()
+    return sums / sums[-1]
 
 
 def gaussian(rows: int, columns: int, seed: int = 0) -> Array:

@@ -1,5 +1,6 @@
 """Compress a sum of factored matrices and Hankel products to its numerical rank and support."""
 
+import contextlib
 import math
 from collections.abc import Sequence
 from typing import TypeAlias
@@ -9,11 +10,12 @@ import numpy as np
 from cqt._errors import overflow
 from cqt._kernels.arrays import droppable, gaussian, padded_sum, side_by_side
 from cqt._kernels.dense import QR, matmul, svd
-from cqt._lowrank.factored import EMPTY, LowRank, stacked
-from cqt._lowrank.implicit import HankelBlock, HankelProduct
+from cqt._lowrank.factored import EMPTY, Full, LowRank, stacked
+from cqt._lowrank.implicit import HankelBlock, HankelProduct, Operator
 from cqt._types import EPS, Array
+from cqt._work import FLOP, STEP, charge
 
-Term: TypeAlias = LowRank | HankelProduct | HankelBlock
+Term: TypeAlias = LowRank | HankelProduct | HankelBlock | Operator
 
 # Up to this inner dimension, the Hankel matrices themselves are the cheapest factors.
 _EXACT_HANKEL = 24
@@ -25,11 +27,18 @@ _WITNESSES = 4
 _CROP_SHARE, _RANGE_SHARE, _RANK_SHARE, _SUPPORT_SHARE = 0.05, 0.25, 0.5, 0.2
 
 
-def compress(terms: Sequence[Term], rtol: float, atol: float, scale: float) -> LowRank:
+class TooWide(Exception):
+    """The rank is over the most that was asked for."""
+
+
+def compress(
+    terms: Sequence[Term], rtol: float, atol: float, scale: float, most: float = math.inf
+) -> LowRank:
     """The sum E of top-left aligned terms, to within ``rtol·‖E‖₂ + atol`` plus rounding.
 
     `scale` bounds the size of the terms, and so tells what is only rounding left by cancellation.
     In the result, V has orthonormal columns up to the dropped rows, and U carries the size.
+    It raises `TooWide` as soon as the rank shows to be over `most`.
     """
     if not scale < math.inf:
         raise overflow()
@@ -42,7 +51,7 @@ def compress(terms: Sequence[Term], rtol: float, atol: float, scale: float) -> L
             continue
         if isinstance(term, LowRank):
             _include(explicit, term)
-        elif term.rank <= _EXACT_HANKEL:
+        elif term.rank <= _EXACT_HANKEL and not isinstance(term, Operator):
             explicit.append(term.factored())
         else:
             implicit.append(term)
@@ -51,11 +60,15 @@ def compress(terms: Sequence[Term], rtol: float, atol: float, scale: float) -> L
     noise = EPS * scale
     # On short factors a second pass costs more than spare columns do; on long ones, less.
     least = 14 if max([term.shape[0] for term in implicit], default=0) < 20_000 else 0
-    width = max([least, *(E.rank for E in explicit)]) + _OVERSAMPLING
+    likely = (min(T.likely_rank, most) for T in implicit if isinstance(T, Operator))
+    width = int(max([least, *likely, *(E.rank for E in explicit)])) + _OVERSAMPLING
     pieces: list[Term] = [*implicit, *([stacked(explicit)] if explicit else [])]
-    basis = _range(pieces, width, _RANGE_SHARE * rtol, _RANGE_SHARE * atol, noise)
+    if width > most + _OVERSAMPLING:  # only cancellation could help, and that shows at once
+        width, most = 2 * _OVERSAMPLING, _OVERSAMPLING
+    basis = _range(pieces, width, _RANGE_SHARE * rtol, _RANGE_SHARE * atol, noise, most)
     if basis is None:
         E = stacked([P if isinstance(P, LowRank) else P.factored() for P in pieces])
+        _charge(E.shape, E.rank, 0)
         left, right = QR(E.U), QR(E.V)
         W, sizes, Z = svd(matmul(left.R, right.R.T))
     else:
@@ -72,6 +85,15 @@ def compress(terms: Sequence[Term], rtol: float, atol: float, scale: float) -> L
     allowed = max(_SUPPORT_SHARE * budget, 2 * noise) / norm
     U, V = _shortened(U, weights, allowed), _shortened(V, weights, allowed)
     return LowRank._of(U * sizes[:rank], np.asfortranarray(V), norm)
+
+
+def rough_norm(terms: Sequence[Term]) -> float:
+    """The 2-norm of the sum from below, by one round of subspace iteration on three vectors."""
+    if not (terms := [term for term in terms if term.rank and 0 not in term.shape]):
+        return 0.0
+    probes = gaussian(joint_shape(terms)[1], 3)
+    sketch = padded_sum(*(term._times(probes) for term in terms))
+    return float(svd(_adjoint_times(terms, QR(sketch).basis(min(sketch.shape))))[1][0])
 
 
 def joint_shape(terms: Sequence[Term]) -> tuple[int, int]:
@@ -101,7 +123,9 @@ def _shortened(Q: Array, weights: Array, allowed: float) -> Array:
     return Q[: max(len(Q) - droppable(matmul(squares, weights)[::-1, 0], allowed**2), 1)]
 
 
-def _range(terms: list[Term], width: int, rtol: float, atol: float, noise: float) -> Array | None:
+def _range(
+    terms: list[Term], width: int, rtol: float, atol: float, noise: float, most: float
+) -> Array | None:
     """An orthonormal basis of the range of the sum, or None if exact factors are as cheap.
 
     This is the randomized range finder of Halko, Martinsson and Tropp. In the QR factorization of
@@ -112,6 +136,7 @@ def _range(terms: list[Term], width: int, rtol: float, atol: float, noise: float
     sketch, previous, seed = EMPTY.U, math.inf, 0
     # The width grows with every pass, so this ends.
     while width < exact_width:
+        _charge((rows, columns), width, sum(not isinstance(T, LowRank) for T in terms))
         probes = gaussian(columns, width - sketch.shape[1], seed)
         fresh = padded_sum(*(term._times(probes) for term in terms))
         sketch = side_by_side([sketch, fresh]) if seed else fresh
@@ -130,13 +155,58 @@ def _range(terms: list[Term], width: int, rtol: float, atol: float, noise: float
             return qr.basis(width)
         # That noise can follow the length of the probes. A round of subspace iteration, on vectors
         # of length 1, removes it.
-        if previous / 2 < miss <= max(64, 4 * math.sqrt(columns)) * noise:
+        level = min(previous / 2, misses[-2 * _WITNESSES] / 3) if width > most else previous / 2
+        if level < miss <= max(64, 4 * math.sqrt(columns)) * noise:
             right = QR(_adjoint_times(terms, qr.basis(width))).basis(width)
             return QR(padded_sum(*(term._times(right.conj()) for term in terms))).basis(width)
         # Singular values tend to fall geometrically, which predicts the width needed.
         peak = max(misses)
         gained = math.log(peak / miss)
         growth = math.log(peak / goal) / gained if gained > 0 and goal > 0 else math.inf
-        width = int(width * min(max(growth, 1.1), 2.5)) + _WITNESSES
+        # Where the terms allow a high rank and nothing has fallen yet, a wider sketch is a bad bet.
+        if width > most or (
+            gained < 2
+            and exact_width > 2 * most > 2 * _OVERSAMPLING
+            and seed == 0
+            and width > most / 6
+        ):
+            raise TooWide
+        width = int(min(width * min(max(growth, 1.1), 2.5), most + _OVERSAMPLING)) + _WITNESSES
         previous, seed = miss, seed + 1
+    if exact_width > most + _OVERSAMPLING:
+        raise TooWide
     return None
+
+
+def _charge(shape: tuple[int, int], width: int, transforms: int) -> None:
+    """Thin QR factors and an SVD run far under the speed of a product."""
+    charge(STEP + FLOP * width * (sum(shape) * (12 * width + 2000 * transforms) + 200 * width**2))
+
+
+def compress_or_keep(
+    terms: Sequence[Term], rtol: float, atol: float, scale: float, most: float
+) -> LowRank:
+    """`compress`, or else every entry of the sum."""
+    if not any(isinstance(term, Full) for term in terms):
+        with contextlib.suppress(TooWide):
+            return compress(terms, rtol, atol, scale, most)
+    (rows, columns), first = joint_shape(terms), terms[0]
+    if len(terms) == 1 and isinstance(first, Full):
+        whole = first
+    else:
+        charge(
+            STEP
+            + FLOP
+            * rows
+            * columns
+            * sum(100 if isinstance(T, Full) else 100 + min(T.rank, 200) for T in terms)
+        )
+        X = np.zeros((rows, columns), np.result_type(*(term.dtype for term in terms)))
+        for term in terms:
+            term._add_to(X)
+        whole = Full.of(X)
+    # Large corners that cancel may leave a small one.
+    if whole._norm() < scale / 4:
+        with contextlib.suppress(TooWide):
+            return compress([Operator.of(whole)], rtol, atol, scale, _OVERSAMPLING)
+    return whole

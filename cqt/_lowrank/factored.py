@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,17 @@ import scipy.linalg
 import scipy.sparse
 from numpy.typing import ArrayLike
 
+from cqt._errors import overflow
 from cqt._inputs import as_array, as_matrix
-from cqt._kernels.arrays import frozen, resized, side_by_side, support
+from cqt._kernels.arrays import frozen, gaussian, resized, side_by_side, support
 from cqt._kernels.dense import QR, inner, matmul, svd
 from cqt._options import check_dense_size
 from cqt._types import EPS, Array, Shape
 
 # A wider corner of low numerical rank is rounded to that rank, or every use of it would be dense.
 _KEPT_WIDTH = 64
+# Beyond this rank, the norm that steers truncations is estimated.
+_EXACT_NORM = 100
 
 
 class LowRank:
@@ -84,7 +88,7 @@ class LowRank:
     def toarray(self) -> Array:
         """The dense matrix."""
         check_dense_size(*self.shape, "toarray()")
-        return matmul(self._V, self._U.T).T
+        return np.require(self._block(slice(None), slice(None)), requirements="W")
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         if copy is False:
@@ -104,8 +108,29 @@ class LowRank:
 
     def _norm(self) -> float:
         if self._known_norm is None:
-            self._known_norm = float(self._singular_values()[0])
+            is_wide = self.rank > _EXACT_NORM
+            self._known_norm = self._rough_norm() if is_wide else float(self._singular_values()[0])
         return self._known_norm
+
+    def _exact_norm(self) -> float:
+        return float(self._singular_values()[0]) if self.rank > _EXACT_NORM else self._norm()
+
+    def _rough_norm(self) -> float:
+        """From below, by one round of subspace iteration."""
+        if 0 in self.shape:
+            return 0.0
+        sketch = self._times(gaussian(self.shape[1], 6) / self.shape[1])
+        if not np.isfinite(sketch).all():
+            raise overflow()
+        return float(
+            svd(self._transposed()._times(QR(sketch).basis(min(sketch.shape)).conj()))[1][0]
+        )
+
+    def _block(self, rows: Array | slice, columns: Array | slice) -> Array:
+        return matmul(self._V[columns], self._U[rows].T).T
+
+    def _add_to(self, X: Array) -> None:
+        X[: len(self._U), : len(self._V)] += self._block(slice(None), slice(None))
 
     def _times(self, X: Array) -> Array:
         return matmul(self._U, inner(self._V, X))
@@ -146,6 +171,77 @@ class LowRank:
         return LowRank._of(U, V, self._known_norm) if len(U) and len(V) else EMPTY
 
 
+class Full(LowRank):
+    """A large corner without low rank. One factor is an identity, which takes no memory or work."""
+
+    __slots__ = ("_X",)
+    _X: Array
+
+    @staticmethod
+    def of(X: Array, norm: float | None = None) -> Full:
+        matrix, n = object.__new__(Full), min(X.shape)
+        line = np.eye(1, 2 * n + 1, n, X.dtype)[0]
+        identity = frozen(
+            np.ndarray((n, n), X.dtype, line, n * X.itemsize, (X.itemsize, -X.itemsize))
+        )
+        matrix._X, matrix._known_norm = (X := frozen(X.view())), norm
+        matrix._U, matrix._V = (X, identity) if len(X) >= X.shape[1] else (identity, X.T)
+        return matrix
+
+    def __reduce__(self) -> tuple:
+        return Full.of, (self._X, self._known_norm)
+
+    def _singular_values(self) -> Array:
+        return scipy.linalg.svdvals(self._X, check_finite=False)
+
+    def _block(self, rows: Array | slice, columns: Array | slice) -> Array:
+        return self._X[rows][:, columns]
+
+    def _times(self, X: Array) -> Array:
+        return inner(self._X.T, X)
+
+    def _transposed(self) -> LowRank:
+        return Full.of(self._X.T, self._known_norm)
+
+    def _conjugated(self) -> LowRank:
+        return Full.of(self._X.conj(), self._known_norm)
+
+    def _real(self) -> LowRank:
+        return Full.of(self._X.real.copy(), self._norm())
+
+    def _scaled(self, factor: complex) -> LowRank:
+        if not factor:
+            return EMPTY
+        return (
+            self
+            if factor == 1 and isinstance(factor, float | int)
+            else Full.of(self._X * factor, abs(factor) * self._norm())
+        )
+
+    def _cast(self, dtype: np.dtype) -> LowRank:
+        return self if self._X.dtype == dtype else Full.of(self._X.astype(dtype), self._known_norm)
+
+    def _flipped(self, shape: Shape | None = None) -> LowRank:
+        if shape not in (None, self.shape):
+            return super()._flipped(shape)
+        return Full.of(self._X[::-1, ::-1].copy(), self._known_norm)
+
+    def _trimmed(self) -> LowRank:
+        X = self._X
+        return (
+            self if X[-1].any() and X[:, -1].any() else from_block(X[: support(X), : support(X.T)])
+        )
+
+
+def from_block(X: Array) -> LowRank:
+    """Every entry exactly as it is."""
+    if min(X.shape) > _KEPT_WIDTH:
+        return Full.of(X)
+    if len(X) < X.shape[1]:
+        return LowRank._of(np.eye(len(X), order="F"), X.T.view())
+    return LowRank._of(X.view(), np.eye(X.shape[1], order="F")) if X.size else EMPTY
+
+
 EMPTY = LowRank._of(np.zeros((0, 0)), np.zeros((0, 0)), 0.0)
 
 
@@ -164,11 +260,23 @@ def stacked(terms: list[LowRank]) -> LowRank:
     return LowRank._of(side_by_side([E.U for E in terms]), side_by_side([E.V for E in terms]))
 
 
-def as_lowrank(value: Any, name: str) -> LowRank:
-    """Factors of a corner given as a `LowRank`, a 2-D array or a sparse matrix."""
+def as_lowrank(value: Any, name: str, most: float = math.inf) -> LowRank:
+    """Factors of a corner given as a `LowRank`, a 2-D array or a sparse matrix.
+
+    No rank over `most` is looked for in a large array.
+    """
     if value is None:
         return EMPTY
     if isinstance(value, LowRank):
+        if type(value) is LowRank and value.rank > _KEPT_WIDTH:  # as a `Full` comes from a file
+            for X, other in ((value.U, value.V), (value.V.T, value.U)):
+                if (
+                    np.count_nonzero(other)
+                    == len(other)
+                    == value.rank
+                    == np.sum(other.diagonal() == 1)
+                ):
+                    return Full.of(X)
         return value
     if scipy.sparse.issparse(value) and value.ndim == 2:
         entries = scipy.sparse.coo_array(value)
@@ -178,6 +286,10 @@ def as_lowrank(value: Any, name: str) -> LowRank:
         shape, block = entries.shape, as_matrix(packed, name)
     else:
         dense = as_matrix(value, name)
+        if min(dense.shape) > _EXACT_NORM and _exceeds_rank(
+            dense, int(min(most, min(dense.shape) // 4))
+        ):
+            return Full.of(dense.copy())._trimmed()
         rows, columns = np.flatnonzero(dense.any(axis=1)), np.flatnonzero(dense.any(axis=0))
         shape, block = dense.shape, dense[np.ix_(rows, columns)]
     left, right = _skeleton(block)
@@ -185,6 +297,15 @@ def as_lowrank(value: Any, name: str) -> LowRank:
     U, V = (np.zeros((side, left.shape[1]), block.dtype, order="F") for side in shape)
     U[rows], V[columns] = left, right
     return LowRank._of(U, V)
+
+
+def _exceeds_rank(X: Array, rank: int) -> bool:
+    """Whether a sketch shows a higher rank. Few of the rows and columns must be zero."""
+    sketch = matmul(X, gaussian(X.shape[1], rank + 2) / X.shape[1])
+    if min(np.count_nonzero(sketch[:, 0]), np.count_nonzero(X.any(axis=0))) < 0.75 * min(X.shape):
+        return False
+    misses = np.abs(QR(sketch).R.diagonal())
+    return bool(misses[-2:].min() > 1e-13 * misses.max())
 
 
 def _skeleton(block: Array) -> tuple[Array, Array]:

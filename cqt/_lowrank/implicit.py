@@ -12,9 +12,9 @@ import numpy as np
 from cqt._kernels.arrays import resized, tail_sums
 from cqt._kernels.convolution import hankel_block, hankel_product
 from cqt._kernels.dense import absolute_sum
-from cqt._lowrank.factored import LowRank
+from cqt._lowrank.factored import LowRank, from_block
 from cqt._options import check_dense_size
-from cqt._types import Array, Shape
+from cqt._types import Array, Shape, Solve
 
 _WORTH_CROPPING = 24
 
@@ -31,6 +31,10 @@ class HankelProduct(NamedTuple):
     @property
     def shape(self) -> tuple[int, int]:
         return self.frame or self.block
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.result_type(self.left, self.right)
 
     def bound(self) -> float:
         """An upper bound of the 2-norm."""
@@ -56,6 +60,17 @@ class HankelProduct(NamedTuple):
         )
         return LowRank._of(U, V)._flipped(self.frame) if self.frame else LowRank._of(U, V)
 
+    def _add_to(self, X: Array) -> None:
+        """In O(n²): each entry is the next on its diagonal, plus one product."""
+        (rows, columns), target = self.block, X[: self.shape[0], : self.shape[1]]
+        target = target[::-1, ::-1] if self.frame else target
+        sums = np.zeros(len(self.left) + len(self.right), np.result_type(self.left, self.right))
+        for i in reversed(range(len(self.left))):
+            start = len(self.left) - i
+            sums[start : start + len(self.right)] += self.left[i] * self.right
+            if i < rows:
+                target[i, :columns] += sums[start : start + columns]
+
     def _times(self, X: Array) -> Array:
         if self.frame:
             X = resized(X, self.frame[1])[::-1]
@@ -69,6 +84,43 @@ class HankelProduct(NamedTuple):
 
     def _flipped(self, shape: Shape) -> HankelProduct:
         return self._replace(frame=shape)
+
+
+class Operator(NamedTuple):
+    """A matrix of at most this rank, known by its products and those of its transpose."""
+
+    times: Solve
+    transpose_times: Solve
+    shape: tuple[int, int]
+    rank: int
+    dtype: np.dtype
+    likely_rank: int = 0
+
+    @staticmethod
+    def of(E: LowRank) -> Operator:
+        """So that its rank is searched for from below."""
+        return Operator(E._times, E._transposed()._times, E.shape, E.rank, E.dtype)
+
+    def cropped(self, allowance: float) -> Operator:
+        return self
+
+    def factored(self) -> LowRank:
+        check_dense_size(*self.shape, "a correction of full rank")
+        return from_block(self.times(np.eye(self.shape[1], order="F")))
+
+    def _add_to(self, X: Array) -> None:
+        self.factored()._add_to(X)
+
+    def _times(self, X: Array) -> Array:
+        return self.times(X[: self.shape[1]])
+
+    def _transposed(self) -> Operator:
+        return self._replace(
+            times=self.transpose_times, transpose_times=self.times, shape=self.shape[::-1]
+        )
+
+    def _flipped(self, shape: Shape) -> LowRank:
+        return self.factored()._flipped(shape)
 
 
 class HankelBlock(NamedTuple):
@@ -90,9 +142,19 @@ class HankelBlock(NamedTuple):
         if self.shape[0] < self.shape[1]:
             return self._transposed().factored()._transposed()
         check_dense_size(*self.shape, "a correction of full rank")
-        block = hankel_block(self.h, *self.shape)
-        block = block[:: -1 if self.reverse_rows else 1, :: -1 if self.reverse_columns else 1]
-        return LowRank._of(block, np.eye(self.rank, order="F"))
+        return LowRank._of(self._entries().copy("F"), np.eye(self.rank, order="F"))
+
+    def _entries(self) -> Array:
+        line = resized(self.h, sum(self.shape) - 1)
+        view = np.lib.stride_tricks.sliding_window_view(line, self.shape[1])
+        return view[:: -1 if self.reverse_rows else 1, :: -1 if self.reverse_columns else 1]
+
+    def _add_to(self, X: Array) -> None:
+        X[: self.shape[0], : self.shape[1]] += self._entries()
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.h.dtype
 
     def _times(self, X: Array) -> Array:
         X = resized(X, self.shape[1])
@@ -104,3 +166,8 @@ class HankelBlock(NamedTuple):
 
     def _flipped(self, shape: Shape) -> LowRank:
         return self.factored()._flipped(shape)
+
+
+def toeplitz_term(diagonals: Array, shape: tuple[int, int]) -> HankelBlock:
+    """From all its diagonals, the lowest first."""
+    return HankelBlock(diagonals, shape, reverse_rows=True)

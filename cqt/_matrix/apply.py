@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from cqt._kernels.arrays import padded_sum, resized, tail_sums
+from cqt._kernels.arrays import gaussian, padded_sum, resized, tail_sums
 from cqt._kernels.convolution import toeplitz_product
 from cqt._matrix.parts import Parts
 from cqt._symbols.symbol import Symbol
-from cqt._types import Array, Size
+from cqt._types import EPS, Array, Size
 
 
 def toeplitz_times(symbol: Symbol, X: Array, rows: Size) -> Array:
@@ -30,6 +30,13 @@ def transpose_times(A: Parts, X: Array) -> Array:
     """Aᵀ X, with the limit."""
     result = times(A.without_limit().transposed(), X)
     return padded_sum(result, np.outer(A.limit, X.sum(axis=0))) if len(A.limit) else result
+
+
+def is_hermitian(A: Parts) -> bool:
+    """Up to rounding, as a random vector shows. For a finite square matrix."""
+    x = gaussian(A.shape[0], 1)
+    difference = padded_sum(times(A, x), -transpose_times(A, x).conj())
+    return bool(np.abs(difference).max(initial=0) <= 32 * EPS * A.size())
 
 
 def row_sums(A: Parts) -> tuple[complex, Array]:

@@ -24,7 +24,7 @@ from cqt._matrix.parts import Parts, identity
 from cqt._matrix.product import product
 from cqt._matrix.qt import QT
 from cqt._matrix.sections import from_array
-from cqt._matrix.truncation import Draft, truncate
+from cqt._matrix.truncation import Draft, gathered, rough_size, truncate
 from cqt._types import Array
 
 # A QT or a 2-D array; all blocks of one computation are of the same kind.
@@ -48,6 +48,10 @@ def require_same_square(names: tuple[str, ...], blocks: Sequence[QT | Array]) ->
 
 def parts_of(A: QT | Array) -> Parts:
     return A._parts if isinstance(A, QT) else from_array(A)
+
+
+def from_parts(parts: Parts) -> QT:
+    return QT._of(parts)
 
 
 def dependable(
@@ -75,11 +79,29 @@ def combine(
         with np.errstate(over="ignore", invalid="ignore"):
             arrays = (matmul(*T) if isinstance(T, tuple) else T for T in terms)
             return functools.reduce(np.add, arrays)
+    return QT._of(truncate(_draft(terms), tol, atol))
+
+
+def _draft(terms: Sequence[Any]) -> Draft:
     drafts = (
         product(T[0]._parts, T[1]._parts) if isinstance(T, tuple) else Draft.of(T._parts)
         for T in terms
     )
-    return QT._of(truncate(functools.reduce(operator.add, drafts), tol, atol))
+    return functools.reduce(operator.add, drafts)
+
+
+def _is_array(term: Any) -> bool:
+    return not isinstance(term[0] if isinstance(term, tuple) else term, QT)
+
+
+def unrounded(*terms: Block | tuple[Block, Block]) -> Block:
+    """The sum to rounding level, only as a factor of one more product."""
+    return combine(*terms) if _is_array(terms[0]) else QT._of(gathered(_draft(terms)))  # type: ignore[return-value]
+
+
+def size_of_sum(*terms: Block | tuple[Block, Block]) -> float:
+    """`size` of the sum to about a digit, as a residual needs it."""
+    return size(combine(*terms)) if _is_array(terms[0]) else rough_size(_draft(terms))
 
 
 def invert(A: Block, tol: float | None = None) -> Block:

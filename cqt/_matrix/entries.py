@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from cqt._kernels.dense import matmul
 from cqt._lowrank.factored import LowRank
 from cqt._matrix.parts import Parts
 from cqt._options import check_dense_size
+from cqt._symbols.symbol import Symbol
 from cqt._types import Array, Size
 
 # Entries per pass, which bounds the temporary index arrays.
@@ -26,7 +26,7 @@ def section(A: Parts, rows: Array, columns: Array) -> Array:
         block[:] = A.symbol[columns - i[:, None]]
         for corner, p, q in _corners(A, i, columns):
             inside = np.flatnonzero(p < corner.shape[0]), np.flatnonzero(q < corner.shape[1])
-            block[np.ix_(*inside)] += matmul(corner.U[p[inside[0]]], corner.V[q[inside[1]]].T)
+            block[np.ix_(*inside)] += corner._block(p[inside[0]], q[inside[1]])
     if len(A.limit):
         result += _limit(A, columns)
     return result
@@ -34,7 +34,17 @@ def section(A: Parts, rows: Array, columns: Array) -> Array:
 
 def leading(A: Parts, rows: int, columns: int) -> Array:
     check_dense_size(rows, columns, "this section")
-    return section(A, np.arange(rows), np.arange(columns))
+    if (rows, columns) != A.shape or not rows * columns:
+        return section(A, np.arange(rows), np.arange(columns))
+    X = toeplitz_block(A.symbol, rows, columns).astype(A.dtype, copy=False)
+    A.top._add_to(X)
+    A.bottom._add_to(X[::-1, ::-1])
+    return X
+
+
+def toeplitz_block(a: Symbol, rows: int, columns: int) -> Array:
+    line = a._range(1 - rows, columns - 1).copy()
+    return np.lib.stride_tricks.sliding_window_view(line, columns)[::-1].copy()
 
 
 def trace(A: Parts) -> complex:

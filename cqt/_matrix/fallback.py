@@ -1,8 +1,11 @@
 """The one way from a structured route that fails, or doubts its result, to dense arithmetic."""
 
+import contextlib
 import math
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import TypeAlias, TypeVar
+
+import numpy as np
 
 from cqt._errors import (
     ConvergenceError,
@@ -12,21 +15,32 @@ from cqt._errors import (
     SingularError,
     SizeLimitError,
     held_doubts,
+    overflow,
     warn_accuracy,
 )
+from cqt._matrix.entries import leading
 from cqt._matrix.parts import Parts
-from cqt._matrix.sections import DenseResult, densely, reach
-from cqt._options import current, fits_dense
+from cqt._matrix.sections import (
+    WORK_ARRAYS,
+    DenseResult,
+    dense_allowance,
+    densely,
+    from_array,
+    reach,
+    with_symbol,
+)
+from cqt._options import current, options
 from cqt._progress import logger
+from cqt._symbols.symbol import Symbol
 from cqt._types import Array
+from cqt._work import within
 
 T = TypeVar("T")
+Guess: TypeAlias = Callable[[], Symbol | None]
 
 BREAKDOWNS = (ConvergenceError, DomainError, SingularError, SizeLimitError, ResultOverflowError)
 # Up to this size, dense arithmetic is cheap enough to spend on a digit or two.
 _CHEAP = 256
-# About how many arrays of the full size a dense routine holds at once.
-_WORK_ARRAYS = 8
 # Sections are tried in doubling sizes, so a hopeless case must stay cheap.
 LONGEST_SECTION = 1024
 
@@ -38,25 +52,32 @@ def with_fallback(
     finish: Callable[[Parts], T],
     breakdowns: tuple[type[QTError], ...] = BREAKDOWNS,
     longest_section: int = LONGEST_SECTION,
+    products: float = math.inf,
+    symbol: Guess = lambda: None,
 ) -> T:
     """`finish` of what `structured` gives, or else of `dense` applied to the operands' arrays.
 
     `finish` checks a matrix and makes the answer of it. The dense route runs if the first raises
     one of `breakdowns` or would warn. If it does not fit or does no better, that error or warning
-    stands.
+    stands. It also runs once the first has taken about half the work of so many dense `products`;
+    its result then gets the `symbol`.
     """
     failure: QTError | None = None
     parts, answers = None, []
     with held_doubts() as doubts:
         try:
-            parts = structured()
-            answers.append(finish(parts))
+            if parts := within(
+                dense_allowance(max(operands, key=lambda A: max(A.shape)), products), structured
+            ):
+                answers.append(finish(parts))
         except breakdowns as error:
             failure = error
+    if not (parts or failure):
+        return finish(_economically(dense, operands, symbol))
     if not (failure or doubts):
         return answers[0]
     is_grave = bool(failure) or any(doubts)
-    largest = math.isqrt(current().max_dense_size // _WORK_ARRAYS)
+    largest = math.isqrt(current().max_dense_size // WORK_ARRAYS)
     logger.debug("trying dense arithmetic, after: %s", failure or doubts)
     with held_doubts() as later:
         try:
@@ -86,9 +107,17 @@ def _is_better(result: DenseResult, failure: QTError | None, is_grave: bool) -> 
     return is_grave or not any(result.doubts)
 
 
-def fits_whole(n: float) -> bool:
-    """Whether the fallback would take a matrix of this size whole."""
-    return fits_dense(n, _WORK_ARRAYS * n)
+def _economically(dense: Callable[..., Array], operands: Sequence[Parts], symbol: Guess) -> Parts:
+    """Once only, since nothing is in doubt."""
+    with np.errstate(all="ignore"):
+        X = dense(*(leading(A, *A.shape) for A in operands))
+        if not np.isfinite(X).all():
+            raise overflow()
+        with contextlib.suppress(QTError, ValueError), held_doubts():
+            with options(max_symbol_length=8 * max(X.shape)):
+                a = symbol()
+            return with_symbol(X, a)
+    return from_array(X)
 
 
 def dense_only(dense: Callable[..., Array], operands: Sequence[Parts]) -> Parts:

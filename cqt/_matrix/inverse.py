@@ -2,24 +2,34 @@
 
 import contextlib
 import math
+from collections.abc import Callable
 
 import numpy as np
 
-from cqt._errors import SingularError, SizeLimitError, slight_doubt, warn_accuracy
+from cqt._errors import (
+    ResultOverflowError,
+    SingularError,
+    SizeLimitError,
+    slight_doubt,
+    warn_accuracy,
+)
 from cqt._kernels.arrays import column_norms, gaussian, padded_sum, side_by_side, tail_sums
 from cqt._kernels.dense import capacitance_solver, inner, lu_solver, matmul
 from cqt._kernels.refinement import require_regular
+from cqt._lowrank.compression import TooWide
 from cqt._matrix.apply import transpose_times
 from cqt._matrix.entries import leading
 from cqt._matrix.linear_system import Solver
 from cqt._matrix.parts import Parts, identity
 from cqt._matrix.product import product
-from cqt._matrix.sections import from_array
+from cqt._matrix.sections import METERED, dense_allowance, from_array
 from cqt._matrix.triangular import TriangularInverse
-from cqt._matrix.truncation import Draft, truncate
+from cqt._matrix.truncation import Draft, most_rank, truncate
+from cqt._matrix.wrapped import Wrapped, is_cut
 from cqt._options import current, fits_dense
 from cqt._symbols.factorization import Factorization, factorize
 from cqt._types import EPS
+from cqt._work import FLOP, STEP, charge, within
 
 _ILL_CONDITIONED = 1e4
 
@@ -30,7 +40,8 @@ def inverse(A: Parts, tol: float | None = None, *, checked: bool = True) -> Part
     if A.shape[0] == 0:
         return A
     if A.is_finite:
-        return _finite(A, tol, checked)
+        X = within(dense_allowance(A, 1.5) + 12 * STEP, lambda: _finite(A, tol, checked))
+        return X or _dense(A)
     return _semi_infinite(A, factorize(A.symbol.coefficients, A.symbol.lowest), tol, checked)
 
 
@@ -126,41 +137,67 @@ def _refined(A: Parts, X: Parts, tol: float) -> tuple[Parts, float]:
     return X, error
 
 
-def _finite(A: Parts, tol: float, checked: bool) -> Parts:
+def _short_series(A: Parts) -> TriangularInverse | None:
+    """A series that is cut off leaves a correction of full rank, and a far longer one cancels."""
     n = A.shape[0]
-    # A series that is cut off leaves a correction of full rank, and a far longer one cancels.
-    longest = max(n + 1, min(200 * n, 10**6))
-    try:
-        T_inverse = TriangularInverse(factorize(A.symbol.coefficients, A.symbol.lowest), n, longest)
-        reach = max(len(T_inverse.upper.coefficients), len(T_inverse.lower.coefficients))
-    except (SingularError, SizeLimitError) as error:
-        return _dense(A, f"there is no short Wiener–Hopf factorization ({error})")
-    if reach >= longest:
-        return _dense(A, "the symbol comes too close to 0")
-    if 2 * reach + max(A.top.shape) + max(A.bottom.shape) + max(A.bandwidths) <= n:
-        # Neither end sees the other, so each is the corner of a semi-infinite inverse.
-        top = _semi_infinite(A.corner(), T_inverse.factors, tol, checked)
-        bottom = _semi_infinite(A.flipped().corner(), T_inverse.factors.transposed(), tol, checked)
-        return Parts(A.shape, top.symbol, top.top, bottom.top)
-    with contextlib.suppress(SingularError):
-        X, residual = _refined(A, truncate(_woodbury(T_inverse, T_inverse.remainder(A)), tol), tol)
-        if residual <= max(tol, 16 * EPS):
-            _require_regular(A, X.size())
-            return _doubted(A, X) if checked else X
-    if not fits_dense(n, n):
-        raise SingularError("the matrix is singular, or too near it for a structured inverse")
-    return _dense(A, "")
+    longest = 200 * n if n < METERED else 2 * n
+    with contextlib.suppress(SingularError, SizeLimitError):
+        if n < METERED or not is_cut(A):
+            T_inverse = TriangularInverse(
+                factorize(A.symbol.coefficients, A.symbol.lowest), n, longest
+            )
+            return T_inverse if T_inverse.reach < longest else None
+    return None
 
 
-def _dense(A: Parts, reason: str) -> Parts:
+def _wrapped(A: Parts) -> Draft:
+    with np.errstate(all="ignore"):
+        form = Wrapped(A, (math.pi, 0, 1.9))
+        terms = form.resolvents(np.zeros(1))
+        return form.function(np.reciprocal, terms, terms.units**-2, is_real=form.is_real)
+
+
+def _finite(A: Parts, tol: float, checked: bool) -> Parts | None:
+    """None if only a dense inverse can help."""
+    n, drafts = A.shape[0], list[Callable[[], Draft]]()
+    if A.top.rank + A.bottom.rank > 1.5 * most_rank(A.shape):
+        return None
+    if T_inverse := _short_series(A):
+        if 2 * T_inverse.reach + max(A.top.shape) + max(A.bottom.shape) + max(A.bandwidths) <= n:
+            # Neither end sees the other, so each is the corner of a semi-infinite inverse.
+            top = _semi_infinite(A.corner(), T_inverse.factors, tol, checked)
+            bottom = _semi_infinite(
+                A.flipped().corner(), T_inverse.factors.transposed(), tol, checked
+            )
+            return Parts(A.shape, top.symbol, top.top, bottom.top)
+        drafts.append(lambda: _woodbury(T_inverse, T_inverse.remainder(A)))
+    if n >= METERED and A.symbol._norm:
+        drafts.append(lambda: _wrapped(A))
+    for draft in drafts:
+        try:
+            X, residual = _refined(A, truncate(draft(), tol), tol)
+            if residual <= max(tol, 16 * EPS):
+                _require_regular(A, X.size())
+                return _doubted(A, X) if checked else X
+        except (TooWide, SizeLimitError):
+            continue
+        except (SingularError, ResultOverflowError):
+            pass
+        if draft is drafts[-1] and not fits_dense(n, n):
+            raise SingularError("the matrix is singular, or too near it for a structured inverse")
+    return None
+
+
+def _dense(A: Parts) -> Parts:
     """The inverse with a zero symbol and every entry in the correction."""
     n = A.shape[0]
     if not fits_dense(n, n):
         raise SizeLimitError(
-            f"the inverse of this {n} x {n} matrix is not Toeplitz plus low rank, as {reason}; "
-            f"a dense one would pass max_dense_size = {current().max_dense_size}. "
+            f"no form of the inverse of this {n} x {n} matrix was found that stays within "
+            f"max_dense_size = {current().max_dense_size}, be it dense or Toeplitz plus low rank. "
             "Use cqt.solve(A, b), which needs no inverse"
         )
+    charge(STEP + 4 * FLOP * n**3)
     dense, unit = leading(A, n, n), np.eye(n, dtype=A.dtype, order="F")
     X = lu_solver(dense)(unit)
     with np.errstate(over="ignore", invalid="ignore"):

@@ -47,7 +47,7 @@ def array_term(value: Any, shape: Shape) -> Parts:
             diagonal
         ):
             return Parts(shape, Symbol._of(diagonal[:1].copy()))
-    E = as_lowrank(value, name)
+    E = as_lowrank(value, name, math.inf if math.inf in shape else _SMALL // 2)
     fits = all(mine in (its, math.inf) for mine, its in zip(shape, E.shape, strict=True))
     require_addable(shape, E.shape, fits)
     return Parts(shape, ZERO, E._trimmed())

@@ -58,18 +58,19 @@ class Parts(NamedTuple):
     def limit_norm(self) -> float:
         return absolute_sum(self.limit) if len(self.limit) else 0.0
 
-    def correction_norm(self) -> float:
-        """The 2-norm of the two corners together."""
+    def correction_norm(self, *, exact: bool = False) -> float:
+        """The 2-norm of the two corners together. At a high rank it is rough, unless `exact`."""
+        norm = LowRank._exact_norm if exact else LowRank._norm
         if not self.bottom.rank:
-            return self.top._norm()
+            return norm(self.top)
         rows, columns = (a + b for a, b in zip(self.top.shape, self.bottom.shape, strict=True))
         if rows <= self.shape[0] and columns <= self.shape[1]:
-            return max(self.top._norm(), self.bottom._norm())
+            return max(norm(self.top), norm(self.bottom))
         frame = min(rows, self.shape[0]), min(columns, self.shape[1])
-        return stacked([self.top, self.bottom._flipped(frame)])._norm()
+        return norm(stacked([self.top, self.bottom._flipped(frame)]))
 
     def qt_norm(self) -> float:
-        return ALPHA * self.symbol._norm + self.correction_norm() + self.limit_norm()
+        return ALPHA * self.symbol._norm + self.correction_norm(exact=True) + self.limit_norm()
 
     def size(self) -> float:
         """A cheap bound of the operator norm, tighter than the QT norm."""

@@ -14,6 +14,8 @@ from cqt._matrix.parts import Parts, identity
 from cqt._matrix.product import product
 from cqt._matrix.truncation import truncate
 from cqt._options import check_dense_size, check_symbol_length, current
+from cqt._symbols.sampling import composed_coefficients
+from cqt._symbols.symbol import Symbol
 from cqt._types import Array
 
 
@@ -36,7 +38,20 @@ def power(A: Parts, k: int) -> Parts:
     def structured() -> Parts:
         return _squared(A, k, 0.0) if k > 0 else _squared(inverse(A), -k, current().tol)
 
-    return with_fallback(structured, dense, [A], lambda X: X, (ResultOverflowError,))
+    def symbol() -> Symbol:
+        return Symbol._of(*composed_coefficients(lambda z: z**k, a.coefficients, a.lowest))
+
+    # The inverse keeps its own account, and tells a singular matrix.
+    products = math.inf if k < 0 else 1.5 * math.log2(k)
+    return with_fallback(
+        structured,
+        dense,
+        [A],
+        lambda X: X,
+        (ResultOverflowError,),
+        products=products,
+        symbol=symbol,
+    )
 
 
 def _squared(A: Parts, k: int, error: float) -> Parts:

@@ -1,19 +1,26 @@
 """The exact product of two matrices, as a draft."""
 
 import dataclasses
+import math
 
 import numpy as np
 
-from cqt._kernels.arrays import resized
+from cqt._kernels.arrays import resized, smooth_step
+from cqt._kernels.dense import matmul
 from cqt._lowrank.compression import Term
-from cqt._lowrank.factored import EMPTY, LowRank
-from cqt._lowrank.implicit import HankelProduct
+from cqt._lowrank.factored import EMPTY, Full, LowRank
+from cqt._lowrank.implicit import HankelProduct, toeplitz_term
 from cqt._matrix.apply import row_sums, times, toeplitz_times, transpose_times
+from cqt._matrix.entries import leading, toeplitz_block
 from cqt._matrix.parts import Parts
-from cqt._matrix.truncation import Draft
-from cqt._options import check_dense_size
-from cqt._symbols.symbol import Symbol
+from cqt._matrix.truncation import Draft, most_rank
+from cqt._options import check_dense_size, current
+from cqt._symbols.symbol import Symbol, symbol_sum
 from cqt._types import Array, Shape
+from cqt._work import FLOP, STEP, charge
+
+# Up to this size, a product has little rank to save.
+_SMOOTHED = 150
 
 
 def product(A: Parts, B: Parts) -> Draft:
@@ -42,6 +49,8 @@ def _decaying_product(A: Parts, B: Parts) -> Draft:
     (rows, inner), columns = A.shape, B.shape[1]
     shape = rows, columns
     if isinstance(inner, int):
+        if _is_dense(A, B):
+            return _dense_product(A, B)
         if 2 * inner <= min(shape):
             # The Toeplitz part would run on far past the last nonzero entry, only to be cancelled.
             draft = Draft(shape)
@@ -64,7 +73,53 @@ def _decaying_product(A: Parts, B: Parts) -> Draft:
     hankel = (term.bound() for term in draft.top + draft.bottom if isinstance(term, HankelProduct))
     left, right = A.correction_norm(), B.correction_norm()
     draft.corner_scale = a * right + left * (b + right) + max(hankel, default=0.0)
+    if rows == inner == columns and _SMOOTHED < rows < math.inf:
+        _smooth(draft, A.symbol, B.symbol)
     return draft
+
+
+def _smooth(draft: Draft, a: Symbol, b: Symbol) -> None:
+    """Move the kink of the Hankel terms into the symbol, if the bands are cut off by the edge.
+
+    Entry (i, j) of H(a⁻) H(b⁺) sums a[-u] b[u + j - i] from u = i + 1 until one band ends. Which
+    one that is changes on the diagonal, and such a kink has no low rank. But the last terms of the
+    sum depend on j - i alone. So they are faded out of it, into a Toeplitz matrix.
+    """
+    n, allowed = draft.shape[0], current().tol * draft.symbol_scale
+    moved = []
+    for side, (x, y) in enumerate([(a._reflected(), b), (a, b._reflected())]):
+        if min(x.highest, y.highest) < 0.9 * n:
+            continue
+        pair = x._range(1, x.highest), y._range(1, y.highest)
+        if math.prod(n * float(np.abs(v[-8:]).max()) for v in pair) <= allowed:
+            continue
+        size = math.prod(n * float(np.abs(v[n // 2 :]).max()) for v in pair)
+        left, right = (Symbol._of(v * smooth_step(len(v), size / allowed), 1) for v in pair)
+        sums = left._reflected() * right
+        moved.append(sums._reflected() if side else sums)
+    if moved:
+        sums = symbol_sum(moved)
+        draft.symbols.append(-sums)
+        draft.top.append(toeplitz_term(sums._range(1 - n, n - 1), (n, n)))
+
+
+def _is_dense(A: Parts, B: Parts) -> bool:
+    """Whether a corner has so high a rank that one dense product is the cheapest."""
+    sides = *A.shape, B.shape[1]
+    most = most_rank((max(sides), max(sides))) if 4 * min(sides) > max(sides) else math.inf
+    return max(E.rank for E in (A.top, A.bottom, B.top, B.bottom)) > 1.5 * most
+
+
+def _dense_product(A: Parts, B: Parts) -> Draft:
+    shape, symbol = (A.shape[0], B.shape[1]), A.symbol * B.symbol
+    charge(STEP + FLOP * math.prod(shape) * (2 * A.shape[1] + 500))
+    X = matmul(leading(B, *B.shape).T, leading(A, *A.shape).T).T
+    if symbol._norm:
+        X -= toeplitz_block(symbol, *shape)
+    a, b = A.symbol._norm, B.symbol._norm
+    return Draft(
+        shape, [symbol], [Full.of(X)], symbol_scale=a * b, corner_scale=A.size() * B.size()
+    )
 
 
 def _top_terms(A: Parts, B: Parts) -> list[Term]:

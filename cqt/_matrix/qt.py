@@ -24,7 +24,7 @@ from cqt._matrix.operands import (
     solve_array,
     times_array,
 )
-from cqt._matrix.parts import SEMI_INFINITE, Parts, require_square, shape_text
+from cqt._matrix.parts import ALPHA, SEMI_INFINITE, Parts, require_square, shape_text
 from cqt._matrix.power import power
 from cqt._matrix.product import product
 from cqt._matrix.truncation import Draft, truncate
@@ -219,7 +219,8 @@ class QT:
         if self.shape != B.shape:
             return False
         difference = truncate(Draft.of(self._parts) + Draft.of(B.scaled(-1)))
-        return difference.qt_norm() <= current().tol * max(self._parts.qt_norm(), B.qt_norm())
+        norms = [X.size() + (ALPHA - 1) * X.symbol._norm for X in (difference, self._parts, B)]
+        return norms[0] <= current().tol * max(norms[1:])
 
     def __pos__(self) -> QT:
         return self

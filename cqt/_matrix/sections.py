@@ -9,14 +9,22 @@ import scipy.linalg
 
 from cqt._errors import held_doubts, overflow
 from cqt._kernels.arrays import jittered
-from cqt._lowrank.factored import LowRank, as_lowrank
-from cqt._matrix.entries import leading
+from cqt._lowrank.compression import TooWide, compress
+from cqt._lowrank.factored import EMPTY, Full, as_lowrank, from_block
+from cqt._lowrank.implicit import Operator
+from cqt._matrix.entries import leading, toeplitz_block
 from cqt._matrix.parts import NO_LIMIT, Parts, clipped
-from cqt._options import current
+from cqt._matrix.truncation import most_rank
+from cqt._options import current, fits_dense
 from cqt._symbols.symbol import Symbol
-from cqt._types import Array
+from cqt._types import EPS, Array
+from cqt._work import FLOP, STEP
 
 _FIRST_SECTION = 64
+# About how many arrays of the full size a dense routine holds at once.
+WORK_ARRAYS = 8
+# Under this size every route is quick, so the structured one is given its time.
+METERED = 100
 # More noise than this could hide that a correction does not decay.
 _LOUDEST_NOISE = 1e-8
 
@@ -33,9 +41,48 @@ def from_array(X: Array) -> Parts:
     zero = Symbol._of(np.zeros(1, X.dtype))
     if not X.any():
         return Parts(X.shape, zero)
-    if len(X) < X.shape[1]:
-        return Parts(X.shape, zero, LowRank._of(np.eye(len(X), order="F"), X.T.view()))
-    return Parts(X.shape, zero, LowRank._of(X.view(), np.eye(X.shape[1], order="F")))
+    return Parts(X.shape, zero, from_block(X))
+
+
+def with_symbol(X: Array, symbol: Symbol | None) -> Parts:
+    """As T(symbol) and corners, unless those would cancel most of it."""
+    (n, m), peak = X.shape, float(np.abs(X).max())
+    if symbol is None or not 0 < np.abs(symbol.coefficients).max() <= 8 * peak:
+        return from_array(X)
+    symbol = clipped(symbol, X.shape)
+    K, i, j = X - toeplitz_block(symbol, n, m), n // 2, m // 2
+    norm = max(symbol._norm, peak)
+    # The rounding of a dense routine has full rank, and a 2-norm that grows with the size.
+    atol, scale = current().tol * norm / 2, norm * math.sqrt(max(n, m)) / 2
+    are_apart = max(np.abs(K[:i, j:]).max(), np.abs(K[i:, :j]).max()) <= 4 * EPS * norm
+    try:
+        corners = [
+            compress([Operator.of(Full.of(E.copy()))], 0, atol, scale, most_rank(X.shape))
+            for E in ([K[:i, :j], K[i:, j:][::-1, ::-1]] if are_apart else [K])
+        ]
+    except TooWide:
+        return Parts(X.shape, symbol, Full.of(K))
+    return Parts(
+        X.shape, symbol._truncated(atol / 4), corners[0], corners[1] if are_apart else EMPTY
+    )
+
+
+def fits_whole(n: float) -> bool:
+    """Whether a dense routine has room for a matrix of this size."""
+    return fits_dense(n, WORK_ARRAYS * n)
+
+
+def dense_allowance(A: Parts, products: float) -> float:
+    """The work that a structured route may spend, if the dense one takes this many products.
+
+    Giving up there keeps the whole within about twice the time of the better of the two.
+    """
+    n = max(A.shape)
+    if not (n >= METERED and fits_whole(n)):
+        return math.inf
+    if A.top.rank + A.bottom.rank > 1.5 * most_rank(A.shape):  # every step would be dense
+        return 0.0
+    return 10 * STEP + products * FLOP * n**3 * (4 if A.dtype.kind == "c" else 1)
 
 
 def reach(A: Parts) -> int:

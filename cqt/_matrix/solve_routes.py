@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 import scipy.fft
 
-from cqt._errors import SingularError
+from cqt._errors import ConvergenceError, SingularError
 from cqt._kernels.arrays import column_norms, padded_sum, resized, side_by_side
 from cqt._kernels.banded import banded_solver, toeplitz_band
 from cqt._kernels.dense import capacitance_solver, inner, lu_solver, matmul
@@ -15,10 +15,13 @@ from cqt._kernels.refinement import ProvenSingular
 from cqt._lowrank.factored import EMPTY, LowRank, stacked
 from cqt._matrix.entries import leading
 from cqt._matrix.parts import Parts
+from cqt._matrix.sections import dense_allowance
 from cqt._matrix.triangular import TriangularInverse
+from cqt._matrix.wrapped import is_cut, wrapping
 from cqt._options import check_dense_size, fits_dense
 from cqt._symbols.factorization import factorize
 from cqt._types import Array, Solve
+from cqt._work import within
 from cqt.structured._displacement import Generators
 from cqt.structured._toeplitz import Toeplitz, toeplitz_routes
 
@@ -38,8 +41,8 @@ def finite_routes(A: Parts) -> Iterator[Route]:
     if not A.symbol._norm and rank < n:
         raise SingularError(f"the matrix is singular: its size is {n}, but its rank only {rank}")
     if n > _SMALL and 4 * rank < n:
-        if band > _NARROW:
-            yield triangular
+        if band > _NARROW and not is_cut(A):
+            yield _triangular_if_quick
         if 3 * band < n:
             yield banded
         if band <= _NARROW:
@@ -80,6 +83,13 @@ def triangular(A: Parts, sum_column: Array | None = None) -> Solve:
         return woodbury(base, U, lambda X: np.vstack([inner(K.V, X), X.sum(axis=0)]))
     except SingularError:
         raise SingularError("the symbol factors, but the correction is singular") from None
+
+
+def _triangular_if_quick(A: Parts) -> Solve:
+    """A wide band that has not decayed takes a very fine grid, and leaves a rest of high rank."""
+    if solve := within(dense_allowance(A, 0.3), lambda: triangular(A)):
+        return solve
+    raise ConvergenceError("the Wiener–Hopf factors would take longer than elimination")
 
 
 def dense(A: Parts) -> Solve:
@@ -133,13 +143,9 @@ def circulant(A: Parts) -> Solve:
     def base(B: Array) -> Array:
         return ramp * scipy.fft.ifft(scipy.fft.fft(resized(B, n) / ramp, axis=0) / spectrum, axis=0)
 
-    # The entries that wrap around sit in the first `above` and the last `below` columns.
-    columns = np.r_[:above, n - below : n]
-    U, V = np.zeros((n, len(columns)), complex), np.zeros((n, len(columns)))
-    V[columns, np.arange(len(columns))] = 1
-    for rows, turn in ((np.arange(n - above, n), 1), (np.arange(below), -1)):
-        U[rows] -= np.exp(1j * twist * turn) * symbol[columns - rows[:, None] + turn * n]
-    solve = _updated(base, stacked([LowRank._of(U, V), A.merged().top]))
+    solve = _updated(
+        base, stacked([wrapping(symbol, n, complex(np.exp(1j * twist))), A.merged().top])
+    )
     is_real = A.dtype.kind != "c"
     return lambda B: solve(B).real if is_real and B.dtype.kind != "c" else solve(B)
 

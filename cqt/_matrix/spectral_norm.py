@@ -29,7 +29,7 @@ def spectral_norm(A: Parts) -> float:
     if A.is_zero:
         return 0.0
     if not A.symbol._norm:
-        return A.correction_norm()
+        return A.correction_norm(exact=True)
     if A.shape[0] * A.shape[1] <= _DENSE_ENTRIES:
         return float(scipy.linalg.svdvals(leading(A, *A.shape))[0])
     scale = A.size()

@@ -45,6 +45,10 @@ class TriangularInverse:
     def lower(self) -> Symbol:
         return Symbol._of(self.factors.lower.reciprocal(self.length))._reflected()
 
+    @property
+    def reach(self) -> int:
+        return max(len(self.upper.coefficients), len(self.lower.coefficients))
+
     def transposed(self) -> TriangularInverse:
         other = TriangularInverse(self.factors.transposed(), self.size)
         other.upper, other.lower = self.lower._reflected(), self.upper._reflected()

@@ -3,23 +3,26 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 
 import numpy as np
 
 from cqt._errors import overflow
 from cqt._kernels.arrays import column_norms, gaussian, padded_sum, without_tail
-from cqt._lowrank.compression import Term, compress, joint_shape
-from cqt._lowrank.factored import EMPTY, LowRank
-from cqt._lowrank.implicit import HankelBlock
+from cqt._lowrank.compression import Term, compress, compress_or_keep, joint_shape, rough_norm
+from cqt._lowrank.factored import EMPTY, LowRank, stacked
+from cqt._lowrank.implicit import toeplitz_term
 from cqt._matrix.apply import times, toeplitz_times
 from cqt._matrix.parts import ALPHA, NO_LIMIT, ZERO, Parts, clipped, corners_meet
-from cqt._options import current
+from cqt._options import current, fits_dense
 from cqt._symbols.symbol import Symbol, symbol_sum
 from cqt._types import EPS, Array, Shape
 
 # Shares of the error budget.
 _SYMBOL_SHARE, _CORRECTION_SHARE, _LIMIT_SHARE = 0.4, 0.5, 0.1
+# Up to this size, exact factors of any rank are cheap. A whole corner needs a few arrays of room.
+_ALWAYS_FACTORED, _WORK_ARRAYS = 80, 4
 
 
 @dataclasses.dataclass(slots=True)
@@ -83,25 +86,76 @@ def truncate(draft: Draft, tol: float | None = None, atol: float = 0.0) -> Parts
     return result
 
 
+def _are_apart(draft: Draft) -> bool:
+    """Whether the corners keep clear of each other, and leave most of the band as it is."""
+    sides = [joint_shape([EMPTY, *terms]) for terms in (draft.top, draft.bottom)]
+    return 2 * (max(sides[0]) + max(sides[1])) < min(draft.shape)
+
+
+def gathered(draft: Draft) -> Parts:
+    """The draft with its terms side by side, where that is cheaper than to compress them."""
+    terms = draft.top + draft.bottom
+    if not _are_apart(draft) or any(not isinstance(E, LowRank) and E.rank > 8 for E in terms):
+        return truncate(draft, 1e-15)
+    top, bottom = (
+        stacked([E if isinstance(E, LowRank) else E.factored() for E in side])
+        for side in (draft.top, draft.bottom)
+    )
+    top, bottom = (LowRank._of(E.U, E.V, draft.corner_scale * bool(E.rank)) for E in (top, bottom))
+    symbol = clipped(symbol_sum(draft.symbols), draft.shape)
+    return Parts(draft.shape, symbol, top, bottom, padded_sum(NO_LIMIT, *draft.limits))
+
+
+def rough_size(draft: Draft) -> float:
+    """`Parts.size` of the draft, to about a digit."""
+    if not _are_apart(draft):
+        return truncate(draft, 1e-2).size()
+    if not draft.symbol_scale + draft.corner_scale + draft.limit_scale < math.inf:
+        raise overflow()
+    symbol = clipped(symbol_sum(draft.symbols), draft.shape)
+    limit = float(np.abs(padded_sum(NO_LIMIT, *draft.limits)).sum())
+    return symbol._norm + max(rough_norm(draft.top), rough_norm(draft.bottom)) + limit
+
+
 def _without_symbol(draft: Draft, symbol: Symbol, tol: float, atol: float) -> Parts:
     """A result with its Toeplitz part moved into the correction."""
     shape = draft.shape
     rows, columns = _band_extent(symbol, shape)
-    block = HankelBlock(symbol._range(1 - rows, columns - 1), (rows, columns), reverse_rows=True)
+    block = toeplitz_term(symbol._range(1 - rows, columns - 1), (rows, columns))
     terms = [block, *draft.top, *(term._flipped(shape) for term in draft.bottom if term.rank)]
-    whole = compress(terms, tol, atol, draft.symbol_scale + draft.corner_scale)
+    whole = _compress(shape, terms, tol, atol, draft.symbol_scale + draft.corner_scale)
     return Parts(shape, Symbol._of(np.zeros(1, symbol.dtype)), whole)
+
+
+def most_rank(shape: Shape) -> float:
+    """From this rank on, a correction that fills the shape costs more as factors than whole."""
+    if min(shape) <= _ALWAYS_FACTORED or not fits_dense(shape[0], _WORK_ARRAYS * shape[1]):
+        return math.inf
+    return max(_ALWAYS_FACTORED * 2 / 3, min(shape) / 16)
+
+
+def _compress(shape: Shape, terms: list[Term], rtol: float, atol: float, scale: float) -> LowRank:
+    if terms and (most := most_rank(shape)) < min(joint_shape(terms)):
+        return compress_or_keep(terms, rtol, atol, scale, most)
+    return compress(terms, rtol, atol, scale)
+
+
+def _overlap_widely(upper: tuple[int, int], lower: tuple[int, int], shape: Shape) -> bool:
+    return min(shape) > _ALWAYS_FACTORED and all(
+        a + b > 1.9 * n for a, b, n in zip(upper, lower, shape, strict=True)
+    )
 
 
 def _corners(draft: Draft, rtol: float, atol: float, scale: float) -> tuple[LowRank, LowRank]:
     """Compress the two corners, apart while they are apart and as one when they meet."""
     tops, bottoms = ([term for term in side if term.rank] for side in (draft.top, draft.bottom))
     shape = draft.shape
+    compress = functools.partial(_compress, shape)
     if not (tops and bottoms):
         E = compress(tops or bottoms, rtol, atol, scale)
         return (E, EMPTY) if tops else (EMPTY, E)
     upper, lower = joint_shape(tops), joint_shape(bottoms)
-    if shape not in (upper, lower):
+    if shape not in (upper, lower) and not _overlap_widely(upper, lower, shape):
         if upper[0] + lower[0] > shape[0] or upper[1] + lower[1] > shape[1]:
             # The errors of the corners may add up, and a merge may follow.
             rtol, atol = rtol / 3.2, atol / 3.2

@@ -17,6 +17,7 @@ from cqt._options import check_symbol_length, current, fits_dense
 from cqt._symbols.circle import grid_size, interpolate, sample, survey, vanishing, winding_number
 from cqt._symbols.series import kept_range, series_reciprocal
 from cqt._types import EPS, Array, Size
+from cqt._work import FLOP, STEP, charge
 
 # Finding all roots takes a few seconds at this degree.
 _MAX_ROOTS = 2048
@@ -62,6 +63,7 @@ def factorize(coefficients: Array, lowest: int) -> Factorization:
         (_cepstrum(a, lowest, size) or _cepstrum(a, lowest, 2 * size)) if has_constant else None
     )
     if result is None:
+        charge(4 * STEP + 1e5 * FLOP * len(a))
         winding, distance = survey(a, lowest)
         if winding:
             raise winding_error(winding)
@@ -107,6 +109,7 @@ def _near_circle(a: Array, lowest: int, size: int, distance: float) -> Factoriza
 
 def _cepstrum(a: Array, lowest: int, size: int) -> Factorization | None:
     """Split log a into its two halves and exponentiate. None if this grid does not resolve it."""
+    charge(STEP + 15e3 * FLOP * size)
     values = sample(a, lowest, size)
     moduli = np.abs(values)
     if moduli.min() <= 4 * EPS:
@@ -154,6 +157,7 @@ def _residual(a: Array, u: Array, l: Array) -> tuple[Array, float]:
 
 
 def _from_roots(a: Array, lowest: int) -> Factorization:
+    charge(STEP + 60 * FLOP * len(a) ** 3)
     roots = np.roots(a[::-1])
     roots = roots[np.argsort(np.abs(roots))]
     return from_zeros(a, roots[:-lowest], roots[-lowest:], is_real=a.dtype.kind != "c")
@@ -195,6 +199,7 @@ def _refined(a: Array, start: Factorization) -> Factorization:
     for _ in range(8):
         if best.residual <= floor:
             break
+        charge(2 * FLOP * len(a) ** 3)
         step = lu_solver(product_jacobian(u, l))(_residual(a, u, l)[0])
         u, l = u + step[: len(u)], l + resized(step[len(u) :], len(l))[::-1]
         residual = _residual(a, u, l)[1]

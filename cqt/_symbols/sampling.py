@@ -54,7 +54,9 @@ def fourier_coefficients(f: Callable[[Any], Any]) -> tuple[Array, int]:
     return adaptive_series(values, 32)
 
 
-def composed_coefficients(f: Callable[[Any], Any], a: Array, lowest: int) -> tuple[Array, int]:
+def composed_coefficients(
+    f: Callable[[Any], Any], a: Array, lowest: int, *, is_confirmed: bool = True
+) -> tuple[Array, int]:
     """The coefficients and the lowest power of f(a(z))."""
     powers, nudge = lowest + np.arange(len(a)), 2 * EPS * np.abs(a).sum()
 
@@ -63,10 +65,10 @@ def composed_coefficients(f: Callable[[Any], Any], a: Array, lowest: int) -> tup
         result = evaluate(f, points)
         return result, float(column_norms(evaluate(f, points + nudge) - result)) / math.sqrt(size)
 
-    return adaptive_series(values, grid_size(4 * max(-lowest, lowest + len(a))))
+    return adaptive_series(values, grid_size(4 * max(-lowest, lowest + len(a))), is_confirmed)
 
 
-def adaptive_series(sampler: Sampler, size: int) -> tuple[Array, int]:
+def adaptive_series(sampler: Sampler, size: int, is_confirmed: bool = True) -> tuple[Array, int]:
     """The coefficients and the lowest power of a function, from grids of growing size."""
     tol, limit = current().tol, current().max_symbol_length
     previous = math.inf
@@ -81,6 +83,8 @@ def adaptive_series(sampler: Sampler, size: int) -> tuple[Array, int]:
         rounding = noise + EPS * (4 * norm + float(column_norms(powers * series)))
         level = size >= _PLATEAU_SIZE and 0.8 * previous < error < 1e-6 * norm
         if error <= max(rounding, tol * norm / math.sqrt(size)) or level:
+            if not is_confirmed:
+                break
             fine = max(size, _FINEST_CHECK)
             turn, fine_powers = _OFFSET / size, np.arange(fine) - fine // 2
             turned = np.fft.fftshift(interpolate(sampler(fine, turn)[0]))

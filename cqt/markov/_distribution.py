@@ -22,9 +22,9 @@ from cqt.markov._layout import Label, Layout, Queue, mode_offsets
 from cqt.markov._quantiles import as_levels, decay_rate, inverse_tail
 from cqt.markov._rule import CheckedRule, Rule
 from cqt.markov._solution import Solution
-from cqt.markov._states import NEGLIGIBLE, States
+from cqt.markov._states import NEGLIGIBLE, UNDERFLOW, States
 from cqt.markov._summary import Summary
-from cqt.markov._tails import CutTails, Tails, Wider, agreement
+from cqt.markov._tails import CutTails, Tails, Wider
 
 
 class Distribution:
@@ -249,12 +249,13 @@ class Distribution:
         edge, cuts = (old.edge, old.wider) if isinstance(old, CutTails) else (0.0, None)
         moved = after_event(rate.states, old, rule, rate.marks, NEGLIGIBLE)
         if not (rate.is_plain(moved.total) or (old.is_exact and not (edge or moved.edge))):
-            rate.value()  # it finds the solution and the depth that suit the event
+            total = rate.value()  # it finds the solution and the depth that suit the event
             base, edge = rate.wider or (self, edge)
-            moved = after_event(rate.states, base._tails, rule, rate.marks, rate.depth)
+            small = min(rate.depth, max(abs(total) * 1e-12, UNDERFLOW))
+            moved = after_event(rate.states, base._tails, rule, rate.marks, small)
         gain, error = max(moved.gain, 1), base.error
         if not base._tails.is_exact:
-            error = 10 * agreement() if rate.is_relative else error * gain
+            error = 10 * rate.error if rate.error < math.inf else error * gain
         if not moved.total > 0 or error > 1e-2:
             raise ValueError("the event never happens, or too rarely to be told from rounding")
         pi = Distribution._of(moved.tails, moved.layout, self.method, self.residual, error)

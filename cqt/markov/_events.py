@@ -147,8 +147,8 @@ def after_event(states: States, tails: Tails, event: Rule, marks: list[int], sma
         )
     after = _listed(states, event, small, tails.is_exact)
     # The event weighs up the states that were left out.
-    if tails.is_exact and after.edge > 1e4 * NEGLIGIBLE:
-        return _listed(states, event, max(NEGLIGIBLE / after.gain, UNDERFLOW), True)
+    if (tails.is_exact or small < NEGLIGIBLE) and after.edge > 1e4 * NEGLIGIBLE:
+        return _listed(states, event, max(NEGLIGIBLE / after.gain, UNDERFLOW), tails.is_exact)
     return after
 
 

@@ -77,7 +77,7 @@ class Expectation:
         self.marks = marks_of(f if rule_of is None else rule_of)
         self._random = np.random.default_rng(0)
         self.wider: tuple[Any, float] | None = None
-        self.is_relative = False  # whether a mean that unlikely states decide has been confirmed
+        self.error = math.inf  # the relative one, known only where unlikely states decide
         self._look(states, tails, tails.edge if isinstance(tails, CutTails) else 0.0)
 
     def _look(self, states: States, tails: Tails, edge: float) -> None:
@@ -107,11 +107,12 @@ class Expectation:
                 while least > UNDERFLOW and self._outlook.at_cut > 3 * self._allowed(size):
                     if (step := next((s for s in cuts if s[1] < least), None)) is None:
                         break
-                    self._look(step[0]._states, step[0]._tails, step[1])
+                    self._look(step[0]._states, step[0]._tails, max(step[1], UNDERFLOW))
                     total, size, is_sure = self._within_cut()
                     self.wider, least = step, step[1]
             is_sure &= least <= UNDERFLOW or self._outlook.at_cut <= 3 * self._allowed(size)
-        self.is_relative = is_sure and (self._outlook.is_rare or self.depth < NEGLIGIBLE)
+        if is_sure and (self._outlook.is_rare or self.depth < NEGLIGIBLE):
+            self.error = _AGREEMENT
         if not is_sure and self._outlook.is_rare:
             warn_accuracy(
                 f"{self._what} is zero but in very unlikely states, and its mean could not be "
@@ -133,7 +134,7 @@ class Expectation:
         is_inside = 100 * edge <= _AGREEMENT * size or not tails.is_exact
         if is_inside and max(100 * edge, change / 100, outlook.beyond / 3) <= self._allowed(size):
             return total, size, True
-        first = total, size
+        best = 0.01, total, size, states, NEGLIGIBLE
         depth = min(outlook.depth(_AGREEMENT / 1000), NEGLIGIBLE**1.5 * 1e3) / 1e3
         smalls = np.maximum(
             depth * _DEEPER[: None if tails.is_exact else 3], UNDERFLOW / 1e20
@@ -150,10 +151,13 @@ class Expectation:
                     if max(change, 100 * edge, beyond / 3) <= _AGREEMENT * size:
                         return total, size, True
                     before = total
+                    if change < best[0] * size:  # a few digits are still better than noise
+                        best = change / size, total, size, self.states, small
         if tails.is_exact:
             return total, size, False
-        self.states, self.depth = states, NEGLIGIBLE
-        return *first, False
+        error, total, size, self.states, self.depth = best
+        self.error = error if self.states is not states else math.inf
+        return total, size, False
 
     def _call(self, states: list[State], weight: Callable[[int], float] | None) -> Array:
         """NaN where the function fails. That is an error if the state has some `weight`."""
@@ -215,7 +219,9 @@ class Expectation:
                 x[-1] * (NEGLIGIBLE if a.spacing else 1) for x, a in zip(tails, axes, strict=True)
             ]
             least = 0 if self._outlook.is_rare else min(np.abs(ends), default=0)
-            *index, modes = found = np.nonzero(np.abs(table) > least * NEGLIGIBLE**0.5)
+            *index, modes = found = np.nonzero(
+                np.abs(table) > least * NEGLIGIBLE**0.5 * np.abs(states.masses)
+            )
             places = [grid[k] for grid, k in zip(grids, index, strict=True)]
             weights = table[found]
             values = self._call(states.at(places, modes), np.abs(weights).__getitem__)

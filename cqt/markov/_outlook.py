@@ -49,6 +49,8 @@ class Outlook:
         self._sizes = np.abs(np.nan_to_num(call(tried))) if tried else np.zeros(0)
         logs = [np.interp(x, *knots) for x, knots in zip(X.T, self._knots, strict=True)]
         self._bounds = np.exp(np.min([np.zeros(len(X)), *logs], axis=0))
+        if not self._cut:
+            self._bounds = np.minimum(self._bounds, states.masses[modes])
         self._in_queues = np.exp(np.min([np.zeros(len(X)), *logs[:count]], axis=0))
         tops = np.array([c.numbers.max() for c in self._cut.values()])
         is_near = (X[:, count:] >= _NEAR_THE_CUT * tops).any(axis=1)
