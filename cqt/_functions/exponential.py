@@ -10,6 +10,7 @@ import scipy.special
 
 from cqt._errors import overflow
 from cqt._functions.dense_series import cosine, dense_exponential, sine
+from cqt._functions.head_start import head_start
 from cqt._functions.partial_fractions import stiff_exponential
 from cqt._functions.polynomial import Powers, product_count
 from cqt._functions.symbolic import apply_function, follows_symbol, square
@@ -17,7 +18,7 @@ from cqt._inputs import as_choice
 from cqt._kernels.ledger import Ledger, Loss
 from cqt._matrix.blocks import combine, growth_size, identity_like, invert, plus_identity, size
 from cqt._matrix.qt import QT
-from cqt._options import current, options
+from cqt._options import current, fits_dense, options
 from cqt._progress import steps
 from cqt._residuals import require_digits
 from cqt._types import EPS, Array, quiet_underflow
@@ -60,6 +61,7 @@ def expm(A: QT, *, method: str = "auto") -> QT:
         dense_exponential,
         size(A),
         products=_products(A),
+        is_short=fits_dense(3 * (size(A) + 30) * len(A.symbol.coefficients), 1000),
         shortcut=stiff_exponential if method == "auto" else lambda A: None,
     )
 
@@ -77,6 +79,8 @@ def _require_representable(A: QT, exponent: Callable[[Array], Array]) -> None:
 
 
 def exponential(A: QT, method: str = "auto") -> QT:
+    if method == "auto" and (first := head_start(A._parts)):
+        return _squared(QT._of(first[0]), first[1], Loss(first[2], 1.0), size(A))
     shift = A.symbol[0].item()
     powers, scale, growth = _normalized_powers(plus_identity(A, -shift))
     if scale == 0:
@@ -90,8 +94,11 @@ def exponential(A: QT, method: str = "auto") -> QT:
             else powers.polynomial(_SERIES[: degree + 1], factor)
         )
     start = powers.loss(_SERIES[: degree + 1], X, factor)
-    X = X * _exp(shift * 2.0**-squarings)
-    ledger = Ledger(norm := growth_size(X), *start)
+    return _squared(X * _exp(shift * 2.0**-squarings), squarings, start, growth)
+
+
+def _squared(X: QT, squarings: int, start: Loss, growth: float) -> QT:
+    ledger, tol = Ledger(norm := growth_size(X), *start), current().tol
     for k in steps(squarings, "expm"):
         X = combine((X, X), tol=_share(tol, squarings - 1 - k))
         ledger.product(2**k, 2**k, norm := growth_size(X), _share(tol, squarings - 1 - k))

@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 import scipy.fft
+from scipy.linalg import blas
 
 from cqt._errors import ConvergenceError, DomainError, warn_accuracy
 from cqt._functions.contours import Function
@@ -131,8 +132,8 @@ def _across_the_gap(values: Array) -> Array | None:
 
 def _taylor(T: Array, f: Function) -> tuple[Array, float]:
     """The series about the mean eigenvalue, each coefficient from the circle that suits it best."""
-    centre, I = T.diagonal().mean(), np.eye(len(T), dtype=complex)
-    M = T - centre * I
+    centre, I = T.diagonal().mean(), np.eye(len(T), dtype=complex, order="F")
+    M = np.asfortranarray(T - centre * I)
     spread, norm = np.abs(M.diagonal()).max(), float(np.abs(M).sum(axis=1).max())
     least = max(1.05 * spread, 1e-10 * abs(centre) or 1e-10 * min(norm, 1))
     radii = np.geomspace(least, max(4 * norm, 2 * least), 60)
@@ -147,7 +148,7 @@ def _taylor(T: Array, f: Function) -> tuple[Array, float]:
         circle = int((np.log(noise) - k * np.log(radii)).argmin())
         factor = np.exp(log_size - k * math.log(radii[circle]))
         F, error = F + series[circle, k] * factor * P, error + noise[circle] * factor
-        P = matmul(P, M)
+        P = blas.ztrmm(1.0, M, P, side=1)
         size = float(np.abs(P).max())
         is_small = np.abs(series[circle, k:][: _POINTS // 8]).max() * factor <= max(
             error, EPS * np.abs(F).max()

@@ -168,7 +168,8 @@ def _by_quadrature(A: Parts, section: Parts, t: complex | None, kept: int) -> Pa
         raise ConvergenceError("the matrix is too near to singular")
     low, high = -math.log(inverse) - 1, math.log(A.size()) + 1
     tails = [math.log(digits / (1 + min(side * power.real, 0))) for side in (1, -1)]
-    step = min(2 * math.pi * (math.pi - angle), 15.5) / digits
+    # The integrand is analytic in a strip that the spectrum narrows, and so do the tails.
+    step = min(5.6 * (math.pi - angle), 12.3) / digits
     for step in step / 2 ** np.arange(3):  # noqa: B020
         if not (count := math.ceil((high - low + sum(tails)) / max(step, 1e-9))) < 1000:
             break
@@ -180,7 +181,7 @@ def _by_quadrature(A: Parts, section: Parts, t: complex | None, kept: int) -> Pa
         shares = logs + np.log(step * (1 + outer[0] + outer[1])) - 2 * np.log(terms.units)
         # What half of the nodes miss is about the root of what all miss.
         miss = np.abs(((-1.0) ** np.arange(len(x)) * np.exp(shares)) @ terms.samples).max()
-        if miss <= 6 * math.sqrt(max(current().tol, 1e-14)):
+        if miss <= math.sqrt(max(current().tol, 1e-14)):
             factor = -1 if t is None else -np.sin(math.pi * t) / math.pi
             f = np.log if t is None else np.sqrt if t == 0.5 else lambda z: z**t
             is_real = form.is_real and not isinstance(t, complex)

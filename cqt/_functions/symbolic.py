@@ -13,7 +13,8 @@ from cqt._matrix.parts import Parts, require_square
 from cqt._matrix.qt import QT, as_parts
 from cqt._options import check_dense_size, current, options
 from cqt._residuals import check_residual
-from cqt._symbols.sampling import composed_coefficients
+from cqt._symbols.circle import grid_size, sample
+from cqt._symbols.sampling import composed_coefficients, evaluate
 from cqt._symbols.symbol import Symbol
 from cqt._types import Array
 
@@ -30,9 +31,11 @@ def follows_symbol(A: QT) -> bool:
     return A.shape[0] >= _PRACTICALLY_INFINITE
 
 
-def symbol_of(f: Callable[[Any], Any], A: QT) -> Symbol:
+def symbol_of(f: Callable[[Any], Any], A: QT, *, is_confirmed: bool = False) -> Symbol:
     a = A.symbol
-    return Symbol._of(*composed_coefficients(f, a.coefficients, a.lowest, is_confirmed=False))
+    return Symbol._of(
+        *composed_coefficients(f, a.coefficients, a.lowest, is_confirmed=is_confirmed)
+    )
 
 
 def apply_function(
@@ -44,28 +47,27 @@ def apply_function(
     breakdowns: tuple[type[QTError], ...] = BREAKDOWNS,
     *,
     products: float,
+    is_short: bool = False,
     shortcut: Callable[[Parts], Parts | None] = lambda A: None,
 ) -> QT:
     """f(A) by `compute`, run at a tighter tolerance, or else by `dense`; checked against f(a).
 
-    f(a) also shows at once if the result would be too long, and is the whole answer for a
-    triangular Toeplitz matrix. `sensitivity` is how much f may amplify a relative error, and
-    `products` what the dense route costs. A `shortcut` that gives a result spares `compute`.
+    f(a) is the whole answer for a triangular Toeplitz matrix. It also shows at once if the result
+    would be too long, unless that `is_short` for sure. `sensitivity` is how much f may amplify a
+    relative error, and `products` what the dense route costs. A `shortcut` that gives a result
+    spares `compute`.
     """
     if A.shape[0] == 0:
         return A
-    expected = None
-    if follows_symbol(A):
-        parts = A._parts
-        expected = Symbol._of(*composed_coefficients(f, A.symbol.coefficients, A.symbol.lowest))
-        has_corner = parts.top.rank or parts.bottom.rank or len(parts.limit)
-        if min(parts.bandwidths) == 0 and not has_corner:
-            below, above = (reach and A.shape[0] - 1 for reach in parts.bandwidths)
-            return combine(
-                QT._of(Parts(A.shape, (expected * A.dtype.type(1))._clipped(-below, above)))
-            )
-        sizes = np.abs(expected.coefficients)
-        reach = np.abs(expected.lowest + np.flatnonzero(sizes >= 1e-6 * sizes.max())).max()
+    parts, a = A._parts, A.symbol
+    has_corner = parts.top.rank or parts.bottom.rank or len(parts.limit)
+    if follows_symbol(A) and min(parts.bandwidths) == 0 and not has_corner:
+        below, above = (reach and A.shape[0] - 1 for reach in parts.bandwidths)
+        whole = symbol_of(f, A, is_confirmed=True) * A.dtype.type(1)
+        return combine(QT._of(Parts(A.shape, whole._clipped(-below, above))))
+    if follows_symbol(A) and not is_short:
+        sizes = np.abs((series := symbol_of(f, A)).coefficients)
+        reach = np.abs(series.lowest + np.flatnonzero(sizes >= 1e-6 * sizes.max())).max()
         check_dense_size(int(reach), 100, "the correction of f(A)")
 
     def structured() -> QT:
@@ -76,8 +78,11 @@ def apply_function(
         return combine(F)
 
     def checked(F: QT) -> QT:
-        if expected is not None and size(F) > 1e-290:
-            error = (F.symbol - expected)._norm / max(size(F), expected._norm)
+        if follows_symbol(A) and size(F) > 1e-290:
+            b, count = F.symbol, grid_size(max(len(F.symbol.coefficients), len(a.coefficients)))
+            expected = evaluate(f, sample(a.coefficients, a.lowest, count))
+            error = np.abs(sample(b.coefficients, b.lowest, count) - expected).max()
+            error /= max(size(F), np.abs(expected).max())
             what = "the symbol of f(A), compared with f(a),"
             check_residual(error, what, 10 * max(sensitivity, 1))
         return F * A.dtype.type(1)

@@ -6,11 +6,13 @@ from collections.abc import Sequence
 
 import numpy as np
 import scipy.special
+from scipy.linalg import blas
 
 from cqt._options import check_dense_size
 from cqt._types import EPS, Array, Solve
 
 _POOL_SIZE = 2**18
+_TINY = float(np.finfo(float).tiny)
 
 
 def frozen(array: Array) -> Array:
@@ -29,6 +31,8 @@ def resized(X: Array, rows: int) -> Array:
 
 
 def padded_sum(*arrays: Array) -> Array:
+    if len(arrays) == 2 and arrays[0].shape == arrays[1].shape:
+        return np.add(*arrays, order="F")
     longest, *others = sorted(arrays, key=len, reverse=True)
     total = longest.astype(np.result_type(*arrays), order="F")
     for X in others:
@@ -50,7 +54,7 @@ def side_by_side(blocks: Sequence[Array]) -> Array:
 
 def tail_sums(X: Array) -> Array:
     """Entry i is the sum of X[i:]."""
-    return np.cumsum(X[::-1], axis=0)[::-1]
+    return X[::-1].cumsum(0)[::-1]
 
 
 def support(X: Array) -> int:
@@ -74,7 +78,7 @@ def on_rows(function: Solve, x: Array, length: float) -> Array:
 
 def droppable(sizes: Array, budget: float) -> int:
     """How many leading entries of `sizes` add up to no more than `budget`."""
-    return int(sizes.cumsum().searchsorted(budget, side="right"))
+    return int(sizes.cumsum().searchsorted(budget, "right"))
 
 
 def without_tail(X: Array, budget: float) -> Array:
@@ -85,8 +89,11 @@ def without_tail(X: Array, budget: float) -> Array:
 
 def column_norms(X: Array) -> Array:
     """Euclidean norms that neither overflow nor underflow."""
+    if X.size and X.ndim in (1, 2) and X.size <= 4 * len(X) and X.dtype.char in "dD":
+        norm = blas.dnrm2 if X.dtype.char == "d" else blas.dznrm2
+        return np.array(norm(X) if X.ndim == 1 else [norm(x) for x in X.T])
     sizes = np.abs(X)
-    peak = sizes.max(axis=0, initial=np.finfo(float).tiny)
+    peak = sizes.max(axis=0, initial=_TINY)
     return peak * np.sqrt(np.square(sizes / peak).sum(axis=0))
 
 
@@ -114,7 +121,7 @@ def _draw(count: int, seed: int) -> Array:
     return np.random.default_rng([0x517A, seed]).standard_normal(count)
 
 
-@functools.lru_cache(maxsize=4)
+@functools.lru_cache(maxsize=8)
 def _pool(seed: int) -> Array:
     # Drawing the numbers would cost as much as a small compression does.
     return frozen(_draw(_POOL_SIZE, seed))

@@ -15,7 +15,7 @@ from cqt._types import EPS, Array
 _DIRECT_PRODUCTS = 400_000
 _DIRECT_TAPS = 64
 _SHIFTED_TAPS = 5
-_DENSE_ENTRIES = 40_000
+_DENSE_ENTRIES, _TINY_ENTRIES = 40_000, 2000
 # Entries per batch of transforms, so that a batch stays in cache.
 _BATCH_ENTRIES = 2**16
 
@@ -34,6 +34,13 @@ def convolve(f: Array, g: Array) -> tuple[Array, float]:
 def convolve_columns(f: Array, X: Array, start: int, stop: int) -> Array:
     """Rows start:stop of the convolution of f with each column of X. Either may be negative."""
     rows, columns = max(stop - start, 0), X.shape[1]
+    if (
+        0 < rows * len(X) <= _TINY_ENTRIES
+        and 1 < len(f) <= _TINY_ENTRIES
+        and columns > 1
+        and abs(start) < len(f)
+    ):
+        return matmul(convolution_block(f, start, rows, len(X)), X)
     check_dense_size(rows, columns, "this product")
     # Only these entries of f and X reach the window.
     first = max(start - len(X) + 1, 0)
@@ -52,9 +59,7 @@ def convolve_columns(f: Array, X: Array, start: int, stop: int) -> Array:
 
 def _window(f: Array, X: Array, start: int, stop: int) -> Array:
     if (stop - start) * len(X) <= _DENSE_ENTRIES and len(f) > 1 and X.shape[1] > 1:
-        padding = np.zeros(len(X) - 1)
-        line = np.concatenate([padding, f, padding])[start : stop + len(X) - 1]
-        return matmul(hankel_block(line, stop - start, len(X)), X[::-1])
+        return matmul(convolution_block(f, start, stop - start, len(X)), X)
     if X.shape[1] == 1 and (len(f) <= _DIRECT_TAPS or len(f) * len(X) <= _DIRECT_PRODUCTS):
         return np.convolve(f, X[:, 0])[start:stop, None]
     if len(f) <= _SHIFTED_TAPS:
@@ -63,6 +68,18 @@ def _window(f: Array, X: Array, start: int, stop: int) -> Array:
             result[shift : shift + len(X)] += tap * X
         return result[start:stop]
     return _by_fft(f, X, start, stop)
+
+
+def convolution_block(f: Array, start: int, rows: int, columns: int) -> Array:
+    """M[i, j] = f[start + i - j], where f continues with zeros on both sides."""
+    before = max(columns - 1 - start, -start, 0)
+    line = np.zeros(before + max(start + rows + 1, len(f)), f.dtype)
+    line[before : before + len(f)] = f
+    size = line.itemsize
+    view: Array = np.ndarray(
+        (rows, columns), line.dtype, line, (before + start) * size, (size, -size)
+    )
+    return view.copy(order="F")
 
 
 def _by_fft(f: Array, X: Array, start: int, stop: int) -> Array:

@@ -4,6 +4,8 @@ NumPy and SciPy each ship a BLAS with its own thread pool, and the idle pool spi
 works. So the inner loops use SciPy's alone.
 """
 
+import math
+
 import numpy as np
 import scipy.linalg
 from scipy.linalg import blas, lapack
@@ -78,7 +80,7 @@ class QR:
 
 def svd(A: Array) -> tuple[Array, Array, Array]:
     """(U, s, V) with A = U diag(s) V.T, V not conjugated."""
-    if not np.isfinite(A).all():
+    if not (absolute_sum(A.ravel("K")) < math.inf or np.isfinite(A).all()):
         raise overflow()
     gesdd = lapack.zgesdd if _is_complex(A) else lapack.dgesdd
     U, s, Vh, info = gesdd(A, full_matrices=False)
@@ -103,8 +105,11 @@ def capacitance_solver(C: Array, weights: Array) -> Solve:
 
     How each term splits its scale between V and Z is arbitrary, and must not sway the pivoting.
     """
-    w = np.where(weights > 0, weights / weights.max(initial=1e-308), 1)[:, None]
-    solve = lu_solver(np.eye(len(C)) + w * C / w.T)
+    w = weights[:, None] / (max(weights.tolist(), default=0) or 1)
+    w[w == 0] = 1
+    scaled = w * C / w.T
+    scaled.flat[:: len(C) + 1] += 1
+    solve = lu_solver(scaled)
     return lambda B: solve(w * B) / w
 
 

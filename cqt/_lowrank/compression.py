@@ -1,6 +1,7 @@
 """Compress a sum of factored matrices and Hankel products to its numerical rank and support."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Sequence
 from typing import TypeAlias
@@ -12,13 +13,15 @@ from cqt._kernels.arrays import droppable, gaussian, padded_sum, side_by_side
 from cqt._kernels.dense import QR, matmul, svd
 from cqt._lowrank.factored import EMPTY, Full, LowRank, stacked
 from cqt._lowrank.implicit import HankelBlock, HankelProduct, Operator
-from cqt._types import EPS, Array
+from cqt._types import EPS, Array, Solve
 from cqt._work import FLOP, STEP, charge
 
 Term: TypeAlias = LowRank | HankelProduct | HankelBlock | Operator
 
 # Up to this inner dimension, the Hankel matrices themselves are the cheapest factors.
 _EXACT_HANKEL = 24
+# A sum no longer than this, and of nearly full rank, is decomposed as it is.
+_SHORT = 32
 # Columns of a sketch beyond the expected rank; the last _WITNESSES of them measure its error.
 _OVERSAMPLING = 10
 _WITNESSES = 4
@@ -44,47 +47,74 @@ def compress(
         raise overflow()
     explicit: list[LowRank] = []
     implicit: list[Term] = []
+    rows = columns = total = 0
     for term in terms:
         if not isinstance(term, LowRank):
             term = term.cropped(_CROP_SHARE * atol / len(terms))
-        if term.rank == 0 or 0 in term.shape:
+        (height, length), rank = term.shape, term.rank
+        if not (rank and height and length):
             continue
+        rows, columns, total = max(rows, height), max(columns, length), total + rank
         if isinstance(term, LowRank):
-            _include(explicit, term)
-        elif term.rank <= _EXACT_HANKEL and not isinstance(term, Operator):
+            explicit.append(term)
+        elif rank <= _EXACT_HANKEL and not isinstance(term, Operator):
             explicit.append(term.factored())
         else:
             implicit.append(term)
-    if not (explicit or implicit) or scale <= _RANK_SHARE * atol:
+    if not total or scale <= _RANK_SHARE * atol:
         return EMPTY
     noise = EPS * scale
+    if not implicit and max(rows, columns) <= min(2 * total + 4, _SHORT):
+        charge(STEP / 2)
+        (W, sizes, Z), left, right = svd(_entries(explicit, rows, columns)), None, None
+    else:
+        left, (W, sizes, Z), right = _decomposed(explicit, implicit, rtol, atol, noise, most)
+    values = sizes.tolist()
+    norm, budget = values[0], rtol * values[0] + atol
+    least = max(_RANK_SHARE * budget, 3 * noise)
+    if not (rank := sum([value > least for value in values])):
+        return EMPTY
+    U, V, sizes = W[:, :rank], Z[:, :rank], sizes[:rank]
+    if left and right:
+        U, V = left(U), right(V)
+    allowed, weights = max(_SUPPORT_SHARE * budget, 2 * noise) / norm, sizes / norm
+    U, V = _shortened(U, weights, allowed), _shortened(V, weights, allowed)
+    return LowRank._of(U * sizes, np.asfortranarray(V), norm)
+
+
+def _entries(terms: list[LowRank], rows: int, columns: int) -> Array:
+    blocks = [E._U.dot(E._V.T) for E in terms]
+    if len(blocks) == 1:
+        return blocks[0]
+    X = np.zeros((rows, columns), np.result_type(*blocks))
+    for block in blocks:
+        X[: len(block), : block.shape[1]] += block
+    return X
+
+
+def _decomposed(
+    terms: list[LowRank], implicit: list[Term], rtol: float, atol: float, noise: float, most: float
+) -> tuple[Solve, tuple[Array, Array, Array], Solve]:
+    """The SVD of a small core, between the orthonormal factors that expand it on each side."""
+    explicit: list[LowRank] = []
+    for term in terms:
+        _include(explicit, term)
     # On short factors a second pass costs more than spare columns do; on long ones, less.
-    least = 14 if max([term.shape[0] for term in implicit], default=0) < 20_000 else 0
-    likely = (min(T.likely_rank, most) for T in implicit if isinstance(T, Operator))
-    width = int(max([least, *likely, *(E.rank for E in explicit)])) + _OVERSAMPLING
+    is_short = max([term.shape[0] for term in implicit], default=0) < 20_000
+    least = 14 if is_short and max([E.rank for E in explicit], default=0) < 8 else 0
+    likely = [min(T.likely_rank, most) for T in implicit if isinstance(T, Operator)]
+    width = int(max([least, *likely, *[E.rank for E in explicit]])) + _OVERSAMPLING
     pieces: list[Term] = [*implicit, *([stacked(explicit)] if explicit else [])]
     if width > most + _OVERSAMPLING:  # only cancellation could help, and that shows at once
         width, most = 2 * _OVERSAMPLING, _OVERSAMPLING
     basis = _range(pieces, width, _RANGE_SHARE * rtol, _RANGE_SHARE * atol, noise, most)
-    if basis is None:
-        E = stacked([P if isinstance(P, LowRank) else P.factored() for P in pieces])
-        _charge(E.shape, E.rank, 0)
-        left, right = QR(E.U), QR(E.V)
-        W, sizes, Z = svd(matmul(left.R, right.R.T))
-    else:
+    if basis is not None:
         right = QR(_adjoint_times(pieces, basis))
-        W, sizes, Z = svd(right.R.T)
-    norm = float(sizes[0])
-    budget = rtol * norm + atol
-    rank = int(np.count_nonzero(sizes > max(_RANK_SHARE * budget, 3 * noise)))
-    if rank == 0:
-        return EMPTY
-    weights = np.square(sizes[:rank, None] / norm)
-    U = left.expand(W[:, :rank]) if basis is None else matmul(basis, W[:, :rank])
-    V = right.expand(Z[:, :rank])
-    allowed = max(_SUPPORT_SHARE * budget, 2 * noise) / norm
-    U, V = _shortened(U, weights, allowed), _shortened(V, weights, allowed)
-    return LowRank._of(U * sizes[:rank], np.asfortranarray(V), norm)
+        return functools.partial(matmul, basis), svd(right.R.T), right.expand
+    E = stacked([P if isinstance(P, LowRank) else P.factored() for P in pieces])
+    _charge(E.shape, E.rank, 0)
+    left, right = QR(E._U), QR(E._V)
+    return left.expand, svd(matmul(left.R, right.R.T)), right.expand
 
 
 def rough_norm(terms: Sequence[Term]) -> float:
@@ -97,7 +127,10 @@ def rough_norm(terms: Sequence[Term]) -> float:
 
 
 def joint_shape(terms: Sequence[Term]) -> tuple[int, int]:
-    rows, columns = map(max, zip(*[term.shape for term in terms], strict=True))
+    rows = columns = 0
+    for term in terms:
+        height, length = term.shape
+        rows, columns = max(rows, height), max(columns, length)
     return rows, columns
 
 
@@ -118,9 +151,12 @@ def _include(terms: list[LowRank], new: LowRank) -> None:
 
 
 def _shortened(Q: Array, weights: Array, allowed: float) -> Array:
-    """Q less the last rows that weigh `allowed` at most, given squared weights of its columns."""
+    """Q less the last rows that weigh `allowed` at most, given the weights of its columns."""
+    if abs(Q[-1, 0]) > allowed:
+        return Q
     squares = np.square(np.abs(Q) if Q.dtype.kind == "c" else Q)
-    return Q[: max(len(Q) - droppable(matmul(squares, weights)[::-1, 0], allowed**2), 1)]
+    spare = droppable(matmul(squares, np.square(weights)[:, None])[::-1, 0], allowed**2)
+    return Q[: max(len(Q) - spare, 1)]
 
 
 def _range(

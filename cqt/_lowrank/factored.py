@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any
 
@@ -233,13 +234,18 @@ class Full(LowRank):
         )
 
 
+@functools.cache
+def _identity(n: int) -> Array:
+    return frozen(np.eye(n, order="F"))
+
+
 def from_block(X: Array) -> LowRank:
     """Every entry exactly as it is."""
     if min(X.shape) > _KEPT_WIDTH:
         return Full.of(X)
     if len(X) < X.shape[1]:
-        return LowRank._of(np.eye(len(X), order="F"), X.T.view())
-    return LowRank._of(X.view(), np.eye(X.shape[1], order="F")) if X.size else EMPTY
+        return LowRank._of(_identity(len(X)), X.T.view())
+    return LowRank._of(X.view(), _identity(X.shape[1])) if X.size else EMPTY
 
 
 EMPTY = LowRank._of(np.zeros((0, 0)), np.zeros((0, 0)), 0.0)

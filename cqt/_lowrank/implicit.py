@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cqt._kernels.arrays import resized, tail_sums
+from cqt._kernels.arrays import resized
 from cqt._kernels.convolution import hankel_block, hankel_product
 from cqt._kernels.dense import absolute_sum
 from cqt._lowrank.factored import LowRank, from_block
@@ -44,11 +44,13 @@ class HankelProduct(NamedTuple):
         """Less the rows, columns and inner terms that weigh `allowance` at most, in all."""
         if max(self.block) <= _WORTH_CROPPING:
             return self
-        left, right = tail_sums(np.abs(self.left)), tail_sums(np.abs(self.right))
+        left, right = np.abs(self.left[::-1]).cumsum(), np.abs(self.right[::-1]).cumsum()
         share, k = allowance / 3, self.rank
-        rows = min(self.block[0], int(np.count_nonzero(left * right[0] > share)))
-        columns = min(self.block[1], int(np.count_nonzero(right * left[0] > share)))
-        rank = int(np.count_nonzero(left[:k] * right[:k] > share))
+        rows = min(self.block[0], len(left) - int((left * right[-1]).searchsorted(share, "right")))
+        columns = min(
+            self.block[1], len(right) - int((right * left[-1]).searchsorted(share, "right"))
+        )
+        rank = k and k - int((left[-k:] * right[-k:]).searchsorted(share, "right"))
         return HankelProduct(self.left, self.right, (rows, columns), rank, self.frame)
 
     def factored(self) -> LowRank:

@@ -33,7 +33,7 @@ from cqt._options import current, options
 from cqt._progress import logger
 from cqt._symbols.symbol import Symbol
 from cqt._types import Array
-from cqt._work import within
+from cqt._work import FLOP, STEP, within
 
 T = TypeVar("T")
 Guess: TypeAlias = Callable[[], Symbol | None]
@@ -115,7 +115,7 @@ def _economically(dense: Callable[..., Array], operands: Sequence[Parts], symbol
             raise overflow()
         with contextlib.suppress(QTError, ValueError), held_doubts():
             with options(max_symbol_length=8 * max(X.shape)):
-                a = symbol()
+                a = within(20 * STEP + 2 * FLOP * max(X.shape) ** 3, symbol)
             return with_symbol(X, a)
     return from_array(X)
 

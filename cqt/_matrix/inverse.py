@@ -119,7 +119,9 @@ def _backward_error(A: Parts, X: Parts) -> float:
     rows = max(A.top.shape[0], X.top.shape[0] + A.bandwidths[0], 8)
     probes = gaussian(A.shape[0] if A.is_finite else rows, 2, seed=1)
     residual = padded_sum(transpose_times(X, transpose_times(A, probes)), -probes)
-    return float(column_norms(residual).max() / math.sqrt(len(probes)) / A.size() / X.size())
+    return float(
+        max(column_norms(residual).tolist()) / math.sqrt(len(probes)) / A.size() / X.size()
+    )
 
 
 def _refined(A: Parts, X: Parts, tol: float) -> tuple[Parts, float]:

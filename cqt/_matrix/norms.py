@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from cqt._kernels.arrays import column_norms
-from cqt._kernels.dense import QR, inner, matmul
-from cqt._lowrank.factored import LowRank
+from cqt._kernels.dense import inner, matmul
+from cqt._lowrank.factored import Full, LowRank
 from cqt._matrix.apply import toeplitz_times
 from cqt._matrix.entries import leading, section
 from cqt._matrix.parts import Parts
@@ -28,12 +28,25 @@ def gauge(A: Parts) -> float:
         values = sample(a.coefficients, 0, grid_size(2 * len(a.coefficients)))
         band = float(np.abs(values).max())
     if corner > 2 * band:
-        corner = max(min(_longest_row(E), _longest_row(E._transposed())) for E in (A.top, A.bottom))
+        corner = max(_shorter_line(A.top, band), _shorter_line(A.bottom, band))
     return max(band + A.limit_norm(), corner)
 
 
-def _longest_row(E: LowRank) -> float:
-    return float(column_norms(matmul(QR(E.V).R, E.U.T)).max()) if E.rank else 0.0
+def _shorter_line(E: LowRank, enough: float) -> float:
+    """The length of the longest row, or of the longest column if that is less and it matters."""
+    if not (E.rank and (norm := E._norm())):
+        return 0.0
+    if isinstance(E, Full):
+        X = E._block(slice(None), slice(None))
+        return float(min(column_norms(X).max(), column_norms(X.T).max()))
+    with np.errstate(all="ignore"):
+        lines = [math.inf]
+        for X, Y in ((E._U / norm, E._V), (E._V, E._U / norm)):
+            squares = np.einsum("ik,ik->i", matmul(X, matmul(Y.T, Y.conj())), X.conj()).real
+            lines.append(norm * math.sqrt(peak) if 0 < (peak := squares.max()) < math.inf else norm)
+            if lines[-1] <= enough:
+                break
+    return min(lines)
 
 
 def infinity_norm(A: Parts) -> float:

@@ -6,13 +6,14 @@ import math
 import numpy as np
 
 from cqt._kernels.arrays import resized, smooth_step
-from cqt._kernels.dense import matmul
+from cqt._kernels.convolution import convolution_block
+from cqt._kernels.dense import absolute_sum, matmul
 from cqt._lowrank.compression import Term
-from cqt._lowrank.factored import EMPTY, Full, LowRank
+from cqt._lowrank.factored import EMPTY, Full, LowRank, from_block
 from cqt._lowrank.implicit import HankelProduct, toeplitz_term
 from cqt._matrix.apply import row_sums, times, toeplitz_times, transpose_times
 from cqt._matrix.entries import leading, toeplitz_block
-from cqt._matrix.parts import Parts
+from cqt._matrix.parts import SEMI_INFINITE, Parts
 from cqt._matrix.truncation import Draft, most_rank
 from cqt._options import check_dense_size, current
 from cqt._symbols.symbol import Symbol, symbol_sum
@@ -21,10 +22,14 @@ from cqt._work import FLOP, STEP, charge
 
 # Up to this size, a product has little rank to save.
 _SMOOTHED = 150
+# Up to this size, a corner is cheaper whole than as factors.
+_SMALL = 16
 
 
 def product(A: Parts, B: Parts) -> Draft:
     shape = A.shape[0], B.shape[1]
+    if A.shape == B.shape == SEMI_INFINITE and (draft := _small_product(A, B)):
+        return draft
     if A.is_zero or B.is_zero:
         return Draft(shape, [Symbol._of(np.zeros(1, np.result_type(A.dtype, B.dtype)))])
     # An overflow shows in the scales of the draft, where truncation reports it.
@@ -42,6 +47,36 @@ def product(A: Parts, B: Parts) -> Draft:
         if draft.limits:
             draft.limit_scale = A.symbol._norm * B.limit_norm() + A.limit_norm() * B.size()
     return draft
+
+
+def _small_product(A: Parts, B: Parts) -> Draft | None:
+    """The same by a few small arrays, if bands and corners are short and of ordinary size."""
+    a, b, E, F = A.symbol, B.symbol, A.top, B.top
+    below, above = max(-a._lowest, 0), max(b.highest, 0)
+    (e_rows, e_columns), (f_rows, f_columns) = E.shape, F.shape
+    rows, columns = max(e_rows, f_rows + below), max(f_columns, e_columns + above)
+    lengths = len(a._coefficients), len(b._coefficients), abs(a._lowest), abs(b._lowest)
+    if not 0 < min(rows, columns) <= max(rows, columns, e_columns, f_rows, *lengths) <= _SMALL:
+        return None
+    left, right, inner = E._norm(), F._norm(), min(below, above)
+    scale = a._norm * right + left * (b._norm + right)
+    if (
+        len(A.limit)
+        or len(B.limit)
+        or not 0 < scale <= (a._norm + left) * (b._norm + right) < 1e300
+    ):
+        return None
+    # Both bands, with the columns and the rows before the first, which make the Hankel term.
+    P = convolution_block(a._coefficients[::-1], a.highest + inner, rows, inner + f_rows)
+    Q = convolution_block(b._coefficients, inner - b._lowest, columns, inner + e_columns).T
+    corner, other = E._U.dot(E._V.T), F._U.dot(F._V.T)
+    K = P[:, :inner].dot(-Q[:inner]).astype(np.result_type(P, Q, corner, other), copy=False)
+    scale += absolute_sum(K.ravel())
+    K[:, :f_columns] += P[:, inner:].dot(other)
+    K[:e_rows] += corner.dot(Q[inner:])
+    K[:e_rows, :f_columns] += corner[:, :f_rows].dot(other[:e_columns])
+    symbol = Symbol._of(np.convolve(a._coefficients, b._coefficients), a._lowest + b._lowest)
+    return Draft(SEMI_INFINITE, [symbol], [from_block(K)], [], [], a._norm * b._norm, scale)
 
 
 def _decaying_product(A: Parts, B: Parts) -> Draft:

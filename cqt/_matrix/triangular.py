@@ -7,7 +7,7 @@ import functools
 from cqt._kernels.convolution import toeplitz_product
 from cqt._lowrank.implicit import HankelProduct
 from cqt._matrix.apply import toeplitz_times
-from cqt._matrix.parts import SEMI_INFINITE, Parts, clipped
+from cqt._matrix.parts import Parts, clipped
 from cqt._matrix.product import product
 from cqt._matrix.truncation import Draft, truncate
 from cqt._symbols.factorization import Factorization
@@ -65,12 +65,15 @@ class TriangularInverse:
 
     def draft(self) -> Draft:
         """The leading block of the semi-infinite product, whose Hankel term has low rank."""
-        draft = product(Parts(SEMI_INFINITE, self.lower), Parts(SEMI_INFINITE, self.upper))
-        draft.shape = self.size, self.size
-        for k, term in enumerate(draft.top):
-            assert isinstance(term, HankelProduct)
-            block = min(term.shape[0], self.size), min(term.shape[1], self.size)
-            draft.top[k] = term._replace(block=block)
+        lower, upper = self.lower, self.upper
+        draft = Draft(
+            (self.size, self.size), [lower * upper], symbol_scale=lower._norm * upper._norm
+        )
+        left, right = lower.coefficients[-2::-1], upper.coefficients[1:]
+        if len(left) and len(right):
+            block = min(len(left), self.size), min(len(right), self.size)
+            draft.top.append(term := HankelProduct(-left, right, block, min(len(left), len(right))))
+            draft.corner_scale = term.bound()
         return draft
 
     def remainder(self, A: Parts) -> Parts:

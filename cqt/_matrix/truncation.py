@@ -14,7 +14,7 @@ from cqt._lowrank.compression import Term, compress, compress_or_keep, joint_sha
 from cqt._lowrank.factored import EMPTY, LowRank, stacked
 from cqt._lowrank.implicit import toeplitz_term
 from cqt._matrix.apply import times, toeplitz_times
-from cqt._matrix.parts import ALPHA, NO_LIMIT, ZERO, Parts, clipped, corners_meet
+from cqt._matrix.parts import ALPHA, NO_LIMIT, SEMI_INFINITE, ZERO, Parts, clipped, corners_meet
 from cqt._options import current, fits_dense
 from cqt._symbols.symbol import Symbol, symbol_sum
 from cqt._types import EPS, Array, Shape
@@ -73,13 +73,17 @@ def truncate(draft: Draft, tol: float | None = None, atol: float = 0.0) -> Parts
     limit = padded_sum(*draft.limits) if draft.limit_scale else NO_LIMIT
     norm = ALPHA * exact._norm + (float(np.abs(limit).sum()) if len(limit) else 0.0)
     rtol, allowed = _CORRECTION_SHARE * tol, _CORRECTION_SHARE * (tol * norm + atol)
-    top, bottom = _corners(draft, rtol, allowed, draft.corner_scale)
+    is_endless = draft.shape == SEMI_INFINITE
+    if is_endless:
+        top, bottom = compress(draft.top, rtol, allowed, draft.corner_scale), EMPTY
+    else:
+        top, bottom = _corners(draft, rtol, allowed, draft.corner_scale)
     budget = tol * (norm + max(top._norm(), bottom._norm())) + atol
     symbol = exact._truncated(max(_SYMBOL_SHARE * budget / ALPHA, EPS * draft.symbol_scale))
     if len(limit):
         limit = without_tail(limit, max(_LIMIT_SHARE * budget, EPS * draft.limit_scale))
     result = Parts(draft.shape, symbol, top, bottom, limit)
-    if _cancels(result):
+    if not is_endless and _cancels(result):
         return _without_symbol(draft, exact, _CORRECTION_SHARE * tol, atol / 2)._replace(
             limit=limit
         )
@@ -148,9 +152,9 @@ def _overlap_widely(upper: tuple[int, int], lower: tuple[int, int], shape: Shape
 
 def _corners(draft: Draft, rtol: float, atol: float, scale: float) -> tuple[LowRank, LowRank]:
     """Compress the two corners, apart while they are apart and as one when they meet."""
-    tops, bottoms = ([term for term in side if term.rank] for side in (draft.top, draft.bottom))
     shape = draft.shape
     compress = functools.partial(_compress, shape)
+    tops, bottoms = ([term for term in side if term.rank] for side in (draft.top, draft.bottom))
     if not (tops and bottoms):
         E = compress(tops or bottoms, rtol, atol, scale)
         return (E, EMPTY) if tops else (EMPTY, E)

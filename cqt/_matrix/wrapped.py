@@ -7,19 +7,19 @@ or wind, and the band may fill the matrix.
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
 
 from cqt._errors import SingularError
-from cqt._kernels.arrays import column_norms, gaussian, resized, smooth_step
-from cqt._kernels.dense import matmul
+from cqt._kernels.arrays import column_norms, gaussian, smooth_step
 from cqt._lowrank.compression import Term, compress
 from cqt._lowrank.factored import EMPTY, LowRank, stacked
 from cqt._lowrank.implicit import Operator, toeplitz_term
-from cqt._matrix.parts import Parts
+from cqt._matrix.fourier_space import FourierSpace, ResolventSum
+from cqt._matrix.parts import SEMI_INFINITE, Parts
 from cqt._matrix.truncation import Draft, most_rank
 from cqt._options import check_dense_size, current
 from cqt._symbols.symbol import Symbol
@@ -30,8 +30,6 @@ from cqt._work import FLOP, STEP, charge
 # wider one, if they stand far above the rest.
 _NARROW, _NEAR = 24, 8
 _MOST_RANK = 150
-# Complex entries of the work arrays.
-_BATCH = 2**21
 # Random vectors on each side, by which the size of each term is judged.
 _PROBES = 2
 
@@ -113,10 +111,7 @@ class Wrapped:
         smooth = self._smooth_part(rest, self.symbol - near, turn, allowed) if rest._norm else EMPTY
         E = stacked([wrapping(near, n, turn), smooth, A.merged().top])
         check_dense_size(n, 6 * E.rank, "the circulant form")
-        self._ramp = np.exp(1j * self.twist / n * np.arange(n))[:, None]
-        self._is_complex = not self.is_real or isinstance(turn, complex)
-        self._spaces: dict[bool, _Space] = {}
-        self._factors, self.rank = (E.U, E.V), E.rank
+        self._update, self._spaces = E, dict[bool, FourierSpace]()
 
     def _split(self, a: Symbol) -> tuple[Symbol, Symbol, float]:
         """The diagonals that wrap as they are, the others, and the error allowed in those."""
@@ -143,18 +138,14 @@ class Wrapped:
         return compress([term], 0, 4 * allowed, a._norm, min(most_rank((n, n)) * 1.2, _MOST_RANK))
 
     def resolvents(self, poles: Array) -> Resolvents:
-        r, units = self.rank, np.maximum(np.abs(poles), np.abs(self.values).max())
+        r, units = self._update.rank, np.maximum(np.abs(poles), np.abs(self.values).max())
         charge(STEP + FLOP * len(poles) * (self.n * (r + 2) * (8 * r + 400) + 40 * r**3))
-        space = self._space(not poles.imag.any())
-        probes = gaussian(self.n, 2 * _PROBES, seed=2)
-        U = np.hstack([space.U, space.forward(probes[:, :_PROBES])])
-        V = np.hstack([space.V, space.adjoint(probes[:, _PROBES:])])
-        tables = np.concatenate(
-            [
-                space.inner(V, _times_each(U, d)).reshape(V.shape[1], d.shape[1], -1).swapaxes(0, 1)
-                for _, d in space.batches(poles, units, U.shape[1])
-            ]
-        )
+        space, probes = self._space(poles), gaussian(self.n, 2 * _PROBES, seed=2)
+        U = np.hstack([space.U, space.coordinates(probes[:, :_PROBES])])
+        V = np.hstack([space.V, space.coordinates(probes[:, _PROBES:], on_left=True)])
+        U, V = np.asfortranarray(U), np.asfortranarray(V)
+        tables = np.hstack([space.inner(V, X) for X in space.solved(U, poles, units)])
+        tables = tables.reshape(V.shape[1], len(poles), -1).swapaxes(0, 1)
         # How a term splits its size between U and V is arbitrary, and must not sway the pivoting.
         w = column_norms(space.U) + 1e-300
         w = w / w.max(initial=1e-300)
@@ -168,10 +159,11 @@ class Wrapped:
             raise SingularError("the matrix is singular at a pole of the approximation")
         return Resolvents(poles, units, kernels, samples.reshape(len(poles), -1))
 
-    def _space(self, has_real_poles: bool) -> "_Space":
-        is_half = has_real_poles and not self._is_complex and self.twist == math.pi
+    def _space(self, poles: Array) -> FourierSpace:
+        is_half = self.is_real and self.twist == math.pi and not poles.imag.any()
         if is_half not in self._spaces:
-            self._spaces[is_half] = _Space(self.values, self._ramp, self._factors, is_half)
+            U, V = self._update.U, self._update.V
+            self._spaces[is_half] = FourierSpace(self.values, self.twist, U, V, is_half=is_half)
         return self._spaces[is_half]
 
     def function(
@@ -187,117 +179,37 @@ class Wrapped:
 
         With `kept`, only that leading block of the correction, as a semi-infinite draft.
         """
-        n, space = self.n, self._space(not terms.poles.imag.any())
-        values, size = f(self.values), kept or n
+        n, values = self.n, f(self.values)
         peak = float(np.abs(values).max())
         sizes = np.abs(weights) * np.sqrt(np.square(np.abs(terms.samples)).mean(axis=1))
-        used, pieces = sizes > EPS / 30 * peak, float(sizes.sum())
-        terms = Resolvents(*(x[used] for x in terms))
-        kernels = terms.kernels * weights[used, None, None]
-
-        def times(X: Array, flip: bool = False) -> Array:
-            pieces = np.array_split(X, -(-X.shape[1] * n // _BATCH), axis=1)
-            charge(FLOP * n * X.shape[1] * (len(kernels) * self.rank * 32 + 4000))
-            results = (space.apply(terms, kernels, resized(P, n), flip)[:size] for P in pieces)
-            return np.hstack([Y.real if is_real else Y for Y in results])
-
-        rank, dtype = (
-            min(2 * len(kernels) * self.rank, size),
-            np.dtype(float if is_real else complex),
-        )
-        guess = min(len(kernels) * self.rank, 20 + max(self.rank, len(kernels) // 2))
-        update = Operator(
-            times, functools.partial(times, flip=True), (size, size), rank, dtype, guess
-        )
-        # The band of C wraps around. On a grid twice as fine, that of f(a) itself comes out.
-        line = _coefficients(values, self.twist, n)
-        with np.errstate(all="ignore"):
-            natural = (
-                line if kept else _coefficients(f(_values(self.symbol, 2 * n, math.pi)), math.pi, n)
+        used, scale = sizes > EPS / 30 * peak, float(sizes.sum())
+        top: list[Term] = []
+        if used.any():
+            top.append(
+                self._sum(Resolvents(*(x[used] for x in terms)), weights[used], kept or n, is_real)
             )
-        if not np.abs(natural).sum() < 5 * np.abs(line).sum():
-            natural = line
-        line, natural = (line.real, natural.real) if is_real else (line, natural)
+        line = natural = _coefficients(values, self.twist, n)
         if kept:
-            symbol = Symbol._of(line[n - 1 - n // 2 + 1 : n - 1 + n // 2].copy(), 1 - n // 2)
-            symbol = symbol._truncated(0, 2 * EPS * peak / math.sqrt(n))
-            return Draft(
-                (math.inf, math.inf), [symbol], [update], symbol_scale=peak, corner_scale=pieces
-            )
-        top: list[Term] = [update, toeplitz_term(line - natural, (n, n))]
-        symbol = Symbol._of(natural.copy(), 1 - n)._truncated(0, 2 * EPS * peak / math.sqrt(n))
-        return Draft((n, n), [symbol], top, symbol_scale=peak, corner_scale=pieces + 2 * peak)
-
-
-def _times_each(X: Array, d: Array) -> Array:
-    """diag(d[:, j]) X for all j, side by side, in Fortran order."""
-    return (d.T[:, None] * X.T).reshape(-1, len(X)).T
-
-
-class _Space:
-    """The Fourier coordinates in which C is diagonal. Of real vectors, half of them are enough."""
-
-    def __init__(
-        self, values: Array, ramp: Array, factors: tuple[Array, Array], is_half: bool
-    ) -> None:
-        self._n, self._ramp, self._is_half = len(values), ramp, is_half
-        self._values = values[: (self._n + 1) // 2] if is_half else values
-        self._weights = np.full((len(self._values), 1), (1 + is_half) / self._n)
-        if is_half and self._n % 2:  # z = -1 is its own conjugate
-            self._weights[-1] /= 2
-        self.U, self.V = self.forward(factors[0]), self.adjoint(factors[1])
-
-    def _scaled(self, X: Array) -> Array:
-        return np.asfortranarray(X[: len(self._values)] * np.sqrt(self._weights))
-
-    def forward(self, X: Array) -> Array:
-        return self._scaled(
-            scipy.fft.fft((resized(X, self._n) * self._ramp.conj()).T, overwrite_x=True).T
-        )
-
-    def adjoint(self, X: Array) -> Array:
-        """For vectors that stand on the left."""
-        return self._scaled(
-            scipy.fft.ifft((resized(X, self._n) * self._ramp).T, norm="forward", overwrite_x=True).T
-        )
-
-    def inner(self, V: Array, X: Array) -> Array:
-        if not self._is_half:
-            return matmul(V.T, X)
-        return matmul(V.T.conj().view(float), X.T.view(float).T)
-
-    def _combined(self, X: Array, coefficients: Array) -> Array:
-        if not self._is_half or coefficients.dtype.kind == "c":
-            return matmul(X, coefficients)
-        return matmul(X.T.view(float).T, coefficients).T.view(complex).T
-
-    def batches(self, poles: Array, units: Array, width: int) -> Iterator[tuple[slice, Array]]:
-        """The diagonals of unit · (C - z)⁻¹, as columns."""
-        count = max(_BATCH // (len(self._values) * max(width, 1)), 1)
-        for k in range(0, len(poles), count):
-            part = slice(k, k + count)
-            yield part, (units[part, None] / (self._values - poles[part, None])).T
-
-    def apply(self, terms: Resolvents, kernels: Array, X: Array, flip: bool) -> Array:
-        """The sum of the terms times X, or its transpose times X."""
-        if self._is_half and (X.dtype.kind == "c" or kernels.dtype.kind == "c"):
-            if X.dtype.kind == "c":
-                return self.apply(terms, kernels, X.real, flip) + 1j * self.apply(
-                    terms, kernels, X.imag, flip
-                )
-            return self.apply(terms, kernels.real, X, flip) + 1j * self.apply(
-                terms, kernels.imag, X, flip
-            )
-        left, right = (self.V, self.U) if flip else (self.U, self.V)
-        Z, r = (self.adjoint if flip else self.forward)(X), left.shape[1]
-        Y = np.zeros_like(Z)
-        for part, d in self.batches(terms.poles, terms.units, r):
-            K = kernels[part].swapaxes(1, 2) if flip else kernels[part]
-            middle = K @ self.inner(Z, _times_each(right, d)).T.reshape(len(K), r, X.shape[1])
-            Y += self._combined(_times_each(left, d), middle.reshape(-1, X.shape[1]))
-        Y *= np.sqrt(self._weights)
-        if flip:
-            Y = scipy.fft.fft(Y.T, self._n, overwrite_x=True).T * self._ramp.conj()
+            natural = line * (2 * np.abs(np.arange(1 - n, n)) < n)
         else:
-            Y = scipy.fft.ifft(Y.T, self._n, norm="forward", overwrite_x=True).T * self._ramp
-        return Y.real if self._is_half else Y
+            # The band of f(C) wraps around. On a grid twice as fine, that of f(a) itself comes out.
+            finer = _coefficients(f(_values(self.symbol, 2 * n, math.pi)), math.pi, n)
+            if np.abs(finer).sum() < 5 * np.abs(line).sum():
+                natural, scale = finer, scale + 2 * peak
+                top.append(toeplitz_term((line - finer).real if is_real else line - finer, (n, n)))
+        symbol = Symbol._of((natural.real if is_real else natural).copy(), 1 - n)
+        symbol = symbol._truncated(0, 2 * EPS * peak / math.sqrt(n))
+        return Draft(SEMI_INFINITE if kept else (n, n), [symbol], top, [], [], peak, scale)
+
+    def _sum(self, terms: Resolvents, weights: Array, size: int, is_real: bool) -> Operator:
+        kernels, count, r = terms.kernels * weights[:, None, None], len(weights), self._update.rank
+        total = ResolventSum(self._space(terms.poles), terms.poles, terms.units, kernels)
+
+        def times(X: Array, transposed: bool = False) -> Array:
+            charge(FLOP * self.n * X.shape[1] * (32 * count * r + 4000))
+            return total.times(X, transposed=transposed, rows=size, is_real=is_real)
+
+        dtype, likely = np.dtype(float if is_real else complex), 20 + max(r, count // 2)
+        rank = min(2 * count * r, size)
+        pair = times, functools.partial(times, transposed=True)
+        return Operator(*pair, (size, size), rank, dtype, min(count * r, likely))

@@ -3,6 +3,7 @@
 import cmath
 import math
 from collections.abc import Callable
+from types import ModuleType
 
 import numpy as np
 import scipy.fft
@@ -23,16 +24,28 @@ def grid_size(least: float) -> int:
     return 1 << max(math.ceil(math.log2(max(least, 1))), 6)
 
 
+def _library(size: int) -> ModuleType:
+    """NumPy's transforms start sooner, and SciPy's run faster."""
+    return np.fft if size <= 1024 else scipy.fft
+
+
 def sample(coefficients: Array, lowest: int, size: int) -> Array:
     """The values at exp(2πik/size), for a size no less than the number of coefficients."""
     padded = np.zeros(size, coefficients.dtype)
-    padded[(lowest % size + np.arange(len(coefficients))) % size] = coefficients
-    return scipy.fft.ifft(padded, norm="forward")
+    start = lowest % size
+    padded[start : start + len(coefficients)] = coefficients[: size - start]
+    padded[: max(start + len(coefficients) - size, 0)] = coefficients[size - start :]
+    return evaluated(padded)
+
+
+def evaluated(series: Array) -> Array:
+    """The same from rows that are as long as the grid."""
+    return _library(series.size).ifft(series, norm="forward")
 
 
 def interpolate(values: Array) -> Array:
     """The inverse of `sample`: entry k, also for negative k, belongs to z**k."""
-    return scipy.fft.fft(values, norm="forward")
+    return _library(values.size).fft(values, norm="forward")
 
 
 def vanishing(angle: float | None = None) -> SingularError:

@@ -6,15 +6,23 @@ import dataclasses
 import math
 
 import numpy as np
-import scipy.fft
 import scipy.linalg
+from scipy.linalg import blas
 
 from cqt._errors import SingularError, SizeLimitError
 from cqt._kernels.arrays import droppable, resized
 from cqt._kernels.convolution import convolve
 from cqt._kernels.dense import lu_solver
 from cqt._options import check_symbol_length, current, fits_dense
-from cqt._symbols.circle import grid_size, interpolate, sample, survey, vanishing, winding_number
+from cqt._symbols.circle import (
+    evaluated,
+    grid_size,
+    interpolate,
+    sample,
+    survey,
+    vanishing,
+    winding_number,
+)
 from cqt._symbols.series import kept_range, series_reciprocal
 from cqt._types import EPS, Array, Size
 from cqt._work import FLOP, STEP, charge
@@ -58,7 +66,7 @@ def factorize(coefficients: Array, lowest: int) -> Factorization:
         raise vanishing()
     a, degree = coefficients / norm, len(coefficients) - 1
     has_constant = lowest <= 0 <= lowest + degree
-    size = grid_size(4 * len(a))
+    size = grid_size(max(4 * len(a), 128))
     result = (
         (_cepstrum(a, lowest, size) or _cepstrum(a, lowest, 2 * size)) if has_constant else None
     )
@@ -111,26 +119,30 @@ def _cepstrum(a: Array, lowest: int, size: int) -> Factorization | None:
     """Split log a into its two halves and exponentiate. None if this grid does not resolve it."""
     charge(STEP + 15e3 * FLOP * size)
     values = sample(a, lowest, size)
-    moduli = np.abs(values)
+    moduli, logarithm = np.abs(values), np.empty(size, complex)
     if moduli.min() <= 4 * EPS:
         raise vanishing(2 * math.pi * moduli.argmin() / size)
-    angles = np.angle(values)
-    jumps = np.rint(np.diff(angles, append=angles[0]) / (2 * math.pi)).cumsum()
-    if jumps[-1]:
-        return None
-    angles[1:] -= 2 * math.pi * jumps[:-1]
-    logarithm = np.log(moduli) + 1j * angles
+    angles = np.arctan2(values.imag, values.real)
+    if np.abs(angles).max() >= math.pi / 2:
+        jumps = np.rint(np.diff(angles, append=angles[0]) / (2 * math.pi)).cumsum()
+        if jumps[-1]:
+            return None
+        angles[1:] -= 2 * math.pi * jumps[:-1]
+    logarithm.real, logarithm.imag = np.log(moduli), angles
     series = interpolate(logarithm)
-    rounding = 2 * EPS * math.sqrt(np.mean(moduli**-2.0 + np.abs(logarithm) ** 2))
-    noise = np.abs(series[3 * size // 8 : 5 * size // 8])
-    if noise.max() > rounding:
+    rounding = (
+        2 * EPS * math.hypot(blas.dnrm2(1 / moduli), blas.dznrm2(logarithm)) / math.sqrt(size)
+    )
+    half, noise = size // 2, np.abs(series[3 * size // 8 : 5 * size // 8]).max()
+    if noise > rounding:
         return None
     # l is read backwards, so that both factors become series in ascending powers.
-    halves = np.stack([series[: size // 2], np.append(0, series[: size // 2 : -1])])
-    for half in halves:
-        # Noise left in the logarithm would give the reciprocal a false tail.
-        half[len(half) - droppable(np.maximum(abs(half[::-1]) - 2 * noise.max(), 0), EPS / 2) :] = 0
-    pair = np.exp(scipy.fft.ifft(halves, size, norm="forward"))
+    halves = np.zeros((2, size), complex)
+    halves[0, :half], halves[1, 1:half] = series[:half], series[:half:-1]
+    # Noise left in the logarithm would give the reciprocal a false tail.
+    tails = np.maximum(np.abs(halves[:, half - 1 :: -1]) - 2 * noise, 0).cumsum(axis=1)
+    halves[:, half - 1 :: -1] *= tails > EPS / 2
+    pair = np.exp(evaluated(halves))
     rows = interpolate(np.concatenate([pair, 1 / pair]))
     u, l, inverse_u, inverse_l = rows if a.dtype.kind == "c" else rows.real
     u, l = u[: lowest + len(a)].copy(), l[: 1 - lowest].copy()
@@ -144,11 +156,11 @@ def _cepstrum(a: Array, lowest: int, size: int) -> Factorization | None:
 
 
 def _decayed(series: Array, rounding: float) -> Array | None:
-    sizes = np.abs(series)
-    noise = sizes[-len(series) // 4 :]
-    if noise.max() > rounding * sizes.max():
+    sizes = np.abs(series[::-1])
+    noise, total = sizes[: len(series) // 4].max(), sizes.sum()
+    if noise > rounding * sizes.max():
         return None
-    return series[: kept_range(series, EPS * sizes.sum(), noise.max())[1]].copy()
+    return series[: len(series) - droppable(np.maximum(sizes - noise, 0), EPS * total)].copy()
 
 
 def _residual(a: Array, u: Array, l: Array) -> tuple[Array, float]:

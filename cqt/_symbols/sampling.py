@@ -61,9 +61,12 @@ def composed_coefficients(
     powers, nudge = lowest + np.arange(len(a)), 2 * EPS * np.abs(a).sum()
 
     def values(size: int, turn: float) -> tuple[Array, float]:
-        points = sample(a * np.exp(1j * turn * powers), lowest, size)
+        points = sample(a * np.exp(1j * turn * powers) if turn else a, lowest, size)
         result = evaluate(f, points)
-        return result, float(column_norms(evaluate(f, points + nudge) - result)) / math.sqrt(size)
+        # The values that are too small to add any noise are not tried again.
+        loud = np.flatnonzero((sizes := np.abs(result)) >= EPS * sizes.max())
+        change = evaluate(f, points[loud] + nudge) - result[loud]
+        return result, float(column_norms(change)) / math.sqrt(size)
 
     return adaptive_series(values, grid_size(4 * max(-lowest, lowest + len(a))), is_confirmed)
 
@@ -74,11 +77,13 @@ def adaptive_series(sampler: Sampler, size: int, is_confirmed: bool = True) -> t
     previous = math.inf
     while True:
         values, noise = sampler(size, 0.0)
-        series = np.fft.fftshift(interpolate(values))
-        powers = np.arange(size) - size // 2
-        norm = float(column_norms(series))
-        outer = np.abs(series[np.abs(powers) >= 3 * size // 8])
-        error = 2 * float(column_norms(outer))
+        series = interpolate(values)
+        outer = np.abs(series[3 * size // 8 : 5 * size // 8 + 1])
+        series, powers = (
+            np.concatenate([series[size // 2 :], series[: size // 2]]),
+            np.arange(size) - size // 2,
+        )
+        norm, error = float(column_norms(series)), 2 * float(column_norms(outer))
         # The points themselves are rounded, which costs the more the faster the function turns.
         rounding = noise + EPS * (4 * norm + float(column_norms(powers * series)))
         level = size >= _PLATEAU_SIZE and 0.8 * previous < error < 1e-6 * norm
@@ -98,7 +103,8 @@ def adaptive_series(sampler: Sampler, size: int, is_confirmed: bool = True) -> t
                 f"{error / (norm or 1):.0e}); the function must be smooth on the unit circle, or "
                 "raise cqt.options(max_symbol_length=...)"
             )
-        size, previous = size * (2 if size < _PLATEAU_SIZE else 4), error
+        is_far = size >= _PLATEAU_SIZE or (size < 512 and error > 1e-2 * norm)
+        size, previous = size * (4 if is_far else 2), error
     if error > 100 * max(rounding, tol * norm):
         warn_accuracy(f"the values of the function carry noise of relative size {error / norm:.0e}")
     if column_norms(series.imag) <= 2 * max(error, rounding):

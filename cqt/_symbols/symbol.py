@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -228,7 +229,10 @@ class Symbol:
 
     def _reflected(self, shift: int = 0) -> Symbol:
         """z**shift a(1/z)."""
-        return Symbol._of(self._coefficients[::-1], shift - self.highest, self._norm)
+        other = object.__new__(Symbol)
+        other._coefficients, other._norm = self._coefficients[::-1], self._norm
+        other._lowest = shift - self.highest if self._norm else 0
+        return other
 
     def _clipped(self, first: Size, last: Size) -> Symbol:
         """Only the powers first, ..., last."""
@@ -238,6 +242,8 @@ class Symbol:
         return Symbol._of(self._range(first, last), first)
 
     def _truncated(self, budget: float, noise: float = 0.0) -> Symbol:
+        if min(abs(self._coefficients[0]), abs(self._coefficients[-1])) > budget + noise:
+            return self
         start, stop = kept_range(self._coefficients, budget, noise)
         if stop - start == len(self._coefficients):
             return self
@@ -261,13 +267,19 @@ def as_symbol(value: Any, name: str) -> Symbol:
 def symbol_sum(symbols: Sequence[Symbol]) -> Symbol:
     if len(symbols) == 1:
         return symbols[0]
-    terms = [a for a in symbols if a._norm]
-    lowest = min((a.lowest for a in terms), default=0)
-    length = max((a.highest for a in terms), default=0) - lowest + 1
-    check_symbol_length(length, "the sum")
-    total = np.zeros(length, np.result_type(*(a.dtype for a in symbols)))
-    if not sum([a._norm for a in terms]) < np.inf:
+    lowest, stop, bound, dtype = math.inf, -math.inf, 0.0, symbols[0]._coefficients.dtype
+    for a in symbols:
+        dtype = a._coefficients.dtype if a._coefficients.dtype.kind == "c" else dtype
+        if a._norm:
+            lowest, stop = min(lowest, a._lowest), max(stop, a._lowest + len(a._coefficients))
+            bound += a._norm
+    if not bound:
+        return Symbol._of(np.zeros(1, dtype))
+    if not bound < math.inf:
         raise overflow()
-    for a in terms:
-        total[a._lowest - lowest : a.highest - lowest + 1] += a._coefficients
-    return Symbol._of(total, lowest)
+    check_symbol_length(stop - lowest, "the sum")
+    first, total = int(lowest), np.zeros(int(stop - lowest), dtype)
+    for a in symbols:
+        if a._norm:
+            total[a._lowest - first : a._lowest - first + len(a._coefficients)] += a._coefficients
+    return Symbol._of(total, first)

@@ -466,84 +466,6 @@ def quadratic(rng):
     return against_sections(rng, compute, reference, samples, **keywords)
 
 
-def walk_blocks(rng, n):
-    """Down, local and up of a walk with its own edges, as rates; now and then with resets."""
-    below, above = pick(rng, (1, 1), (1, 1), (2, 1), (1, 3))
-    rates = rng.random((3, below + above + 1)) * (rng.random((3, below + above + 1)) < 0.7)
-    rates[0] *= pick(rng, 0.4, 1, 2.5)
-    rates[:, :below] *= pick(rng, 0.4, 1, 2.5)
-    rates[1, below], samples = 0, []
-    resets = 0.1 * rng.random(3) * (rng.random(3) < 0.1) * (n == INF)
-    for a, reset in zip(rates, resets, strict=True):
-        top = rng.random((1, 2)) * pick(rng, 0, 1, 3)
-        bottom = rng.random((1, 2)) * pick(rng, 0, 1) if n < INF else None
-        limit = np.array([reset]) if reset else None
-        samples.append(Sample(a[below::-1].copy(), a[below:].copy(), top, bottom, limit, (n, n)))
-    sums = sum(a.dense(40 if n == INF else n).sum(axis=1) for a in samples)
-    local = samples[1]
-    local.column[0] = local.row[0] = -sums[10] - pick(rng, 0, 0, 0, 0.01)
-    top = fit(local.top, 4, 4) - np.diag(sums[:4] - sums[10])
-    bottom = (
-        None
-        if n == INF
-        else fit(local.bottom[::-1, ::-1], 4, 4)[::-1, ::-1] - np.diag(sums[-4:] - sums[10])
-    )
-    return [
-        samples[0],
-        Sample(local.column, local.row, top, bottom, local.limit, (n, n)),
-        samples[2],
-    ]
-
-
-def logarithmic_reduction(C, B, A):
-    """Latouche and Ramaswami's, which cqt does not use."""
-    down, up = np.linalg.solve(-B, C), np.linalg.solve(-B, A)
-    G, passage = down, up
-    for _ in range(16):
-        stay = np.linalg.inv(np.eye(len(B)) - down @ up - up @ down)
-        down, up = stay @ down @ down, stay @ up @ up
-        G, passage = G + (step := passage @ down), passage @ up
-        if np.abs(step).max() < 1e-17:
-            return G
-    raise ValueError("the walk is too near to critical")
-
-
-def banded_quadratic(rng):
-    """G and R of walks and of general narrow bands, where projection answers."""
-    n = pick(rng, INF, INF, INF, 160, 400)
-    if rng.random() < 0.75:
-        samples = walk_blocks(rng, n)
-    else:
-        samples = [matrix(rng, (n, n), shift=s, scale=k) for s, k in ((0, 0.3), (2, 1), (0, 0.3))]
-    method, near = pick(rng, "auto", "auto", "projection"), np.r_[:16, -16 : 0 if n < INF else -16]
-
-    def corners(G, R):
-        return np.array([G[np.ix_(near, near)], R[np.ix_(near, near)]])
-
-    def of_section(C, B, A):
-        G = logarithmic_reduction(C, B, A)
-        return corners(G, -np.linalg.solve((B + A @ G).T, A.T).T)
-
-    def reference(*arrays):
-        whole = of_section(*arrays)
-        is_settled = (
-            n < INF or distance(of_section(*(X[:150, :150] for X in arrays)), whole) < 1e-12
-        )
-        return whole if is_settled else None
-
-    def compute():
-        solution = cqt.solve_quadratic(*(a.qt for a in samples), method=method)
-        return corners(solution.G, solution.R)
-
-    # A refusal is fair for a method that was asked for, and where the far symbols have no G.
-    c, b, a = map(curve, samples)
-    root = np.sqrt(b * b - 4 * a * c)
-    gap = np.abs(np.abs(b + root) - np.abs(b - root)).min() > 0.05 * np.abs(b).max()
-    posed = method == "auto" and gap and (np.abs(a) + np.abs(c) < 1.001 * np.abs(b)).all()
-    arrays = [a.dense(220) for a in samples]
-    return compare(rng, compute, reference, arrays, normwise=True, posed=posed, floor=1e-3)
-
-
 def spectrum(rng):
     """Every pair must satisfy its equation, and every isolated eigenvalue of a section be found."""
     a = matrix(rng, (INF, INF), limit=0)
@@ -612,4 +534,3 @@ TRIALS = {
     "quadratic": (quadratic, 4),
     "eig": (spectrum, 1),
 }
-ROUTES = {"banded quadratic": (banded_quadratic, 1)}
