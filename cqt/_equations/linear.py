@@ -29,6 +29,7 @@ from cqt._residuals import check_residual
 from cqt._spectrum.outline import outliers
 from cqt._symbols.symbol import Symbol
 from cqt._types import EPS, Array, quiet_underflow
+from cqt._work import charge
 
 # Up to the first size the dense solver is faster; up to the second, where the symbol curves touch.
 _SMALL, _DENSE = 150, 1500
@@ -177,7 +178,11 @@ def _structured(kernel: Kernel, A: QT, B: QT, C: QT, n: float) -> QT:
     tol, scale = current().tol, kernel.size(size(A), size(B))
     isolated = outliers(A), outliers(B)
     _require_gap(kernel, *isolated, 1e-13 * scale)
-    curves = _curves(kernel, A, B, n)
+    try:
+        curves = _curves(kernel, A, B, n)
+    except SingularError:
+        charge(math.inf)  # finite spectra may still be apart, as the dense route will see
+        raise
     contracts = _contracts(kernel, *(np.append(*p) for p in zip(curves, isolated, strict=True)))
     with options(max(tol / 16, 1e-16)):
         try:

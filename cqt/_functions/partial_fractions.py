@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
-from cqt._errors import ConvergenceError, QTError
+from cqt._errors import ConvergenceError, QTError, SingularError
 from cqt._kernels.arrays import column_norms, gaussian, padded_sum
+from cqt._kernels.dense import inner
 from cqt._lowrank.compression import TooWide
-from cqt._lowrank.factored import EMPTY
+from cqt._lowrank.factored import EMPTY, LowRank, stacked
 from cqt._matrix.apply import is_hermitian, times
+from cqt._matrix.linear_system import Solver
 from cqt._matrix.norms import infinity_norm
 from cqt._matrix.parts import Parts
 from cqt._matrix.truncation import Draft, truncate
@@ -79,7 +81,7 @@ def stiff_exponential(A: Parts) -> Parts | None:
     if decay_length(lambda z: np.exp(z - top), a, n / 8) < n / 8:
         return None
     with contextlib.suppress(TooWide, QTError), np.errstate(all="ignore"):
-        form = Wrapped(A)
+        form = Wrapped(A, has_real_poles=False)
         points = _numerical_range(A, form.values)
         shift = float(points.real.max())
         for count in _TALBOT_NODES if abs(shift) < 600 else ():
@@ -146,13 +148,42 @@ def fractional(A: Parts, t: complex | None) -> Parts | None:
     length = decay_length(lambda z: z**-0.5, a, min(n / 4, current().max_symbol_length / 4))
     with contextlib.suppress(TooWide, QTError), np.errstate(all="ignore"):
         if 2 * extent + 4 * length >= n:
-            return _by_quadrature(A, A, t, 0) if n < math.inf else None
+            return _of_whole(A, t) if n < math.inf else None
         kept = int(extent + length)
         size = 2 * scipy.fft.next_fast_len((kept + int(length)) // 2 + 8)
         ends = [A, A.flipped()] if A.is_finite else [A]
         top, *bottom = (_by_quadrature(X.corner(), X.corner((size, size)), t, kept) for X in ends)
         return Parts(A.shape, top.symbol, top.top, bottom[0].top if bottom else EMPTY)
     return None
+
+
+def _of_whole(A: Parts, t: complex | None) -> Parts:
+    """A simple eigenvalue 0, as of a Laplacian with free ends, is moved away and back again."""
+    try:
+        return _by_quadrature(A, A, t, 0)
+    except SingularError:
+        if t is None or t.real <= 0:
+            raise
+    right, left = (_null_vector(X) for X in (A, A.transposed()))
+    if not abs(overlap := inner(left, right).item()) > 1e-3:
+        raise ConvergenceError("the eigenvalue 0 is ill-conditioned")
+    shift = A.size() / 4
+    B = Parts(
+        A.shape, A.symbol, stacked([A.merged().top, LowRank._of(right * (shift / overlap), left)])
+    )
+    result = Draft.of(_by_quadrature(B, B, t, 0))
+    result.add_outer(right * (-(shift**t) / overlap), left)
+    return truncate(result)
+
+
+def _null_vector(A: Parts) -> Array:
+    solve = Solver(A._replace(symbol=A.symbol + 1000 * EPS * A.size())).unchecked
+    x = gaussian(A.shape[0], 1)
+    for _ in range(5):
+        x = (y := solve(x)) / column_norms(y)
+    if not column_norms(times(A, x))[0] <= 8 * EPS * A.size():
+        raise ConvergenceError("an eigenvalue is too near to 0")
+    return x
 
 
 def _by_quadrature(A: Parts, section: Parts, t: complex | None, kept: int) -> Parts:
@@ -165,7 +196,7 @@ def _by_quadrature(A: Parts, section: Parts, t: complex | None, kept: int) -> Pa
     at_zero = form.resolvents(np.zeros(1))
     inverse = 1 / np.abs(form.values).min() + np.abs(at_zero.samples).max() / at_zero.units[0] ** 2
     if not inverse * A.size() * EPS < 1e-3:
-        raise ConvergenceError("the matrix is too near to singular")
+        raise SingularError("the matrix is too near to singular")
     low, high = -math.log(inverse) - 1, math.log(A.size()) + 1
     tails = [math.log(digits / (1 + min(side * power.real, 0))) for side in (1, -1)]
     # The integrand is analytic in a strip that the spectrum narrows, and so do the tails.

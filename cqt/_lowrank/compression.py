@@ -122,7 +122,7 @@ def rough_norm(terms: Sequence[Term]) -> float:
     if not (terms := [term for term in terms if term.rank and 0 not in term.shape]):
         return 0.0
     probes = gaussian(joint_shape(terms)[1], 3)
-    sketch = padded_sum(*(term._times(probes) for term in terms))
+    sketch = _times(terms, probes)
     return float(svd(_adjoint_times(terms, QR(sketch).basis(min(sketch.shape))))[1][0])
 
 
@@ -134,10 +134,21 @@ def joint_shape(terms: Sequence[Term]) -> tuple[int, int]:
     return rows, columns
 
 
+def _times(terms: Sequence[Term], X: Array) -> Array:
+    total = terms[0]._times(X)
+    for term in terms[1:]:
+        Y = term._times(X)
+        if len(Y) <= len(total) and Y.dtype == total.dtype and total.flags.f_contiguous:
+            total[: len(Y)] += Y
+        else:
+            total = padded_sum(total, Y)
+    return total
+
+
 def _adjoint_times(terms: list[Term], Q: Array) -> Array:
     """(Qᴴ E)ᵀ."""
     conjugate = Q.conj() if Q.dtype.kind == "c" else Q
-    return padded_sum(*(term._transposed()._times(conjugate) for term in terms))
+    return _times([term._transposed() for term in terms], conjugate)
 
 
 def _include(terms: list[LowRank], new: LowRank) -> None:
@@ -173,9 +184,8 @@ def _range(
     # The width grows with every pass, so this ends.
     while width < exact_width:
         _charge((rows, columns), width, sum(not isinstance(T, LowRank) for T in terms))
-        probes = gaussian(columns, width - sketch.shape[1], seed)
-        fresh = padded_sum(*(term._times(probes) for term in terms))
-        sketch = side_by_side([sketch, fresh]) if seed else fresh
+        fresh = _times(terms, gaussian(columns, width - sketch.shape[1], seed))
+        sketch = fresh = side_by_side([sketch, fresh]) if seed else fresh
         qr = QR(sketch)
         misses = np.abs(qr.R.diagonal()).tolist()
         norm = math.hypot(*np.abs(qr.R[0]).tolist()) / math.sqrt(width)
@@ -194,7 +204,7 @@ def _range(
         level = min(previous / 2, misses[-2 * _WITNESSES] / 3) if width > most else previous / 2
         if level < miss <= max(64, 4 * math.sqrt(columns)) * noise:
             right = QR(_adjoint_times(terms, qr.basis(width))).basis(width)
-            return QR(padded_sum(*(term._times(right.conj()) for term in terms))).basis(width)
+            return QR(_times(terms, right.conj())).basis(width)
         # Singular values tend to fall geometrically, which predicts the width needed.
         peak = max(misses)
         gained = math.log(peak / miss)

@@ -1,6 +1,7 @@
 """The coordinates in which a twisted circulant C is diagonal, and sums of its resolvents there."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -10,7 +11,7 @@ from cqt._kernels.dense import matmul
 from cqt._types import Array
 
 # Complex entries of each work array.
-_BATCH = 2**21
+_BATCH = 2**20
 
 
 def _times_each(X: Array, diagonals: Array) -> Array:
@@ -19,16 +20,25 @@ def _times_each(X: Array, diagonals: Array) -> Array:
 
 
 class FourierSpace:
-    """With the factors U and V of an update. If all is real, half of the coordinates are enough."""
+    """With factors U and V, each given in blocks. If all is real, half the coordinates will do."""
 
-    def __init__(self, values: Array, twist: float, U: Array, V: Array, *, is_half: bool) -> None:
+    def __init__(
+        self, values: Array, twist: float, U: list[Array], V: list[Array], *, is_half: bool
+    ) -> None:
         self.n, self.is_half = len(values), is_half
         self._values = values[: (self.n + 1) // 2] if is_half else values
         self._ramp = np.exp(1j * twist / self.n * np.arange(self.n))
         self._scales = np.full(len(self._values), ((1 + is_half) / self.n) ** 0.5)
         if is_half and self.n % 2:  # z = -1 is its own conjugate
             self._scales[-1] /= 2**0.5
-        self.U, self.V = self.coordinates(U), self.coordinates(V, on_left=True)
+        self.U, self.V = self._joined(U, False), self._joined(V, True)
+
+    def _joined(self, blocks: list[Array], on_left: bool) -> Array:
+        Y = np.empty((len(self._values), sum(X.shape[1] for X in blocks)), complex, order="F")
+        done = 0
+        for X in (B[:, k : k + 8] for B in blocks for k in range(0, B.shape[1], 8)):
+            Y[:, done : (done := done + X.shape[1])] = self.coordinates(X, on_left=on_left)
+        return Y
 
     def coordinates(self, X: Array, *, on_left: bool = False) -> Array:
         """Of columns; or of rows that stand on the left, given as columns."""
@@ -59,16 +69,20 @@ class FourierSpace:
             return matmul(X, coefficients)
         return matmul(X.T.view(float).T, coefficients).T.view(complex).T
 
+    def diagonal(self, pole: Any, unit: Any) -> Array:
+        """That of unit · (C - pole)⁻¹."""
+        return unit / (self._values - pole)
+
     def solved(self, X: Array, poles: Array, units: Array) -> Iterator[Array]:
         """unit · (C - z)⁻¹ X for all poles z, side by side, a batch at a time."""
         count = max(_BATCH // max(X.size, 1), 1)
         for k in range(0, len(poles), count):
             part = slice(k, k + count)
-            yield _times_each(X, units[part, None] / (self._values - poles[part, None]))
+            yield _times_each(X, self.diagonal(poles[part, None], units[part, None]))
 
 
 class ResolventSum:
-    """Σ unit² (C - z)⁻¹ U K Vᵀ (C - z)⁻¹, over the poles z with their kernels K."""
+    """Σ unit² (C - z)⁻¹ U K Vᵀ (C - z)⁻¹, over poles z and kernels K, on the first columns."""
 
     def __init__(self, space: FourierSpace, poles: Array, units: Array, kernels: Array) -> None:
         self._space, self._poles, self._units, self._kernels = space, poles, units, kernels
@@ -76,14 +90,14 @@ class ResolventSum:
         self._held = list(self._factors()) if is_small else None
 
     def _factors(self) -> Iterator[tuple[Array, Array]]:
-        space = self._space
-        left, right = (space.solved(X, self._poles, self._units) for X in (space.U, space.V))
+        space, r = self._space, self._kernels.shape[1]
+        left, right = (space.solved(X[:, :r], self._poles, self._units) for X in (space.U, space.V))
         return zip(left, right, strict=True)
 
     def times(self, X: Array, *, transposed: bool, rows: int, is_real: bool) -> Array:
         """The first rows of the product; with `is_real`, those of its real part."""
         Y = np.empty((rows, X.shape[1]), float if is_real else complex, order="F")
-        count = max(_BATCH // self._space.n, 1)
+        count = max(2 * _BATCH // self._space.n, 1)
         for k in range(0, X.shape[1], count):
             piece = self._times(X[:, k : k + count], self._kernels, transposed)[:rows]
             Y[:, k : k + count] = piece.real if is_real else piece
@@ -99,10 +113,19 @@ class ResolventSum:
             return real + 1j * imaginary
         Z, done = space.coordinates(X, on_left=transposed), 0
         Y = np.zeros_like(Z)
+        if self._held is None and 2 * r > X.shape[1]:  # it is less work to scale X than U and V
+            left, right = (space.V, space.U) if transposed else (space.U, space.V)
+            for pole, unit, K in zip(self._poles, self._units, kernels, strict=True):
+                d = space.diagonal(pole, unit)[:, None]
+                middle = matmul(K.T if transposed else K, space.inner(d * Z, right[:, :r]).T)
+                Y += np.multiply(piece := space.combined(left[:, :r], middle), d, out=piece)
+            return space.vectors(Y, on_left=transposed)
         for factors in self._held or self._factors():
             left, right = factors[::-1] if transposed else factors
             K = kernels[done : (done := done + left.shape[1] // r)]
             middle = space.inner(Z, right).T.reshape(len(K), r, X.shape[1])
-            middle = (K.swapaxes(1, 2) if transposed else K) @ middle
+            K = K.swapaxes(1, 2) if transposed else K
+            # NumPy's own threads would wake for larger ones.
+            middle = K @ middle if r < 16 else np.array(list(map(matmul, K, middle)))
             Y += space.combined(left, middle.reshape(-1, X.shape[1]))
         return space.vectors(Y, on_left=transposed)

@@ -15,6 +15,7 @@ import scipy.fft
 
 from cqt._errors import SingularError
 from cqt._kernels.arrays import column_norms, gaussian, smooth_step
+from cqt._kernels.dense import lu_solver
 from cqt._lowrank.compression import Term, compress
 from cqt._lowrank.factored import EMPTY, LowRank, stacked
 from cqt._lowrank.implicit import Operator, toeplitz_term
@@ -59,7 +60,9 @@ def _tapered(side: Array, n: int, allowed: float) -> Array:
     sizes = n * np.abs(side)
     best, cost = side, sizes[-4:].max(initial=0) / allowed / math.pi * (len(side) > 0.9 * n)
     for start in (0, n // 2, 3 * n // 4) if cost > 8 else ():
-        contrast = sizes[(start + len(side)) // 2 :].max() / allowed
+        # What the window leaks at its start counts too, where the diagonals are far larger.
+        leaks = sizes[start:] * np.linspace(0, 1, len(side) - start) / 100
+        contrast = max(sizes[(start + len(side)) // 2 :].max(), leaks.max()) / allowed
         if (rank := 0.7 * math.log(contrast + 3) * n / (n - start)) < cost:
             fade = 1 - smooth_step(len(side) - start, 30 * contrast)
             best, cost = side * np.append(np.ones(start), fade), rank
@@ -96,7 +99,9 @@ class Resolvents(NamedTuple):
 class Wrapped:
     """It raises `TooWide` if A has no such form. Of the `twists`, that farthest from 0 is used."""
 
-    def __init__(self, A: Parts, twists: tuple[float, ...] = (math.pi,)) -> None:
+    def __init__(
+        self, A: Parts, twists: tuple[float, ...] = (math.pi,), *, has_real_poles: bool = True
+    ) -> None:
         self.n = n = A.shape[0]
         self.is_real, a = A.dtype.kind != "c", A.symbol
         check_dense_size(n, 8 * (min(sum(A.bandwidths), _NARROW) + 4), "the circulant form")
@@ -111,7 +116,12 @@ class Wrapped:
         smooth = self._smooth_part(rest, self.symbol - near, turn, allowed) if rest._norm else EMPTY
         E = stacked([wrapping(near, n, turn), smooth, A.merged().top])
         check_dense_size(n, 6 * E.rank, "the circulant form")
-        self._update, self._spaces = E, dict[bool, FourierSpace]()
+        self._rank, weights = E.rank, column_norms(E.U) + 1e-300
+        self._weights = weights / weights.max(initial=1e-300)
+        is_half = has_real_poles and self.is_real and self.twist == math.pi
+        probes = gaussian(n, 2 * _PROBES, seed=2)
+        factors = [E.U, probes[:, :_PROBES]], [E.V, probes[:, _PROBES:]]
+        self._space = FourierSpace(self.values, self.twist, *factors, is_half=is_half)
 
     def _split(self, a: Symbol) -> tuple[Symbol, Symbol, float]:
         """The diagonals that wrap as they are, the others, and the error allowed in those."""
@@ -138,33 +148,20 @@ class Wrapped:
         return compress([term], 0, 4 * allowed, a._norm, min(most_rank((n, n)) * 1.2, _MOST_RANK))
 
     def resolvents(self, poles: Array) -> Resolvents:
-        r, units = self._update.rank, np.maximum(np.abs(poles), np.abs(self.values).max())
+        r, units = self._rank, np.maximum(np.abs(poles), np.abs(self.values).max())
         charge(STEP + FLOP * len(poles) * (self.n * (r + 2) * (8 * r + 400) + 40 * r**3))
-        space, probes = self._space(poles), gaussian(self.n, 2 * _PROBES, seed=2)
-        U = np.hstack([space.U, space.coordinates(probes[:, :_PROBES])])
-        V = np.hstack([space.V, space.coordinates(probes[:, _PROBES:], on_left=True)])
-        U, V = np.asfortranarray(U), np.asfortranarray(V)
-        tables = np.hstack([space.inner(V, X) for X in space.solved(U, poles, units)])
-        tables = tables.reshape(V.shape[1], len(poles), -1).swapaxes(0, 1)
+        space = self._space
+        tables = np.hstack([space.inner(space.V, X) for X in space.solved(space.U, poles, units)])
+        tables = tables.reshape(r + _PROBES, len(poles), -1).swapaxes(0, 1)
         # How a term splits its size between U and V is arbitrary, and must not sway the pivoting.
-        w = column_norms(space.U) + 1e-300
-        w = w / w.max(initial=1e-300)
+        w = self._weights
         capacitances = np.eye(r) + tables[:, :r, :r] * (w[:, None] / w) / units[:, None, None]
-        try:
-            kernels = -np.linalg.inv(capacitances) / (w[:, None] / w)
-        except np.linalg.LinAlgError:
-            raise SingularError("the matrix is singular at a pole of the approximation") from None
+        kernels = -np.array([lu_solver(C)(np.eye(r)) if r else C for C in capacitances])
+        kernels /= w[:, None] / w
         samples = tables[:, r:, :r] @ kernels @ tables[:, :r, r:]
         if not np.isfinite(samples).all():
             raise SingularError("the matrix is singular at a pole of the approximation")
         return Resolvents(poles, units, kernels, samples.reshape(len(poles), -1))
-
-    def _space(self, poles: Array) -> FourierSpace:
-        is_half = self.is_real and self.twist == math.pi and not poles.imag.any()
-        if is_half not in self._spaces:
-            U, V = self._update.U, self._update.V
-            self._spaces[is_half] = FourierSpace(self.values, self.twist, U, V, is_half=is_half)
-        return self._spaces[is_half]
 
     def function(
         self,
@@ -202,14 +199,14 @@ class Wrapped:
         return Draft(SEMI_INFINITE if kept else (n, n), [symbol], top, [], [], peak, scale)
 
     def _sum(self, terms: Resolvents, weights: Array, size: int, is_real: bool) -> Operator:
-        kernels, count, r = terms.kernels * weights[:, None, None], len(weights), self._update.rank
-        total = ResolventSum(self._space(terms.poles), terms.poles, terms.units, kernels)
+        kernels, count, r = terms.kernels * weights[:, None, None], len(weights), self._rank
+        total = ResolventSum(self._space, terms.poles, terms.units, kernels)
 
         def times(X: Array, transposed: bool = False) -> Array:
             charge(FLOP * self.n * X.shape[1] * (32 * count * r + 4000))
             return total.times(X, transposed=transposed, rows=size, is_real=is_real)
 
-        dtype, likely = np.dtype(float if is_real else complex), 20 + max(r, count // 2)
+        dtype, likely = np.dtype(float if is_real else complex), max(r + 4, 16 + count // 2)
         rank = min(2 * count * r, size)
         pair = times, functools.partial(times, transposed=True)
         return Operator(*pair, (size, size), rank, dtype, min(count * r, likely))

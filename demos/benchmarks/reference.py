@@ -6,6 +6,7 @@ one thread of an AMD EPYC. MATLAB itself is faster than Octave.
 
 import functools
 import statistics
+import timeit
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ import numpy as np
 import cqt
 from cqt import gallery
 
-from timing import Bench, Work, heading, megabytes, process_megabytes, row
+from timing import Bench, Work, heading, kernel_share, megabytes, process_megabytes, row
 
 JACKSON = {1: 13.6, 2: 4.9, 4: 13.3, 6: 9.3, 7: 106, 8: 9.9, 10: 6.6}
 
@@ -63,22 +64,38 @@ def spectrum() -> Workload:
 
 
 def _others(quick: bool) -> Iterator[tuple[str, Workload, float | None, str]]:
-    yield "strip, m = 262144", strip(262144), 74, "30"
-    yield "`inv`, wide band, b = 2000", inverse(2000), 58, "200"
-    yield "`expm`, Merton, n = 4096", merton(256 if quick else 4096), 100, "10"
-    yield "`sqrtm`, support 1024", root(1024), 2.5, "5"
-    yield "`expm`, M/M/1, t = 1000", mm1(1000), 1.8, "5"
+    rate = 0.6 * (0.8 if quick else 0.99)
+    heavy = cqt.markov.jackson_network((rate, rate), (1, 1), (0.4, 0.4))
+    yield "Jackson, loads 0.99", quadratic(heavy.down, heavy.local, heavy.up), None, "8 yardsticks"
+    yield "strip, m = 262144", strip(262144), 74, "200"
+    yield "`inv`, wide band, b = 2000", inverse(2000), 58, "640"
+    yield "`expm`, Merton, n = 4096", merton(256 if quick else 4096), 100, "30"
+    yield "`sqrtm`, support 1024", root(1024), 2.5, "12"
+    yield "`expm`, M/M/1, t = 1000", mm1(1000), 1.8, "25"
     yield "`eig`, the example", spectrum(), None, "2 yardsticks"
 
 
 def targets(bench: Bench) -> None:
     columns = "seconds", "yardsticks", "toolbox in Octave", "times faster", "target"
-    heading("Reference problems", "workload", *columns, "accuracy", "MB", "default threads")
+    heading(
+        "Reference problems",
+        "workload",
+        *columns,
+        "accuracy",
+        "MB",
+        "LAPACK and FFT",
+        "default threads",
+    )
 
     def measure(name: str, load: Workload, toolbox: float | None, target: str) -> float:
         seconds, yardsticks, slowdown, result = bench.against_yardstick(load.work)
         ratio = toolbox / yardsticks if toolbox else "-"
-        cells = load.accuracy(result), megabytes(load.work), slowdown
+        cells = (
+            load.accuracy(result),
+            megabytes(load.work),
+            f"{kernel_share(load.work):.0%}",
+            slowdown,
+        )
         row(name, seconds, yardsticks, toolbox or "-", ratio, target, *cells)
         return (toolbox or 0) / yardsticks
 
@@ -86,12 +103,14 @@ def targets(bench: Bench) -> None:
     for case in (2, 9) if bench.quick else range(1, 11):
         network, toolbox = gallery.jackson(case), JACKSON.get(case)
         load = quadratic(network.down, network.local, network.up)
-        ratios.append(measure(f"Jackson {case}", load, toolbox, "15" if toolbox else "1 yardstick"))
+        ratios.append(
+            measure(f"Jackson {case}", load, toolbox, "50" if toolbox else "0.2 yardsticks")
+        )
     process = process_megabytes()
     for workload in _others(bench.quick):
         measure(*workload)
     mean = statistics.geometric_mean(filter(None, ratios))
-    print(f"\nJackson, geometric mean: {mean:.0f} times (target 30). Whole process: {process}.")
+    print(f"\nJackson, geometric mean: {mean:.0f} times (target 100). Whole process: {process}.")
 
 
 def growth(bench: Bench) -> None:
@@ -99,6 +118,7 @@ def growth(bench: Bench) -> None:
     families = [
         ("`inv`, bandwidth", inverse, (2000, 20_000)),
         ("`sqrtm`, support", root, (1024, 10_240)),
+        ("`expm`, M/M/1, t", mm1, (1000, 10_000)),
         ("strip, m", strip, (10**4, 10**5, 10**9)),
         ("`expm`, Merton, n", merton, (64, 128) if bench.quick else (4096, 40_960, 131_072)),
     ]
@@ -117,6 +137,20 @@ def methods(bench: Bench) -> None:
     heading("Methods of `solve_quadratic`, Jackson 1", "method", "steps", "seconds")
     network = gallery.jackson(10 if bench.quick else 1)
     solve = functools.partial(cqt.solve_quadratic, network.down, network.local, network.up)
-    for method in ("cyclic_reduction", "newton", "fixed_point"):
+    for method in ("projection", "cyclic_reduction", "newton", "fixed_point"):
         seconds, solution = bench.seconds(functools.partial(solve, method=method))
         row(method, solution.iterations, seconds)
+
+
+def small(bench: Bench) -> None:
+    """What each step of a user's own loop costs at the least."""
+    heading("Small operations", "operation", "microseconds")
+    A = cqt.QT([4, -1, 0.3], [4, -1.5, 0.2], [[1, 0.5], [0.2, 0.3]])
+    B = cqt.QT([3, 1], [3, 0.5, 0.1], [[0.4, 0.1, 0.2], [0.3, 0.7, 0.1]])
+    operations = {
+        "`A + B`": lambda: A + B,
+        "`A @ B`": lambda: A @ B,
+        "`inv(A)`": lambda: cqt.inv(A),
+    }
+    for name, work in operations.items():
+        row(name, min(timeit.repeat(work, number=10, repeat=1 if bench.quick else 50)) * 1e5)

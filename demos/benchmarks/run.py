@@ -3,6 +3,7 @@
 import argparse
 import platform
 
+import finite
 import models
 import numpy as np
 import scipy
@@ -23,6 +24,9 @@ SECTIONS = {
     "models": models.models,
     "networks": models.networks,
     "figures": models.figures,
+    "finite": finite.finite,
+    "cliffs": finite.cliffs,
+    "small": reference.small,
     "growth": reference.growth,
     "functions": dense.functions,
     "toeplitz": toeplitz.toeplitz,

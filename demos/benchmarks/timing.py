@@ -1,5 +1,6 @@
 """Clocks, memory and tables for the benchmarks."""
 
+import contextlib
 import dataclasses
 import statistics
 import sys
@@ -7,8 +8,11 @@ import time
 import tracemalloc
 from collections.abc import Callable
 from typing import Any
+from unittest import mock
 
 import numpy as np
+import scipy.fft
+import scipy.linalg
 from threadpoolctl import threadpool_info, threadpool_limits
 
 Work = Callable[[], Any]
@@ -66,6 +70,28 @@ def megabytes(work: Work) -> float:
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak / 1e6
+
+
+def kernel_share(work: Work) -> float:
+    """The share of the time in BLAS, LAPACK and FFT calls, timed by wrapping each of them."""
+    spent = [0.0]
+
+    def timed(kernel: Callable) -> Callable:
+        def call(*arguments: Any, **keywords: Any) -> Any:
+            elapsed, result = once(lambda: kernel(*arguments, **keywords))
+            spent[0] += elapsed
+            return result
+
+        return call
+
+    kernels = [(m, k) for m in (np.fft, scipy.fft) for k in ("fft", "ifft", "rfft", "irfft")]
+    for module in (scipy.linalg.blas, scipy.linalg.lapack):
+        kernels += [(module, k) for k, f in vars(module).items() if type(f).__name__ == "fortran"]
+    with contextlib.ExitStack() as stack:
+        for module, name in kernels:
+            stack.enter_context(mock.patch.object(module, name, timed(getattr(module, name))))
+        total = once(work)[0]
+    return spent[0] / total
 
 
 def process_megabytes() -> str:
