@@ -19,6 +19,7 @@ from cqt._lowrank.factored import LowRank
 from cqt._matrix.public_functions import cond, inv, norm, solve, ul
 from cqt._matrix.qt import QT
 from cqt._matrix.special import eye, hankel
+from cqt._naming import publish as _publish
 from cqt._options import options
 from cqt._spectrum.eigenvalues import Spectrum, eig, eig_near
 from cqt._spectrum.regions import Region
@@ -26,7 +27,7 @@ from cqt._storage import load, save
 from cqt._symbols.symbol import Symbol
 from cqt._symbols.wiener_hopf import wiener_hopf
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "QT",
@@ -72,7 +73,4 @@ __all__ = [
     "wiener_hopf",
 ]
 
-# Tracebacks then show the names that users catch.
-for _name in __all__:
-    if _name.endswith(("Error", "Warning")):
-        globals()[_name].__module__ = __name__
+_publish(__name__)

@@ -29,12 +29,30 @@ class UnstableModelError(QTError, ValueError):
     """A Markov chain has no stationary distribution because a queue grows without bound."""
 
 
-class ResultOverflowError(QTError, OverflowError):
-    """A result is too large for double precision. Users catch it by either base class."""
+class _Unnamed(QTError):
+    """Users catch these by their base classes, so a traceback calls them `cqt.QTError`."""
+
+    def __init_subclass__(cls) -> None:
+        cls.__module__, cls.__qualname__ = "cqt", "QTError"
+
+    def __reduce__(self) -> tuple:
+        return _unpickled, (type(self).__name__, self.args)
 
 
-class DomainError(QTError, np.linalg.LinAlgError):
-    """A function is not analytic on the spectrum. Users catch it by either base class."""
+def _unpickled(name: str, arguments: tuple) -> QTError:
+    return globals()[name](*arguments)
+
+
+class ResultOverflowError(_Unnamed, OverflowError):
+    """A result is too large for double precision."""
+
+
+class DomainError(_Unnamed, np.linalg.LinAlgError):
+    """A function is not analytic on the spectrum."""
+
+
+class FileFormatError(_Unnamed, ValueError):
+    """A file does not hold a matrix that this release can read."""
 
 
 class AccuracyWarning(UserWarning):

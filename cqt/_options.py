@@ -1,5 +1,7 @@
 """The tolerance and the size limits."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 import numbers

@@ -13,8 +13,9 @@ from typing import BinaryIO
 
 import numpy as np
 
-from cqt._errors import QTError, SizeLimitError
+from cqt._errors import FileFormatError, SizeLimitError
 from cqt._lowrank.factored import LowRank
+from cqt._matfile import HEADER, is_foreign, read_toolbox_matrix
 from cqt._matrix.qt import QT, as_parts
 from cqt._options import check_dense_size, check_symbol_length
 from cqt._symbols.symbol import Symbol
@@ -33,10 +34,6 @@ _LAYOUT = {
     "bottom_v": (2, "fc"),
     "limit": (1, "fc"),
 }
-
-
-class FileFormatError(QTError, ValueError):
-    """A file does not hold a matrix that this release can read."""
 
 
 def save(path: str | os.PathLike, A: QT) -> None:
@@ -121,27 +118,46 @@ def _write(file: BinaryIO, A: QT) -> None:
 
 
 @quiet_underflow
-def load(path: str | os.PathLike) -> QT:
-    """Read a matrix that `save` wrote, in this release or an earlier one.
+def load(path: str | os.PathLike, name: str | None = None) -> QT:
+    """Read a matrix that `save` wrote in any release, or one of the MATLAB cqt-toolbox.
+
+    Parameters
+    ----------
+    path
+        Its content tells the kind of file. A ``.mat`` file must be of version 7 or older, and
+        hold the matrix as ``struct(A)``, or as an object that Octave saved.
+    name
+        The variable to read, if a ``.mat`` file has several.
 
     Raises
     ------
     ValueError
-        If the file is damaged, is not from `save`, or is from a newer release. It is a `QTError`.
+        If the file is damaged, holds no matrix, or is from a newer release. It is a `QTError`.
     SizeLimitError
         If the matrix is over the limits of `options`. That is seen before it is read.
     """
-    name = os.fspath(path)
-    with open(name, "rb") as file:
-        if file.read(2) != b"PK":
-            raise FileFormatError(f"{name} is not a cqt file: it is not an .npz archive")
+    if not (name is None or isinstance(name, str)):
+        raise TypeError(f"name must be the name of a variable, got {name!r}")
+    where = os.fspath(path)
+    with open(where, "rb") as file:
+        header = file.read(HEADER)
         try:
+            if not header.startswith(b"PK"):
+                if is_foreign(header):
+                    return read_toolbox_matrix(file, header, where, name)
+                raise FileFormatError(
+                    f"{where} is not a cqt file: it is not an .npz archive or a .mat file"
+                )
+            if name is not None:
+                raise FileFormatError(
+                    f"{where} holds one matrix without a name, so leave name= out"
+                )
             with zipfile.ZipFile(file) as archive:
-                return _matrix(archive, name)
+                return _matrix(archive, where)
         except (FileFormatError, SizeLimitError, MemoryError):
             raise
-        except Exception as error:  # zip and npy readers fail in many ways on bad bytes
-            raise FileFormatError(f"{name} is damaged: {error}") from error
+        except Exception as error:  # the readers fail in many ways on bad bytes
+            raise FileFormatError(f"{where} is damaged: {error}") from error
 
 
 def _matrix(archive: zipfile.ZipFile, name: str) -> QT:

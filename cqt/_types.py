@@ -1,12 +1,22 @@
 """Aliases and constants that every layer shares."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Array: TypeAlias = NDArray[Any]
+
+
+class Sparse(Protocol):
+    """A sparse array or matrix of SciPy."""
+
+    def tocoo(self) -> Any: ...
+
+
+Matrix: TypeAlias = ArrayLike | Sparse
+Number: TypeAlias = complex | np.number[Any]
 # An int or math.inf. Typed loosely, since min(size, k) is an int and serves as an index.
 Size: TypeAlias = Any
 Shape: TypeAlias = tuple[Size, Size]

@@ -29,6 +29,7 @@ from cqt._inputs import as_count, as_integer, as_real, as_vector
 from cqt._lowrank.factored import LowRank
 from cqt._matrix.public_functions import norm
 from cqt._matrix.qt import QT
+from cqt._naming import publish as _publish
 from cqt._options import check_symbol_length
 from cqt._symbols.symbol import Symbol
 from cqt._types import Size, quiet_underflow
@@ -156,3 +157,6 @@ def eigenvalue_example() -> QT:
     """A semi-infinite band with isolated eigenvalues, both real and complex."""
     corner = np.hstack([np.zeros((3, 7)), np.diag([8, -8, 8])])
     return QT([0, 1, -2, 1], [0, 1, 1, 0, -1, 0, 0, 1], corner)
+
+
+_publish(__name__)

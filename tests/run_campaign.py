@@ -10,11 +10,11 @@ from concurrent.futures import ProcessPoolExecutor
 
 from threadpoolctl import threadpool_limits
 
-from campaign import algebra, finite_solvers, markov_chains, models, routes
+from campaign import algebra, finite_solvers, functions, markov_chains, models, routes
 from campaign.judging import FAULTS, judge, schedule
 
 CAMPAIGNS = {
-    "algebra": algebra.TRIALS | finite_solvers.TRIALS,
+    "algebra": algebra.TRIALS | functions.TRIALS | finite_solvers.TRIALS,
     "routes": routes.TRIALS,
     "chains": markov_chains.TRIALS,
     "models": models.TRIALS,

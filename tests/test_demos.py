@@ -33,9 +33,17 @@ def test_every_demo_has_a_test():
 
 
 def test_jackson():
-    rows = np.array(table("jackson.py"))
-    assert len(rows) == 10
+    *lines, computed, exact = table("jackson.py")
+    rows = np.array(lines[:10])
+    assert rows[:, 0].tolist() == [*range(1, 11)]
     assert rows[:, 3:5].max() < 1e-12
+    assert computed[:2] == pytest.approx(exact, rel=1e-7)
+
+
+def test_fractional_diffusion():
+    rows = np.array(table("fractional_diffusion.py", "255", "1023"))
+    assert rows[:, 2].max() < 1e-9
+    assert rows[0, 3] > 3 * rows[1, 3]
 
 
 def test_strip():
@@ -91,4 +99,4 @@ def test_spectrum(tmp_path):
 
 
 def test_the_benchmarks_run():
-    assert run("benchmarks/run.py", "--quick").count("###") == 11
+    assert run("benchmarks/run.py", "--quick").count("###") == 14

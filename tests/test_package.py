@@ -2,11 +2,18 @@
 
 import ast
 import graphlib
+import inspect
 import logging
 import os
+import pickle
+import pydoc
+import re
+import runpy
 import shutil
 import subprocess
 import sys
+import tarfile
+import traceback
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +24,7 @@ import cqt
 
 ROOT = Path(__file__).parent.parent
 LAYERS = [
-    {"_errors", "_types", "_options", "_inputs", "_progress", "_residuals", "_work"},
+    {"_errors", "_types", "_options", "_inputs", "_progress", "_residuals", "_work", "_naming"},
     {"_kernels"},
     {"_basis"},
     {"_symbols", "_lowrank", "structured"},
@@ -25,7 +32,7 @@ LAYERS = [
     {"_generators"},
     {"_equations", "_functions", "_spectrum"},
     {"markov"},
-    {"gallery", "_classics", "plot", "_storage"},
+    {"gallery", "_classics", "plot", "_storage", "_matfile"},
     {"__init__"},
 ]
 
@@ -102,24 +109,41 @@ def test_jupyter_shows_a_small_table():
     assert page.count("<tr>") == 8
 
 
-def test_an_installed_wheel_works_outside_the_checkout(tmp_path):
+def test_the_source_distribution_holds_the_tests_and_its_wheel_works_elsewhere(tmp_path):
     source, target = tmp_path / "source", tmp_path / "target"
-    shutil.copytree(ROOT / "cqt", source / "cqt", ignore=shutil.ignore_patterns("__pycache__"))
-    for name in ("pyproject.toml", "README.md"):
-        shutil.copy(ROOT / name, source)
-    run(
-        "-m",
-        "pip",
-        "install",
-        "-q",
-        "--no-deps",
-        "--no-index",
-        "--no-build-isolation",
-        "--target",
-        target,
-        source,
-    )
-    script = "import cqt; print(cqt.__file__, cqt.gallery.jackson(2).stationary().mean().round(9))"
+    hidden = shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build", "dist", "venv")
+    shutil.copytree(ROOT, source, ignore=hidden)
+    run("-c", "import setuptools.build_meta as b; b.build_sdist('..')", cwd=source)
+    (archive,) = tmp_path.glob("*.tar.gz")
+    with tarfile.open(archive) as file:
+        names = {name.partition("/")[2] for name in file.getnames()}
+    for folder in ("tests", "demos", "docs"):
+        assert {p.relative_to(source).as_posix() for p in (source / folder).rglob("*")} <= names
+    offline = "--no-deps", "--no-index", "--no-build-isolation", "--no-cache-dir", "--no-compile"
+    run("-m", "pip", "install", "-q", *offline, "--target", target, archive)
+    model = "cqt.gallery.tandem(1, (2, 1.5)).stationary()"
+    script = f"import cqt; print(cqt.__file__, {model}.mean().round(9))"
     output = run("-c", script, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(target)})
     assert output.strip() == f"{target / 'cqt' / '__init__.py'} [1. 2.]"
     assert (target / "cqt" / "py.typed").exists()
+
+
+def test_help_tracebacks_and_pickles_show_no_private_module():
+    for module in (cqt, cqt.markov, cqt.structured, cqt.gallery, cqt.plot):
+        for item in map(vars(module).get, module.__all__):
+            if inspect.ismodule(item):
+                continue
+            text = pydoc.render_doc(item, renderer=pydoc.plaintext)
+            assert item.__module__ == module.__name__
+            assert not re.search(r"cqt[\w.]*\._", text), item
+    assert repr(cqt.QT) == "<class 'cqt.QT'>"
+    with pytest.raises(np.linalg.LinAlgError) as caught:
+        cqt.sqrtm(-cqt.eye(3))
+    assert traceback.format_exception_only(caught.value)[0].startswith("cqt.QTError: the spectrum")
+    assert type(pickle.loads(pickle.dumps(caught.value))) is caught.type
+
+
+def test_a_script_that_follows_the_docs_runs_and_passes_strict_mypy():
+    script = ROOT / "tests" / "typed_script.py"
+    runpy.run_path(str(script))
+    run("-m", "mypy", "--strict", "--follow-imports=silent", script, cwd=ROOT)

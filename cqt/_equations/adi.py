@@ -6,8 +6,7 @@ import numpy as np
 
 from cqt._equations.scalar_forms import Kernel, overlap
 from cqt._errors import ConvergenceError, SingularError
-from cqt._kernels.dense import QR, inner
-from cqt._matrix.apply import times
+from cqt._matrix.block_queries import rayleigh_quotients
 from cqt._matrix.blocks import combine, invert, size
 from cqt._matrix.qt import QT
 from cqt._options import current
@@ -43,12 +42,19 @@ def alternating(kernel: Kernel, A: QT, B: QT, K: QT, points: list[Array], goal: 
     scale, E = kernel.size(size(A), size(B)), 0 * K
     gains = [np.ones(len(p)) for p in points]
     start = previous = size(K)
+    sizes: list[float] = []
     for step in steps(_MAX_SHIFTS, "ADI", open_ended=True):
-        if size(K) <= max(4 * goal, 2 * EPS * scale * size(E)):
+        rounding = 2 * EPS * scale * size(E)
+        sizes.append(size(K))
+        # Just above rounding, the shifts that the residual suggests are those of its noise.
+        has_levelled = len(sizes) > 6 and sizes[-7] / 2 < sizes[-1] <= 16 * rounding
+        if has_levelled or size(K) <= max(4 * goal, rounding):
             return E
         if size(K) > 1e3 * start * gains[0].max() * gains[1].max() and step % 4 == 0:
             # The residual lags behind the forecast, so it shows what the points have missed.
-            points = [np.append(p, q) for p, q in zip(points, _lagging(A, B, K), strict=True)]
+            points = [
+                np.append(p, q) for p, q in zip(points, rayleigh_quotients(A, B, K), strict=True)
+            ]
             gains, start = [np.ones(len(p)) for p in points], size(K)
             gains[0][-1] = gains[1][-1] = 2
         if step % 40 == 39:
@@ -79,15 +85,3 @@ def alternating(kernel: Kernel, A: QT, B: QT, K: QT, points: list[Array], goal: 
 def _plain(z: complex) -> complex:
     """A shift that is real up to rounding keeps the arithmetic real."""
     return float(z.real) if abs(z.imag) <= 1e-12 * abs(z) else complex(z)
-
-
-def _lagging(A: QT, B: QT, K: QT) -> list[Array]:
-    """The Rayleigh quotients of A and B at the leading singular vectors of K."""
-    parts, values = K._parts, []
-    pair = [A._parts.without_limit(), B._parts.without_limit().transposed()]
-    if parts.bottom._norm() > parts.top._norm():
-        parts, pair = parts.flipped(), [M.flipped() for M in pair]
-    for M, factor in zip(pair, (parts.top.U, parts.top.V), strict=True):
-        x = QR(factor[:, :1]).basis(1) if factor.size else np.ones((1, 1))
-        values.append(inner(x.conj(), times(M, x))[0])
-    return values

@@ -10,7 +10,9 @@ from cqt._progress import steps
 
 # Each step squares the number of levels covered, so 64 steps exhaust double precision.
 MAX_STEPS = 64
-_PATIENCE = 4
+# Even a critical chain halves its update in each step, so far less than that over several steps is
+# a stall. It is worth stopping once the support is so long that a step takes a tenth of a second.
+_PATIENCE, _LEAST_GAIN, _LONG_SUPPORT = 4, 0.7, 4000
 # There is no pivoting between blocks, so an update this far above B must cancel, and costs digits.
 _GROWTH = 300
 
@@ -64,7 +66,8 @@ def _require_progress(history: list[float], update: Block) -> None:
         return
     parts = parts_of(update)
     length = max(len(parts.symbol.coefficients), *parts.top.shape)
-    if 4000 < length < update.shape[0] / 100 and history[-1] > 0.7 * history[-1 - _PATIENCE]:
+    is_stalled = history[-1] > _LEAST_GAIN * history[-1 - _PATIENCE]
+    if is_stalled and _LONG_SUPPORT < length < update.shape[0] / 100:
         raise ConvergenceError(
             f"cyclic reduction does not converge: after {len(history)} steps the updates stay near "
             f"{history[-1]:.1e} while their support has grown to {length}, so the minimal "

@@ -12,6 +12,9 @@ from cqt._progress import steps
 from cqt._spectrum.outline import outliers
 from cqt._types import Array
 
+# Up to this size, all eigenvalues cost less than one step of the iteration.
+_DENSE_SPECTRUM = 300
+
 
 def iterate(
     C: Block, B: Block, A: Block, G: Block, method: str, max_steps: int
@@ -86,7 +89,7 @@ def require_minimal(G: Block, R: Block) -> None:
 
 def _spectral_radii(A: Block) -> Array:
     """From the points of the spectrum that are known accurately, and with the Ritz values too."""
-    if isinstance(A, QT) and A.shape[0] > 300:
+    if isinstance(A, QT) and A.shape[0] > _DENSE_SPECTRUM:
         known = np.abs(A.symbol._curve()).max()
         return np.array([known, np.abs(outliers(A)).max(initial=known)])
     return np.full(2, np.abs(scipy.linalg.eigvals(np.asarray(A))).max())

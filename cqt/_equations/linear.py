@@ -1,8 +1,10 @@
 """Sylvester, Lyapunov and Stein equations."""
 
+from __future__ import annotations
+
 import functools
 import math
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 
@@ -28,7 +30,7 @@ from cqt._options import current, options
 from cqt._residuals import check_residual
 from cqt._spectrum.outline import outliers
 from cqt._symbols.symbol import Symbol
-from cqt._types import EPS, Array, quiet_underflow
+from cqt._types import EPS, Array, Matrix, quiet_underflow
 from cqt._work import charge
 
 # Up to the first size the dense solver is faster; up to the second, where the symbol curves touch.
@@ -37,8 +39,12 @@ _SMALL, _DENSE = 150, 1500
 _AMPLIFIED = 1e4
 
 
+@overload
+def solve_sylvester(A: Matrix, B: Matrix, C: Matrix) -> Array: ...  # type: ignore[overload-overlap]
+@overload
+def solve_sylvester(A: QT | Matrix, B: QT | Matrix, C: QT | Matrix) -> QT: ...
 @quiet_underflow
-def solve_sylvester(A: QT, B: QT, C: QT) -> QT:
+def solve_sylvester(A: QT | Matrix, B: QT | Matrix, C: QT | Matrix) -> QT | Array:
     """The solution `X` of ``A X + X B = C``.
 
     Raises
@@ -63,15 +69,23 @@ def solve_sylvester(A: QT, B: QT, C: QT) -> QT:
     return _solve(SYLVESTER, *_checked(A, B, C))
 
 
+@overload
+def solve_lyapunov(A: Matrix, C: Matrix) -> Array: ...  # type: ignore[overload-overlap]
+@overload
+def solve_lyapunov(A: QT | Matrix, C: QT | Matrix) -> QT: ...
 @quiet_underflow
-def solve_lyapunov(A: QT, C: QT) -> QT:
+def solve_lyapunov(A: QT | Matrix, C: QT | Matrix) -> QT | Array:
     """The solution `X` of ``A X + X Aᴴ = C``. See `solve_sylvester`, with ``B = A.H``."""
-    A, _, C = _checked(A, A, C)
-    return _solve(SYLVESTER, A, A.T.conj(), C)
+    left, _, right = _checked(A, A, C)
+    return _solve(SYLVESTER, left, left.T.conj(), right)
 
 
+@overload
+def solve_stein(A: Matrix, B: Matrix, C: Matrix) -> Array: ...  # type: ignore[overload-overlap]
+@overload
+def solve_stein(A: QT | Matrix, B: QT | Matrix, C: QT | Matrix) -> QT: ...
 @quiet_underflow
-def solve_stein(A: QT, B: QT, C: QT) -> QT:
+def solve_stein(A: QT | Matrix, B: QT | Matrix, C: QT | Matrix) -> QT | Array:
     """The solution `X` of ``A X B - X + C = 0``.
 
     It raises `SingularError` if a point of the spectrum of `A` times one of `B` is 1. Where all
@@ -85,7 +99,7 @@ def stein(A: Block, B: Block, C: Block) -> Block:
     return _solve(STEIN, A, B, C)
 
 
-def _checked(A: Any, B: Any, C: Any) -> list[Block]:
+def _checked(A: Any, B: Any, C: Any) -> list[Any]:
     A, B, C = blocks = as_blocks(A=A, B=B, C=C)
     n, m = C.shape
     if (A.shape, B.shape) != ((n, n), (m, m)):
@@ -111,7 +125,7 @@ def _solve(kernel: Kernel, A: Block, B: Block, C: Block) -> Block:
     if min(C.shape) == math.inf:
         _curves(kernel, A, B, size_for_curves)  # if these meet, no section can help
     is_normal = fits_whole(n) and all(is_hermitian(parts_of(X)) for X in (A, B))
-    products = 6 if is_normal else 25
+    products = 12 if is_normal else 25
     return dependable(
         lambda: _structured(kernel, A, B, C, size_for_curves),
         dense,

@@ -47,6 +47,8 @@ _ILL_CONDITIONED = 1e4
 _POLES, _MOST_POLES = 120, 400
 # A strip of up to this many phases is no larger than two bases.
 _SHORT = 150
+# On a wider strip, the iteration would reach a size limit before it felt the far end.
+_ENDLESS = 10**6
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -181,7 +183,12 @@ def _by_projection(blocks: list[QT], most_poles: int, limit: int) -> QuadraticSo
 
 def _as_arrays(blocks: list[Block], limit: int) -> QuadraticSolution:
     """The projection on a basis that holds every state."""
-    dense = _solve([np.asarray(X) for X in blocks], "cyclic_reduction", limit, False)
+    dense = _solve(
+        [np.asarray(X) for X in blocks],
+        "cyclic_reduction",
+        limit,
+        limit == _MAX_STEPS["projection"],
+    )
     if not isinstance(blocks[1], QT):
         return dense
     G, R, W = (from_parts(parts_of(X)) for X in (dense.G, dense.R, dense.W))
@@ -192,7 +199,7 @@ def _solve(blocks: list[Block], method: str, limit: int, is_free: bool) -> Quadr
     minus, zero, plus = blocks[0], blocks[1], blocks[2]
     if zero.shape[0] == 0:
         return QuadraticSolution(zero, zero, zero, 0.0, 0, ())
-    if isinstance(zero, QT) and zero.shape[0] > 10**6:
+    if isinstance(zero, QT) and zero.shape[0] > _ENDLESS:
         require_separated_roots(minus, zero, plus)
     C, B, A, shift = shifted(minus, zero, plus)
     history: list[float] = []

@@ -1,15 +1,18 @@
 """Any analytic function of a matrix, by Cauchy's integral formula."""
 
+from __future__ import annotations
+
 import functools
 import itertools
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 
 from cqt._errors import ConvergenceError, DomainError, SingularError, slight_doubt, warn_accuracy
 from cqt._functions.contours import (
+    CANCELLATION,
     MAX_NODES,
     Function,
     Rule,
@@ -20,12 +23,14 @@ from cqt._functions.contours import (
     user_contour,
 )
 from cqt._functions.parlett import schur_parlett
-from cqt._functions.symbolic import apply_function, follows_symbol, square
+from cqt._functions.symbolic import apply_function, follows_symbol, of_array, square
+from cqt._inputs import as_matrix
 from cqt._matrix.blocks import (
     combine,
     dependable,
     identity_like,
     invert,
+    parts_of,
     plus_identity,
     real_part,
     size,
@@ -37,7 +42,7 @@ from cqt._options import current, run_with
 from cqt._progress import steps
 from cqt._spectrum.outline import outlines
 from cqt._symbols.sampling import evaluate
-from cqt._types import EPS, Array, quiet_underflow
+from cqt._types import EPS, Array, Matrix, quiet_underflow
 from cqt._work import charge
 
 # Resolvents that are computed, held and compressed together.
@@ -48,8 +53,12 @@ _SMALL = 64
 _SEARCH = 0.02
 
 
+@overload
+def funm(A: QT, f: Function, *, contour: Any = ..., executor: Any = ...) -> QT: ...
+@overload
+def funm(A: Matrix, f: Function, *, contour: Any = ..., executor: Any = ...) -> Array: ...
 @quiet_underflow
-def funm(A: QT, f: Function, *, contour: Any = None, executor: Any = None) -> QT:
+def funm(A: QT | Matrix, f: Function, *, contour: Any = None, executor: Any = None) -> QT | Array:
     """``f(A)`` for a function that is analytic on a neighbourhood of the spectrum.
 
     Parameters
@@ -78,12 +87,17 @@ def funm(A: QT, f: Function, *, contour: Any = None, executor: Any = None) -> QT
     >>> cqt.norm(cqt.funm(A, np.log) - cqt.logm(A)) < 1e-12
     True
     """
-    square(A, "funm")
     if not callable(f):
         raise TypeError(f"f must be a function, got {f!r}")
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(f"executor must have a submit method, got {type(executor).__name__}")
-    if A.shape[0] == 0:
+    if not isinstance(A, QT):
+        if contour is None:
+            return of_array(functools.partial(schur_parlett, f=f), A, "funm")
+        return funm(
+            QT._of(parts_of(as_matrix(A, "A"))), f, contour=contour, executor=executor
+        ).toarray()
+    if square(A, "funm").shape[0] == 0:
         return A
     rules = _rules(A, f, contour)
     dense = functools.partial(schur_parlett, f=f)
@@ -172,7 +186,7 @@ def _integral(A: QT, f: Function, rule: Rule, executor: Any, most: int) -> QT:
                     f"the contour integral cancels, and has a relative error of about "
                     f"{tol * cost / (size(F) or tol * cost):.0e}"
                 )
-            elif cost > 300 * size(F):
+            elif cost > CANCELLATION * size(F):
                 slight_doubt()
             return F
         if missing > 0.5 and movement < 1e-3 * missing:

@@ -19,6 +19,8 @@ from cqt._types import EPS, Array
 Curve: TypeAlias = Callable[[Array], tuple[Array, Array]]
 Function: TypeAlias = Callable[[Any], Any]
 
+# The terms of a rule may be this much larger than their sum, which costs two or three digits.
+CANCELLATION = 300
 MAX_NODES = 4096
 _FIRST_NODES = 16
 
@@ -121,7 +123,9 @@ def scalar_rules(contours: list[list[Curve]], f: Function, points: Array) -> Ite
     while count <= MAX_NODES and pending:
         errors = np.array([_scalar_error(c, count, f, points, exact) for c in pending]) / size
         # Where f is huge on the contour, the sum cancels and its digits are lost.
-        passed = (errors[:, 0] <= goal * np.maximum(errors[:, 1] / 10, 1)) & (errors[:, 1] < 300)
+        passed = (errors[:, 0] <= goal * np.maximum(errors[:, 1] / 10, 1)) & (
+            errors[:, 1] < CANCELLATION
+        )
         for k in sorted(np.flatnonzero(passed), key=lambda k: errors[k, 1]):
             yield Rule(pending[k], count)
         pending = list(itertools.compress(pending, ~passed & np.isfinite(errors[:, 0])))

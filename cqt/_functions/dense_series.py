@@ -23,14 +23,11 @@ def horner(coefficients: Array, X: Array, known: Sequence[Array] = ()) -> Array:
     width, powers = max(math.isqrt(len(coefficients)), len(known) + 1), [X, *known]
     while len(powers) < width:
         powers.append(matmul(powers[-1], X))
+    dtype = np.result_type(X, coefficients)
     table, result = np.array([P.T for P in powers[:-1]]).reshape(width - 1, X.size), None
     for start in reversed(range(0, len(coefficients), width)):
         first, *others = coefficients[start : start + width]
-        block = (
-            matmul(table[: len(others)].T, np.array(others, coefficients.dtype)[:, None])
-            .reshape(X.shape)
-            .T
-        )
+        block = matmul(table[: len(others)].T, np.array(others, dtype)[:, None]).reshape(X.shape).T
         block[np.diag_indices(len(X))] += first
         result = block if result is None else np.add(block, matmul(result, powers[-1]), out=block)
     assert result is not None

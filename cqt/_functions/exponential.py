@@ -1,8 +1,11 @@
 """The exponential, sine and cosine, by scaling and squaring."""
 
+from __future__ import annotations
+
 import cmath
 import math
 from collections.abc import Callable
+from typing import overload
 
 import numpy as np
 import scipy.linalg
@@ -13,7 +16,7 @@ from cqt._functions.dense_series import cosine, dense_exponential, sine
 from cqt._functions.head_start import head_start
 from cqt._functions.partial_fractions import stiff_exponential
 from cqt._functions.polynomial import Powers, product_count
-from cqt._functions.symbolic import apply_function, follows_symbol, square
+from cqt._functions.symbolic import apply_function, follows_symbol, of_array, square
 from cqt._inputs import as_choice
 from cqt._kernels.ledger import Ledger, Loss
 from cqt._matrix.blocks import combine, growth_size, identity_like, invert, plus_identity, size
@@ -21,7 +24,7 @@ from cqt._matrix.qt import QT
 from cqt._options import current, fits_dense, options
 from cqt._progress import steps
 from cqt._residuals import require_digits
-from cqt._types import EPS, Array, quiet_underflow
+from cqt._types import EPS, Array, Matrix, quiet_underflow
 
 _LARGEST_EXPONENT = math.log(np.finfo(float).max)
 # The approximants lose up to exp(norm) to cancellation, which caps the norm that they are used at.
@@ -31,8 +34,12 @@ _PADE_DEGREES = (3, 5, 7, 9)
 _SERIES = 1 / scipy.special.factorial(np.arange(_TAYLOR_DEGREES[-1] + 1))
 
 
+@overload
+def expm(A: QT, *, method: str = ...) -> QT: ...
+@overload
+def expm(A: Matrix, *, method: str = ...) -> Array: ...
 @quiet_underflow
-def expm(A: QT, *, method: str = "auto") -> QT:
+def expm(A: QT | Matrix, *, method: str = "auto") -> QT | Array:
     """The matrix exponential.
 
     Parameters
@@ -53,6 +60,8 @@ def expm(A: QT, *, method: str = "auto") -> QT:
     0.3602902827
     """
     as_choice(method, "method", ("auto", "taylor", "pade"))
+    if not isinstance(A, QT):
+        return of_array(dense_exponential, A, "expm")
     _require_representable(square(A, "expm"), lambda values: values.real)
     return apply_function(
         A,
@@ -171,18 +180,30 @@ def _pade(powers: Powers, m: int, factor: float) -> QT:
     return combine(powers[0], (invert(even - odd), 2 * odd))
 
 
+@overload
+def sinm(A: QT) -> QT: ...
+@overload
+def sinm(A: Matrix) -> Array: ...
 @quiet_underflow
-def sinm(A: QT) -> QT:
+def sinm(A: QT | Matrix) -> QT | Array:
     """The matrix sine. Real input is worked on in real arithmetic."""
+    if not isinstance(A, QT):
+        return of_array(sine, A, "sinm")
     _require_representable(square(A, "sinm"), lambda values: abs(values.imag))
     return apply_function(
         A, np.sin, lambda: _cosine_or_sine(A, 1), sine, size(A), products=3 * _products(A)
     )
 
 
+@overload
+def cosm(A: QT) -> QT: ...
+@overload
+def cosm(A: Matrix) -> Array: ...
 @quiet_underflow
-def cosm(A: QT) -> QT:
+def cosm(A: QT | Matrix) -> QT | Array:
     """The matrix cosine. Real input is worked on in real arithmetic."""
+    if not isinstance(A, QT):
+        return of_array(cosine, A, "cosm")
     _require_representable(square(A, "cosm"), lambda values: abs(values.imag))
     return apply_function(
         A, np.cos, lambda: _cosine_or_sine(A, 0), cosine, size(A), products=3 * _products(A)

@@ -1,25 +1,32 @@
 """Polynomials in a matrix."""
 
+from __future__ import annotations
+
 import contextlib
 import math
+from typing import overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cqt._errors import QTError, ResultOverflowError, slight_doubt
 from cqt._functions.dense_series import horner
-from cqt._functions.symbolic import square, symbol_of
+from cqt._functions.symbolic import of_array, square, symbol_of
 from cqt._inputs import as_vector
 from cqt._kernels.arrays import support
 from cqt._kernels.ledger import Ledger, Loss
 from cqt._matrix.blocks import combine, dependable, growth_size, identity_like
 from cqt._matrix.qt import QT
 from cqt._options import current
-from cqt._types import Array, quiet_underflow
+from cqt._types import Array, Matrix, quiet_underflow
 
 
+@overload
+def polyvalm(coefficients: ArrayLike, A: QT) -> QT: ...
+@overload
+def polyvalm(coefficients: ArrayLike, A: Matrix) -> Array: ...
 @quiet_underflow
-def polyvalm(coefficients: ArrayLike, A: QT) -> QT:
+def polyvalm(coefficients: ArrayLike, A: QT | Matrix) -> QT | Array:
     """``Σ coefficients[k] A**k``: the constant term comes first, as in `numpy.polynomial`.
 
     Degree d takes about 2√d products, by the scheme of Paterson and Stockmeyer.
@@ -37,6 +44,8 @@ def polyvalm(coefficients: ArrayLike, A: QT) -> QT:
             "another order, basis or domain"
         )
     values = as_vector(coefficients, "coefficients", allow_empty=True)
+    if not isinstance(A, QT):
+        return of_array(lambda X: horner(values if len(values) else np.zeros(1), X), A, "polyvalm")
     I = identity_like(square(A, "polyvalm")) * A.dtype.type(1)
     if not (values.any() and A.shape[0]):
         return I * values.dtype.type(0)

@@ -1,9 +1,12 @@
 """Functions with a branch cut along the negative axis: square root, logarithm and powers."""
 
+from __future__ import annotations
+
 import contextlib
 import functools
 import math
 from collections.abc import Callable
+from typing import overload
 
 import numpy as np
 
@@ -11,7 +14,7 @@ from cqt._errors import ConvergenceError, DomainError, SingularError, slight_dou
 from cqt._functions.dense_roots import principal
 from cqt._functions.exponential import exponential
 from cqt._functions.partial_fractions import fractional
-from cqt._functions.symbolic import apply_function, follows_symbol, square
+from cqt._functions.symbolic import apply_function, follows_symbol, of_array, square
 from cqt._inputs import as_scalar
 from cqt._matrix.apply import is_hermitian
 from cqt._matrix.blocks import combine, identity_like, invert, plus_identity, size, size_of_sum
@@ -25,7 +28,7 @@ from cqt._residuals import check_residual
 from cqt._symbols.circle import closest_approach
 from cqt._symbols.sampling import composed_coefficients
 from cqt._symbols.symbol import Symbol
-from cqt._types import EPS, Array, quiet_underflow
+from cqt._types import EPS, Array, Matrix, quiet_underflow
 from cqt._work import charge
 
 _MAX_POLES = 24
@@ -36,10 +39,16 @@ _MAX_ORDER = 1e8
 _LARGE = 2000
 # From this amplification of the truncation errors on, dense arithmetic is worth a try.
 _AMPLIFIED = 300
+# Within this distance of I, a dozen nodes give the logarithm: fewer than one more root would cost.
+_RADIUS = 0.7
 
 
+@overload
+def sqrtm(A: QT) -> QT: ...
+@overload
+def sqrtm(A: Matrix) -> Array: ...
 @quiet_underflow
-def sqrtm(A: QT) -> QT:
+def sqrtm(A: QT | Matrix) -> QT | Array:
     """The principal square root, whose spectrum lies in the right half-plane.
 
     Raises
@@ -62,28 +71,42 @@ def sqrtm(A: QT) -> QT:
     >>> cqt.norm(B @ B - A) < 1e-13
     True
     """
+    if not isinstance(A, QT):
+        return of_array(_dense(0.5, "square root"), A, "sqrtm")
     return _principal(square(A, "sqrtm"), 0.5, "square root", lambda: _square_root(A), 1.0)
 
 
+@overload
+def logm(A: QT) -> QT: ...
+@overload
+def logm(A: Matrix) -> Array: ...
 @quiet_underflow
-def logm(A: QT) -> QT:
+def logm(A: QT | Matrix) -> QT | Array:
     """The principal logarithm, by inverse scaling and squaring.
 
     It raises as `sqrtm` does, and also for an eigenvalue at 0.
     """
+    if not isinstance(A, QT):
+        return of_array(_dense(None, "logarithm"), A, "logm")
     # Near the identity the result is small, but the rounding errors are not.
     smallness = min(size(square(A, "logm") - identity_like(A)), 1) or 1
     return _principal(A, None, "logarithm", lambda: _logarithm(A), 1 / smallness)
 
 
+@overload
+def fractional_matrix_power(A: QT, t: complex) -> QT: ...
+@overload
+def fractional_matrix_power(A: Matrix, t: complex) -> Array: ...
 @quiet_underflow
-def fractional_matrix_power(A: QT, t: complex) -> QT:
+def fractional_matrix_power(A: QT | Matrix, t: complex) -> QT | Array:
     """The principal power ``A**t``.
 
     Unless `t` is whole, it raises as `sqrtm` does if its real part is positive, and else as `logm`.
     """
-    square(A, "fractional_matrix_power")
     t = as_scalar(t, "t")
+    if not isinstance(A, QT):
+        return of_array(_dense(t, "fractional power"), A, "fractional_matrix_power")
+    square(A, "fractional_matrix_power")
     whole = round(t.real)
     if t == whole:
         return A**whole
@@ -96,6 +119,25 @@ def fractional_matrix_power(A: QT, t: complex) -> QT:
         return _times_power(A, below, rest)
 
     return _principal(A, t, "fractional power", compute, max(abs(t), 1))
+
+
+def _on_the_cut(name: str, cause: Exception) -> DomainError:
+    return DomainError(
+        f"the spectrum touches the branch cut (-inf, 0], so there is no principal {name}: {cause}"
+    )
+
+
+def _dense(t: complex | None, name: str) -> Callable[[Array], Array]:
+    def function(X: Array) -> Array:
+        if t is not None and t == round(t.real):
+            base = X if t.real >= 0 else invert(X)
+            return np.linalg.matrix_power(base, abs(round(t.real))).copy()
+        try:
+            return principal(X, t, 0.0)
+        except DomainError as error:
+            raise _on_the_cut(name, error) from error
+
+    return function
 
 
 def _times_power(A: QT, k: int, rest: QT) -> QT:
@@ -146,10 +188,7 @@ def _principal(
             A, f, structured, dense, _spread(A) * sensitivity, products=products, shortcut=shortcut
         )
     except (SingularError, DomainError) as error:
-        raise DomainError(
-            f"the spectrum touches the branch cut (-inf, 0], so there is no principal {name}: "
-            f"{error}"
-        ) from error
+        raise _on_the_cut(name, error) from error
 
 
 def _gap(a: Symbol, offset: float = 0) -> float:
@@ -242,12 +281,12 @@ def _root_residual(Y: QT, B: QT) -> float:
 def _logarithm(A: QT) -> QT:
     """Take roots until the matrix is I + X with ‖X‖ < 1, then log(I + X) = ∫ X (I + tX)⁻¹ dt."""
     I = identity_like(A)
-    scale = 1.0 if size(A - I) <= 0.7 else _centre(A)[0]
+    scale = 1.0 if size(A - I) <= _RADIUS else _centre(A)[0]
     B = A / scale
     power = 1.0
     for _ in steps(64, "logm", open_ended=True):
         X = B - I
-        if (radius := size(X)) <= 0.7:
+        if (radius := size(X)) <= _RADIUS:
             break
         B, power = _square_root(B), 2 * power
     else:

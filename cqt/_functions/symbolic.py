@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 
 from cqt._errors import QTError
+from cqt._inputs import as_matrix
 from cqt._matrix.blocks import combine, dependable, size
-from cqt._matrix.fallback import BREAKDOWNS
+from cqt._matrix.entries import leading
+from cqt._matrix.fallback import BREAKDOWNS, dense_only, once
 from cqt._matrix.parts import Parts, require_square
 from cqt._matrix.qt import QT, as_parts
+from cqt._matrix.sections import METERED, from_array
 from cqt._options import check_dense_size, current, options
 from cqt._residuals import check_residual
 from cqt._symbols.circle import grid_size, sample
@@ -25,6 +28,16 @@ _PRACTICALLY_INFINITE = 10**7
 def square(A: Any, name: str) -> QT:
     require_square(as_parts(A), name)
     return A
+
+
+def of_array(dense: Callable[[Array], Array], value: Any, name: str) -> Array:
+    """A function of a plain matrix, with the warnings of the dense fallback."""
+    X = as_matrix(value, "A")
+    require_square(parts := from_array(X), name)
+    if not X.size:
+        return X.copy()
+    F = dense_only(dense, [parts]) if len(X) < METERED else from_array(once(dense, [X]))
+    return leading(F, *X.shape)
 
 
 def follows_symbol(A: QT) -> bool:

@@ -13,12 +13,16 @@ from cqt._generators.rows import (
     stationary_average,
 )
 from cqt._lowrank.factored import LowRank
+from cqt._matrix.block_queries import row_sums
 from cqt._matrix.blocks import Block, combine, parts_of, size
 from cqt._matrix.parts import ZERO, Parts
 from cqt._matrix.qt import QT
 from cqt._matrix.rows import least_entry, sums_of_rows, telling_rows
 from cqt._options import check_dense_size, current
 from cqt._types import Array
+
+# Up to this size, dense elimination is quick, and it also finds several closed classes.
+_DENSE_PHASES = 300
 
 
 def interior_drift(down: QT, up: QT) -> float:
@@ -34,14 +38,14 @@ def level_drift(down: Block, local: Block, up: Block) -> float:
     phases, net = combine(down, local, up), combine(up, -down)
     if not isinstance(phases, QT):
         return dense_drift(phases, net.sum(axis=1))
-    drifts = sums_of_rows(net._parts, telling_rows(net._parts))
+    drifts = row_sums([net])[1]
     small = NEGLIGIBLE * size(local)
     if np.ptp(drifts) <= small:
         return float(drifts[-1])
     if phases.shape[0] == math.inf:
         if mean_step(phases.symbol) >= -small and reset_rate(phases) <= small:
             return float(drifts[-1])  # the phase leaves its corner for good
-    elif phases.shape[0] <= 300:
+    elif phases.shape[0] <= _DENSE_PHASES:
         return level_drift(down.toarray(), local.toarray(), up.toarray())
     try:
         return stationary_average(phases, net)
@@ -106,7 +110,7 @@ def shifted(down: Block, local: Block, up: Block) -> tuple[Block, Block, Block, 
 
 
 def _symbol_of_G_reaches_one(down: QT, local: QT, up: QT) -> bool:
-    has_limit = any(len(X._parts.limit) for X in (down, local, up))
+    has_limit = any(len(X.limit) for X in (down, local, up))
     return not has_limit and abs(up.symbol._at_one()) < abs(down.symbol._at_one())
 
 

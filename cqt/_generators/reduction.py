@@ -4,6 +4,8 @@ Each routine returns W = local + up G: the rates within a level, for a chain tha
 while it is at that level or below. Step k accounts for the excursions up to 2**k levels high.
 """
 
+import math
+
 import numpy as np
 from scipy.linalg import blas, lapack
 
@@ -100,6 +102,7 @@ def _reduced(
         rises, previous = gemm(1.0, N, A), change
         B = gemm(-1.0, C, rises, 1.0, B - returns, overwrite_c=True)
         # Only the product of the two sides counts. In a tilted basis, one alone can overflow.
-        balance = (asum(C.ravel("K")) + 1e-100) / (asum(A.ravel("K")) + 1e-100)
+        ratio = (asum(C.ravel("K")) + 1e-100) / (asum(A.ravel("K")) + 1e-100)
+        balance = 2.0 ** math.frexp(ratio)[1]  # a power of 2 changes no digit
         C, A = gemm(balance**-1, C, falls), gemm(balance, A, rises)
     raise ConvergenceError("cyclic reduction of the projected blocks did not converge")

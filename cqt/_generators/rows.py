@@ -7,7 +7,7 @@ import numpy as np
 from cqt._kernels.arrays import resized, tail_sums
 from cqt._lowrank.factored import LowRank, stacked
 from cqt._matrix.block_queries import flipped, top_corner
-from cqt._matrix.blocks import size
+from cqt._matrix.blocks import parts_of, size
 from cqt._matrix.linear_system import Solver
 from cqt._matrix.parts import Parts
 from cqt._matrix.qt import QT
@@ -36,7 +36,7 @@ def row_solver(M: QT, *, deflate: bool = False) -> Solve:
     With `deflate`, the symbol of the semi-infinite M vanishes at 1 and its mean step is negative.
     Tail sums along the rows of M and f then divide that zero out.
     """
-    parts, stride = M._parts, 0
+    parts, stride = parts_of(M), 0
     if deflate:
         # Rounding leaves a(1) slightly off zero; on the diagonal, the repair changes no drift.
         a = parts.symbol - parts.symbol._at_one()
@@ -67,7 +67,7 @@ def null_row(M: QT) -> Array:
     if n == 1:
         return np.ones(1)
     first = np.array([-scale])
-    parts = M._parts
+    parts = parts_of(M)
     if parts.is_finite:
         ones = LowRank._of(resized(np.ones((0, 1)), n) + 1, first[:, None])
         regular = Parts(parts.shape, parts.symbol, stacked([parts.merged().top, ones]))
@@ -84,7 +84,7 @@ def stationary_average(M: QT, W: QT) -> float:
     if LONG_CHAIN < n < math.inf and abs(step) * n > 100 * size(M):
         if step > 0:
             M, W = flipped(M), flipped(W)
-        if max(corner_extent(M._parts)) < n // 2:
+        if max(corner_extent(parts_of(M))) < n // 2:
             theta = null_row(top_corner(M))
             if len(theta) < n // 2:
                 return float((theta @ top_corner(W)).sum())

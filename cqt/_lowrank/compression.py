@@ -252,7 +252,7 @@ def compress_or_keep(
             term._add_to(X)
         whole = Full.of(X)
     # Large corners that cancel may leave a small one.
-    if whole._norm() < scale / 4:
+    if sum(isinstance(T, Full) for T in terms) > 1 or whole._norm() < scale / 4:
         with contextlib.suppress(TooWide):
             return compress([Operator.of(whole)], rtol, atol, scale, _OVERSAMPLING)
     return whole

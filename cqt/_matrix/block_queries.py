@@ -8,8 +8,9 @@ import numpy as np
 import scipy.sparse
 
 from cqt._kernels.arrays import resized
+from cqt._kernels.dense import QR, inner
 from cqt._matrix import rows
-from cqt._matrix.apply import transpose_times
+from cqt._matrix.apply import times, transpose_times
 from cqt._matrix.blocks import Block
 from cqt._matrix.entries import leading
 from cqt._matrix.parts import Parts
@@ -76,6 +77,18 @@ def row_times(x: Array, A: Block) -> Array:
         return y if A.shape[1] < math.inf else y[:1]
     peak = np.abs(y).max()
     return y[: kept_range(y, EPS * peak, EPS * peak / 4)[1]]
+
+
+def rayleigh_quotients(A: QT, B: QT, K: QT) -> list[Array]:
+    """Those of A and Bᵀ at the leading singular vectors of the larger corner of K."""
+    parts, values = K._parts, []
+    pair = [A._parts.without_limit(), B._parts.without_limit().transposed()]
+    if parts.bottom._norm() > parts.top._norm():
+        parts, pair = parts.flipped(), [M.flipped() for M in pair]
+    for M, factor in zip(pair, (parts.top.U, parts.top.V), strict=True):
+        x = QR(factor[:, :1]).basis(1) if factor.size else np.ones((1, 1))
+        values.append(inner(x.conj(), times(M, x))[0])
+    return values
 
 
 class Run(NamedTuple):

@@ -107,16 +107,20 @@ def _is_better(result: DenseResult, failure: QTError | None, is_grave: bool) -> 
     return is_grave or not any(result.doubts)
 
 
-def _economically(dense: Callable[..., Array], operands: Sequence[Parts], symbol: Guess) -> Parts:
-    """Once only, since nothing is in doubt."""
+def once(dense: Callable[..., Array], arrays: Sequence[Array]) -> Array:
+    """Without the second run that measures the sensitivity, which would double the time."""
     with np.errstate(all="ignore"):
-        X = dense(*(leading(A, *A.shape) for A in operands))
-        if not np.isfinite(X).all():
+        if not np.isfinite(X := dense(*arrays)).all():
             raise overflow()
-        with contextlib.suppress(QTError, ValueError), held_doubts():
-            with options(max_symbol_length=8 * max(X.shape)):
-                a = within(20 * STEP + 2 * FLOP * max(X.shape) ** 3, symbol)
-            return with_symbol(X, a)
+    return X
+
+
+def _economically(dense: Callable[..., Array], operands: Sequence[Parts], symbol: Guess) -> Parts:
+    X = once(dense, [leading(A, *A.shape) for A in operands])
+    with contextlib.suppress(QTError, ValueError), held_doubts(), np.errstate(all="ignore"):
+        with options(max_symbol_length=8 * max(X.shape)):
+            a = within(20 * STEP + 2 * FLOP * max(X.shape) ** 3, symbol)
+        return with_symbol(X, a)
     return from_array(X)
 
 

@@ -129,7 +129,9 @@ def _smooth(draft: Draft, a: Symbol, b: Symbol) -> None:
         if math.prod(n * float(np.abs(v[-8:]).max()) for v in pair) <= allowed:
             continue
         size = math.prod(n * float(np.abs(v[n // 2 :]).max()) for v in pair)
-        left, right = (Symbol._of(v * smooth_step(len(v), size / allowed), 1) for v in pair)
+        # The rough first terms must stay out of it, though both windows leak a little there.
+        contrast = max(size / allowed, current().tol ** -0.5)
+        left, right = (Symbol._of(v * smooth_step(len(v), contrast), 1) for v in pair)
         sums = left._reflected() * right
         moved.append(sums._reflected() if side else sums)
     if moved:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import Any, overload
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,7 +30,7 @@ from cqt._matrix.product import product
 from cqt._matrix.truncation import Draft, truncate
 from cqt._options import check_dense_size, current
 from cqt._symbols.symbol import Symbol, as_symbol
-from cqt._types import Array, Shape, quiet_underflow
+from cqt._types import Array, Matrix, Number, Shape, Sparse, quiet_underflow
 
 
 class QT:
@@ -79,9 +79,9 @@ class QT:
         self,
         column: ArrayLike,
         row: ArrayLike,
-        correction: ArrayLike | LowRank | None = None,
+        correction: Matrix | LowRank | None = None,
         *,
-        bottom: ArrayLike | LowRank | None = None,
+        bottom: Matrix | LowRank | None = None,
         limit: ArrayLike | None = None,
         shape: Shape = SEMI_INFINITE,
     ) -> None:
@@ -99,9 +99,9 @@ class QT:
     def from_symbol(
         cls,
         symbol: Symbol,
-        correction: ArrayLike | LowRank | None = None,
+        correction: Matrix | LowRank | None = None,
         *,
-        bottom: ArrayLike | LowRank | None = None,
+        bottom: Matrix | LowRank | None = None,
         limit: ArrayLike | None = None,
         shape: Shape = SEMI_INFINITE,
     ) -> QT:
@@ -172,12 +172,15 @@ class QT:
         check_dense_size(stop - first, 1, "the diagonal")
         return self[np.arange(first, stop), np.arange(first, stop) + k]
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+    def _as_array(self, dtype: Any = None, copy: bool | None = None) -> Array:
         if is_sparse_operator_asking():
             return np.empty((), object)
         if copy is False:
             raise ValueError("a QT cannot become an array without a copy")
         return np.asarray(self.toarray(), dtype)
+
+    if not TYPE_CHECKING:  # a checker would take ndarray + A for an array
+        __array__ = _as_array
 
     @quiet_underflow
     def __getitem__(self, key: Any) -> Any:
@@ -228,15 +231,15 @@ class QT:
     def __neg__(self) -> QT:
         return QT._of(self._parts.scaled(-1))
 
-    def __add__(self, other: QT | ArrayLike) -> QT:
+    def __add__(self, other: QT | Matrix | LowRank) -> QT:
         return self._plus(other, 1)
 
     __radd__ = __add__
 
-    def __sub__(self, other: QT | ArrayLike) -> QT:
+    def __sub__(self, other: QT | Matrix | LowRank) -> QT:
         return self._plus(other, -1)
 
-    def __rsub__(self, other: ArrayLike) -> QT:
+    def __rsub__(self, other: Matrix | LowRank) -> QT:
         return (-self)._plus(other, 1)
 
     @quiet_underflow
@@ -260,7 +263,7 @@ class QT:
     @overload
     def __matmul__(self, other: QT) -> QT: ...
     @overload
-    def __matmul__(self, other: Array | list | tuple) -> Array: ...
+    def __matmul__(self, other: Array | list[Any] | tuple[Any, ...] | Sparse) -> Array: ...
     @quiet_underflow
     def __matmul__(self, other: Any) -> Any:
         if isinstance(other, QT):
@@ -271,15 +274,15 @@ class QT:
         return times_array(self._parts, other)
 
     @quiet_underflow
-    def __rmatmul__(self, other: Array | list | tuple) -> Array:
+    def __rmatmul__(self, other: Array | list[Any] | tuple[Any, ...] | Sparse) -> Array:
         if not is_array(other):
             return NotImplemented
         return times_array(self._parts, other, from_left=True)
 
     @overload
-    def __mul__(self, other: QT | complex) -> QT: ...
+    def __mul__(self, other: QT | Number) -> QT: ...
     @overload
-    def __mul__(self, other: Array | list | tuple) -> Array: ...
+    def __mul__(self, other: Array | list[Any] | tuple[Any, ...] | Sparse) -> Array: ...
     @quiet_underflow
     def __mul__(self, other: Any) -> Any:
         if is_scalar(other):
@@ -287,13 +290,13 @@ class QT:
         return self.__matmul__(other)
 
     @overload
-    def __rmul__(self, other: complex) -> QT: ...
+    def __rmul__(self, other: Number) -> QT: ...
     @overload
-    def __rmul__(self, other: Array | list | tuple) -> Array: ...
+    def __rmul__(self, other: Array | list[Any] | tuple[Any, ...] | Sparse) -> Array: ...
     def __rmul__(self, other: Any) -> Any:
         return self * other if is_scalar(other) else self.__rmatmul__(other)
 
-    def __truediv__(self, other: QT | complex) -> QT:
+    def __truediv__(self, other: QT | Number) -> QT:
         if isinstance(other, QT):
             require_chain(self.shape, other.shape)
             return self @ other**-1
@@ -313,7 +316,7 @@ class QT:
         return solve_array(self._parts, other, from_left=True)
 
     @quiet_underflow
-    def __pow__(self, exponent: int) -> QT:
+    def __pow__(self, exponent: int | np.integer[Any]) -> QT:
         k = as_integer(exponent, "the exponent (see cqt.fractional_matrix_power for others)")
         require_square(self._parts, "a power" if k >= 0 else "the inverse")
         return QT._of(power(self._parts, k))

@@ -31,6 +31,8 @@ from cqt._work import FLOP, STEP, charge
 # wider one, if they stand far above the rest.
 _NARROW, _NEAR = 24, 8
 _MOST_RANK = 150
+# Kaiser's window for the contrast exp(β) has the bandwidth, and so the rank, of about 2β / π.
+_RANK_PER_NAT = 0.7
 # Random vectors on each side, by which the size of each term is judged.
 _PROBES = 2
 
@@ -59,11 +61,11 @@ def _tapered(side: Array, n: int, allowed: float) -> Array:
     """
     sizes = n * np.abs(side)
     best, cost = side, sizes[-4:].max(initial=0) / allowed / math.pi * (len(side) > 0.9 * n)
-    for start in (0, n // 2, 3 * n // 4) if cost > 8 else ():
+    for start in (n // 6, n // 2, 3 * n // 4) if cost > 8 else ():
         # What the window leaks at its start counts too, where the diagonals are far larger.
         leaks = sizes[start:] * np.linspace(0, 1, len(side) - start) / 100
         contrast = max(sizes[(start + len(side)) // 2 :].max(), leaks.max()) / allowed
-        if (rank := 0.7 * math.log(contrast + 3) * n / (n - start)) < cost:
+        if (rank := _RANK_PER_NAT * math.log(contrast + 3) * n / (n - start)) < cost:
             fade = 1 - smooth_step(len(side) - start, 30 * contrast)
             best, cost = side * np.append(np.ones(start), fade), rank
     return best
@@ -132,7 +134,7 @@ class Wrapped:
         reach = int(np.abs(k[np.abs(a[k]) > 100 * outer._norm]).max(initial=0))
         near = a._clipped(-reach, reach)
         rest = a - near
-        return near, rest, EPS * (rest._norm + a._norm / 1000) * max(current().tol / 1e-14, 1)
+        return near, rest, EPS * (2 * rest._norm + a._norm / 1000) * max(current().tol / 1e-14, 1)
 
     def _faded(self, a: Symbol, allowed: float) -> Symbol:
         below, above = (
@@ -145,7 +147,7 @@ class Wrapped:
         line = faded._range(1 - n, n - 1)
         wrapped = np.concatenate([turn * line[n:], [0], line[: n - 1] / turn])
         term = toeplitz_term(a._range(1 - n, n - 1) - line - wrapped, (n, n))
-        return compress([term], 0, 4 * allowed, a._norm, min(most_rank((n, n)) * 1.2, _MOST_RANK))
+        return compress([term], 0, 4 * allowed, 2 * a._norm, min(most_rank((n, n)) * 1.2, _MOST_RANK))
 
     def resolvents(self, poles: Array) -> Resolvents:
         r, units = self._rank, np.maximum(np.abs(poles), np.abs(self.values).max())

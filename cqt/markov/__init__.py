@@ -4,6 +4,7 @@
 ``(level, phase)``; rows that sum to 0 hold rates, and rows that sum to 1 probabilities.
 """
 
+from cqt._naming import publish as _publish
 from cqt.markov._distribution import Distribution
 from cqt.markov._hessenberg import GM1, MG1
 from cqt.markov._model import Model
@@ -24,3 +25,6 @@ __all__ = [
     "stationary",
     "transient",
 ]
+
+
+_publish(__name__)

@@ -20,11 +20,10 @@ from typing import TypeAlias
 
 import numpy as np
 
-from cqt._basis import ENDLESS
-from cqt._options import check_dense_size
 from cqt.markov._chain import Chain
 from cqt.markov._marks import marked_points
 from cqt.markov._rule import Row, Rule, State
+from cqt.markov._tabulation import Transition, chain_of
 
 # A row relative to its state: for each axis a step and whether it is a reset; one state that has
 # the next mode; the rate; the places and steps of the moves that are no resets.
@@ -341,63 +340,15 @@ class Prober:
                 yield state, tuple([moved.get(k, x) for k, x in enumerate(state)])
 
     def _tabulated(self) -> Chain:
-        """One term for each move from each run of cells with equal rates."""
-        d = len(self.places)
-        steps = [
-            {
-                moves[axis]
-                for cell, p in self.patterns.items()
-                if cell[k] == self.heads[axis]
-                for moves, *_ in p
-            }
-            for axis, k in enumerate(self.places)
-        ]
-        entries = defaultdict(list)
+        transitions = []
         for cell, pattern in self.patterns.items():
             numbers, mode = self.split(cell)
-            box = tuple(
-                (x, x + 1 if x < h else ENDLESS) for x, h in zip(numbers, self.heads, strict=True)
-            )
-            for moves, target, rate, _ in pattern:
-                moves = tuple(map(_as_far_out, numbers, moves, steps))
-                entries[box, moves].append(
-                    (self.modes[mode], self._index(self.split(target)[1]), rate)
-                )
-        terms = [(box, moves, tuple(sorted(rates))) for (box, moves), rates in entries.items()]
-        for axis in range(d):
-            terms = _merged(terms, axis)
-        check_dense_size(len(terms), len(self.modes) ** 2, "the table of the chain's rates")
-        table = np.zeros((len(terms), len(self.modes), len(self.modes)))
-        for X, (_, _, rates) in zip(table, terms, strict=True):
-            for i, j, rate in rates:
-                X[i, j] += rate
-        rows = [list(map(operator.add, box, moves)) for box, moves, _ in terms]
-        return Chain(np.array(rows, np.int64).reshape(len(terms), d, 4), table)
+            transitions += [
+                Transition(numbers, moves, self.modes[mode], self._index(self.split(y)[1]), rate)
+                for moves, y, rate, _ in pattern
+            ]
+        return chain_of(transitions, self.heads, len(self.modes))
 
 
 def _with(state: State, place: int, value: int) -> State:
     return (*state[:place], value, *state[place + 1 :])
-
-
-def _as_far_out(
-    x: int, move: tuple[int, bool], far_moves: set[tuple[int, bool]]
-) -> tuple[int, bool]:
-    """From one state, a step down is also a reset. It is called one unless far states make it."""
-    step, is_reset = move
-    is_long = not is_reset and step < -1 and move not in far_moves and -step > x + step
-    return (x + step, True) if is_long else move
-
-
-def _merged(terms: list[tuple[tuple, tuple, tuple]], axis: int) -> list[tuple[tuple, tuple, tuple]]:
-    runs = defaultdict(list)
-    for box, moves, rates in terms:
-        runs[box[:axis], box[axis + 1 :], moves, rates].append(box[axis])
-    merged = []
-    for (before, after, moves, rates), ranges in runs.items():
-        ranges.sort()
-        start = ranges[0][0]
-        for (_, stop), (following, _) in itertools.pairwise([*ranges, (-1, -1)]):
-            if following != stop:
-                merged.append(((*before, (start, stop), *after), moves, rates))
-                start = following
-    return merged

@@ -40,6 +40,8 @@ _SLACK = 6
 # A tail is legible, to a few digits, until it has fallen by this factor. Each solve then aims
 # _STRIDE times as far.
 _LEGIBLE, _STRIDE = 1e-9, 2.6
+# A tail is read out to this many means, by when it has long ceased to be legible.
+_MEANS = 300
 # A queue that feeds the tilted one may need a tilt too: these powers of its limit, in turn.
 _BYSTANDER_TILTS = (0, 0.6, 0.85)
 # The dearest truncation that is tried for a tail, in operations.
@@ -197,7 +199,7 @@ class Tails:
     def _reading(self, solution: Solution, axes: list[int], tilt: float) -> Reading:
         head = self._head(axes)
         distances = np.unique((1.25 ** np.arange(110)).astype(np.int64)) - 1
-        last = 300 * (1 + abs(solution.means[axes]).sum()) * (30 if tilt > 1 else 1)
+        last = _MEANS * (1 + abs(solution.means[axes]).sum()) * (30 if tilt > 1 else 1)
         distances = distances[distances < last]
         with np.errstate(all="ignore"):
             tails = QueueSum(solution, axes).at_least(head + distances).sum(axis=1)

@@ -4,6 +4,7 @@ A Toeplitz matrix is given as ``(c, r)``, its first column and row, or as `c` al
 Hermitian. As in `scipy.linalg.toeplitz` and `scipy.linalg.hankel`, ``r[0]`` is ignored.
 """
 
+from cqt._naming import publish as _publish
 from cqt.structured._determinants import inertia_toeplitz, slogdet_toeplitz
 from cqt.structured._eigenvalues import rational_eigvalsh
 from cqt.structured._exponential import expm_block_triangular
@@ -48,3 +49,6 @@ __all__ = [
     "tau_preconditioner",
     "toeplitz_inverse",
 ]
+
+
+_publish(__name__)

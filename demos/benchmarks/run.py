@@ -3,13 +3,13 @@
 import argparse
 import platform
 
-import finite
-import models
 import numpy as np
 import scipy
 from threadpoolctl import threadpool_limits
 
 import dense
+import finite
+import models
 import queues
 import reference
 import timing

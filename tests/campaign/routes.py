@@ -7,8 +7,9 @@ import scipy.linalg
 
 import cqt
 
-from campaign.algebra import magnitude, series_exponential
+from campaign.algebra import magnitude
 from campaign.families import curve, dtype_of, matrix, pick
+from campaign.functions import series_exponential
 from campaign.judging import compare, distance
 from support import INF, Sample, fit, random
 

@@ -130,8 +130,8 @@ def test_the_laplacian_at_a_million():
     A = cqt.QT([2, -1], [2, -1], shape=(n, n))
     k = np.arange(1.0, n + 1)
     assert relative(cqt.solve(A, np.ones(n)), k * (n + 1 - k) / 2) < 1e-5
-    with pytest.raises(cqt.SizeLimitError, match=r"vanishes.*cqt\.solve"):
-        cqt.inv(A)
+    with pytest.raises(cqt.SizeLimitError, match=r"max_dense_size.*cqt\.solve"):
+        cqt.inv(cqt.QT([2, -1], [2, -1], shape=(10**9, 10**9)))
 
 
 def unit(n, *places):
