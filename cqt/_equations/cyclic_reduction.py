@@ -24,7 +24,7 @@ def cyclic_reduction(C: Block, B: Block, A: Block, max_steps: int) -> tuple[Bloc
         tol *= 1e-8  # one more dense step is cheap, and gives rows of small rates their digits too
     goal, terms = tol * scale / 4, [B]
     history: list[float] = []
-    # The late steps are the dearest and matter least, so each gets only the digits that reach W.
+    # An update of size u needs only the relative accuracy goal / u, and the small ones are dearest.
     digits = tol
     for step in steps(max_steps, "cyclic reduction", open_ended=True):
         try:

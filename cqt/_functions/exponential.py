@@ -40,13 +40,13 @@ def expm(A: QT, *, method: str = ...) -> QT: ...
 def expm(A: Matrix, *, method: str = ...) -> Array: ...
 @quiet_underflow
 def expm(A: QT | Matrix, *, method: str = "auto") -> QT | Array:
-    """The matrix exponential.
+    """The matrix exponential ``Σ A**k / k!``, of a `QT` or of an array.
 
     Parameters
     ----------
     method
         The approximant of the scaled matrix: ``"taylor"``, ``"pade"``, or ``"auto"`` for the
-        cheaper one. Padé saves products but needs an inverse.
+        fastest route. Padé saves products but needs an inverse. It has no effect on an array.
 
     Raises
     ------

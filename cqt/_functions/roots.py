@@ -59,9 +59,8 @@ def sqrtm(A: QT | Matrix) -> QT | Array:
 
     Notes
     -----
-    This is the coupled Padé iteration, of which Denman–Beavers is the lowest order. The symbol
-    tells what order converges in one step, and that step inverts only shifts of `A` itself, which
-    are far shorter than later iterates.
+    It evaluates ``√A = (1/π) ∫ A (A + s)⁻¹ ds / √s`` over s > 0, where each inverse is Toeplitz
+    plus low rank. With a limit or a corner of high rank, it takes the coupled Padé iteration.
 
     Examples
     --------
@@ -82,7 +81,7 @@ def logm(A: QT) -> QT: ...
 def logm(A: Matrix) -> Array: ...
 @quiet_underflow
 def logm(A: QT | Matrix) -> QT | Array:
-    """The principal logarithm, by inverse scaling and squaring.
+    """The principal logarithm: the `X` with ``expm(X) = A`` and eigenvalues with ``|Im| < π``.
 
     It raises as `sqrtm` does, and also for an eigenvalue at 0.
     """
@@ -99,7 +98,7 @@ def fractional_matrix_power(A: QT, t: complex) -> QT: ...
 def fractional_matrix_power(A: Matrix, t: complex) -> Array: ...
 @quiet_underflow
 def fractional_matrix_power(A: QT | Matrix, t: complex) -> QT | Array:
-    """The principal power ``A**t``.
+    """The principal power ``A**t = expm(t * logm(A))``.
 
     Unless `t` is whole, it raises as `sqrtm` does if its real part is positive, and else as `logm`.
     """

@@ -147,7 +147,9 @@ class Wrapped:
         line = faded._range(1 - n, n - 1)
         wrapped = np.concatenate([turn * line[n:], [0], line[: n - 1] / turn])
         term = toeplitz_term(a._range(1 - n, n - 1) - line - wrapped, (n, n))
-        return compress([term], 0, 4 * allowed, 2 * a._norm, min(most_rank((n, n)) * 1.2, _MOST_RANK))
+        return compress(
+            [term], 0, 4 * allowed, 2 * a._norm, min(most_rank((n, n)) * 1.2, _MOST_RANK)
+        )
 
     def resolvents(self, poles: Array) -> Resolvents:
         r, units = self._rank, np.maximum(np.abs(poles), np.abs(self.values).max())

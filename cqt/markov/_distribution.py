@@ -76,7 +76,7 @@ class Distribution:
 
     @property
     def residual(self) -> float:
-        """The relative residual of the balance equations, with far states weighted up."""
+        """``Σ w |inflow - outflow| / Σ w (inflow + outflow)``, with weights w that grow far out."""
         return self._facts[1]
 
     @property
@@ -235,7 +235,10 @@ class Distribution:
 
     @quiet_underflow
     def rate(self, event: Callable[..., Any]) -> float:
-        """How often an event happens. It has the form of a `Model`'s transition function."""
+        """How often an event happens: ``Σ π(x) q(x, y)`` over all states x and y.
+
+        The event gives its next states y and rates q as a `Model`'s transition function does.
+        """
         return max(self._rate(event)[1].value(), 0.0)
 
     @quiet_underflow

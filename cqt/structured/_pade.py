@@ -21,6 +21,9 @@ def pade(coefficients: ArrayLike, m: int, n: int) -> tuple[Array, Array]:
     rounding are used, and the rest of `p` and `q` is zero. If there are none, `SingularError` is
     raised.
 
+    `scipy.interpolate.pade` takes the degree of the denominator first, and returns polynomials
+    with the highest power first.
+
     Examples
     --------
     >>> from cqt.structured import pade
