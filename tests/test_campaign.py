@@ -20,3 +20,7 @@ def test_no_trial_is_silently_wrong_crashes_or_is_unfairly_refused(campaign, cou
 @pytest.mark.parametrize("seed", [27116, 52316])
 def test_qz_takes_a_newton_step_only_where_that_is_no_noise(seed):
     assert run("algebra", [seed])[0][2].outcome == RIGHT
+
+
+def test_a_power_that_cancels_to_zero_on_the_way_is_not_zero():
+    assert run("algebra", [62753])[0][2].outcome == RIGHT

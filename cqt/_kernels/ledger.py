@@ -64,8 +64,9 @@ class Ledger:
 
     def product(self, i: int, j: int, norm: float, tol: float) -> None:
         """Enter X**(i + j), formed from X**i and X**j to this tolerance."""
-        self._norms[i + j] = _log(norm)
         rounding = math.log(EPS) + self._norms[i] + self._norms[j]
+        # A product that has cancelled to 0 may be as large as its rounding.
+        self._norms[i + j] = _log(norm) if norm else max(rounding, _log(0))
         self._errors[i + j] = float(np.logaddexp(rounding, math.log(tol) + _log(norm))), tol + EPS
 
     def observe(self, exponent: int, norm: float) -> None:

@@ -38,7 +38,8 @@ class Schur:
         self.is_real, self.T, self.scales = X.dtype.kind != "c", None, np.ones(len(X))
         self._gain = 1.0
         if (np.abs(X - X.conj().T) <= 16 * EPS * np.abs(X)).all():
-            self.values, self.Q = scipy.linalg.eigh(X, driver="evd", check_finite=False)
+            driver = "evd" if len(X) > 1 else "ev"  # SciPy 1.13 gives the first too little room
+            self.values, self.Q = scipy.linalg.eigh(X, driver=driver, check_finite=False)
         else:
             peak = np.abs(X).max()
             X, self.scales = balanced(X) if balance else (X, self.scales)

@@ -147,8 +147,9 @@ class Graph:
         """The rates between these nodes."""
         entry, inside = self._entries
         rates = self.chain.rates[np.nonzero(self.chain.rates)][entry[inside]]
-        Q = scipy.sparse.csr_array((rates, (self._source, self._target)), shape=(self.size,) * 2)
-        return Q[members][:, members]
+        # Rates between the same states must add up, which SciPy 1.13 leaves to `tocsr`.
+        Q = scipy.sparse.coo_array((rates, (self._source, self._target)), shape=(self.size,) * 2)
+        return Q.tocsr()[members][:, members]
 
     def anchor(self, members: Array) -> tuple[int, ...]:
         """The state of this set that is nearest to the origin."""

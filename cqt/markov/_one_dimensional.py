@@ -102,7 +102,7 @@ def _sparse(M: QT) -> scipy.sparse.csr_array:
     columns = [i + run.place for i, run in zip(rows, runs, strict=True)]
     values = np.repeat([run.value for run in runs], list(map(len, rows)))
     places = (np.concatenate([np.zeros(0, int), *x]) for x in (rows, columns))
-    return scipy.sparse.csr_array((values, tuple(places)), shape=M.shape)
+    return scipy.sparse.coo_array((values, tuple(places)), shape=M.shape).tocsr()
 
 
 def _finite(rates: Array | scipy.sparse.csr_array) -> Array:

@@ -45,7 +45,7 @@ class Region(abc.ABC):
     @functools.cached_property
     def _built(self) -> _Built:
         (source, target, rate), start, n, is_discrete = self._pieces()
-        rates = scipy.sparse.csr_array((rate, (source, target)), shape=(len(start),) * 2)
+        rates = scipy.sparse.coo_array((rate, (source, target)), shape=(len(start),) * 2).tocsr()
         is_kept = reached(rates, np.flatnonzero(start > 0))
         is_kept[n:] = True
         if not is_kept.all():
