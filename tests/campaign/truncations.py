@@ -88,7 +88,7 @@ def verified(generator, shape):
 
 def from_entries(sources, targets, rates, size):
     data = np.concatenate(rates), (np.concatenate(sources), np.concatenate(targets))
-    Q = scipy.sparse.csr_array(data, shape=(size, size), dtype=float)
+    Q = scipy.sparse.coo_array(data, shape=(size, size), dtype=float).tocsr()
     Q.setdiag(0)
     Q.eliminate_zeros()
     return Q
