@@ -8,6 +8,7 @@ import numpy as np
 from cqt._basis import ENDLESS, Basis, Plain, Rational, Sums, graded_poles
 from cqt._errors import ConvergenceError, SingularError, SizeLimitError
 from cqt._types import EPS, Array
+from cqt.markov._check import amplification
 from cqt.markov._matrix_geometric import solve_by_levels
 from cqt.markov._problem import Budget, Candidate, Problem, Series, Table
 from cqt.markov._solution import Solution
@@ -27,6 +28,8 @@ _THREE_SHARES = (0.8, 0.93, 1.1, 1.35, 1.7, 2.2)
 # Rows of a block from which pilot solves pay: if the drifts give no guess, and always.
 _SMALL, _LARGE = 70, 330
 _PILOTS, _PILOT_SHARE = 5, 0.45
+# With more amplification than this, a residual at rounding level cannot show the goal to be met.
+_QUICK = 200
 # The calls for one level take as long as this many operations.
 _LEVEL = 4e6
 # Past this cost, one solve would take minutes.
@@ -165,6 +168,12 @@ def projection(problem: Problem, is_affordable: Budget) -> Iterator[Series]:
         shares = [*[_PILOT_SHARE] * pilots, *(_SHARES if len(rest) < 2 else _THREE_SHARES)]
         if rows > _LARGE and len(rest) < 2:  # a little more at first saves a third solve
             shares = [share * (1.07 if share > _PILOT_SHARE else 1) for share in shares]
+        # A chain that mixes fast needs only one solve, which is then made a little finer.
+        is_quick = (
+            amplification(table.confined, max(table.guesses[axis] or math.inf, *means) - 0.5)
+            < _QUICK
+        )
+        shares = shares[is_quick:]
         while shares:
             share = shares.pop(0)
             bases = [rational_basis(table, k, m, share) for k, m in zip(rest, means, strict=True)]
@@ -180,7 +189,7 @@ def projection(problem: Problem, is_affordable: Budget) -> Iterator[Series]:
                     raise
                 continue
             if share > _PILOT_SHARE:
-                yield Candidate(solution, cost)
+                yield Candidate(solution, cost, may_stand_alone=is_quick)
             before, means = (
                 means,
                 [_revised(table, solution, k, m) for k, m in zip(rest, means, strict=True)],

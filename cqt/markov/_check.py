@@ -1,6 +1,7 @@
 """The one check of a solution: the balance equations of the model as stated, state by state."""
 
 import functools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -86,3 +87,20 @@ def fingerprint(chain: Chain, solution: Solution) -> Array:
         wanted.append(Sums(np.arange(1, len(places) + 1) // len(places), places))
     table = solution.table_and_moments(wanted)
     return np.concatenate([table, table.sum(axis=-1, keepdims=True)], axis=-1)
+
+
+def amplification(chain: Chain, mean: float) -> float:
+    """About the most by which the residual can understate the error, if no queue's mean is larger.
+
+    An imbalance does harm for as long as the chain takes to mix. That time grows as the square of
+    the mean, and by the spread of the rates for each of the two edges. With modes, thresholds or
+    long jumps, nothing so simple holds.
+    """
+    rates = chain.rates[chain.rates > 0]
+    if (
+        max(chain.modes, *chain.thresholds, *chain.jumps) > 1
+        or chain.axes > 2
+        or chain.is_reset.any()
+    ):
+        return math.inf
+    return float(rates.max() / rates.min()) ** 2 * (1 + mean) ** 2

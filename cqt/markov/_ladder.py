@@ -100,7 +100,9 @@ class _Judge:
         self._previous: tuple[Array, Array, Solution] | None = None
 
     def __call__(self, candidate: Candidate) -> Result:
-        solution, _, error, residual = candidate
+        solution, _, error, residual, may_stand_alone = candidate
+        if may_stand_alone and not self._previous and (result := self._alone(solution)):
+            return result
         if error is None:
             assert self._chain
             sample = _check.fingerprint(self._chain, solution)
@@ -130,3 +132,10 @@ class _Judge:
         return Result(
             solution, self._method, residual, error, float(miss), before[2] if before else None
         )
+
+    def _alone(self, solution: Solution) -> Result | None:
+        assert self._chain
+        tol, residual = max(current().tol, 1e-14), _check.residual(self._chain, solution)
+        error = residual * _check.amplification(self._chain, np.abs(solution.means).max()) + tol / 2
+        miss = max(error / (1000 * tol), residual / (100 * tol))
+        return Result(solution, self._method, residual, error, miss) if miss <= 1 else None

@@ -8,7 +8,7 @@ import bisect
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.linalg import lapack
@@ -22,8 +22,12 @@ from cqt._options import check_dense_size
 from cqt._progress import steps
 from cqt._types import EPS, Array
 from cqt.markov._chain import Chain, Term, shift
+from cqt.markov._leaps import LENGTH, Crossing, Leap
 from cqt.markov._levels import DenseRecurrence, Levels
 from cqt.markov._solution import LevelSolution
+
+# How a level's row gives those above it; None inside a leap, which gives them all at once.
+Visits: TypeAlias = Array | Crossing | None
 
 
 class _Censored(NamedTuple):
@@ -178,12 +182,32 @@ class _Elimination:
                 return False
         return True
 
+    def _can_leap(self, upper: int) -> bool:
+        """From this level down. A leap subtracts, as only projected blocks do anyway."""
+        is_simple = self.is_signed and self.fall == self.step.max() == 1 and not self.is_reset.any()
+        return bool(
+            is_simple
+            and self._range(upper) is not None
+            and self._range(upper) == self._range(upper - LENGTH)
+        )
+
+    def _leaps(self, level: int, own: Array, visits: list[Visits]) -> tuple[int, Array]:
+        """From a level's own block down to the lowest level that leaps reach, and its block."""
+        leap = Leap(*np.hsplit(self._row(level)[0][:, -3 * self.n :], 3))
+        while self._can_leap(level):
+            own, crossing = leap.cross(own)
+            visits += [None] * (LENGTH - 1) + [crossing]
+            level -= LENGTH
+        return level, own
+
     def levels(self, mean: float) -> Levels:
         n, low = self.n, self.low * self.n
         far, rates = self._far_levels(mean)
-        censored, visits, lowest = {self.head: far}, list[Array](), []
+        censored, visits, lowest = {self.head: far}, list[Visits](), []
         rise, has_resets, repeats = max(int(self.step.max()), 0), self.is_reset.any(), 0
         for count in steps(self.head, "the first levels"):
+            if count < len(visits):
+                continue
             level = self.head - 1 - count
             if self._range(level) is None or self._range(level) != self._range(level + 1):
                 repeats = 0
@@ -197,34 +221,41 @@ class _Elimination:
                     lowest.append(row[:, :low])
                     continue
                 own = low + (level - first) * n
-                N = self._occupation(row[:, own : own + n], row[:, :own])
+                block = row[:, own : own + n]
                 is_linked = (has_resets or level < self.low + self.fall) and row[:, :low].any()
                 to_low = row[:, :low].copy("F") if is_linked else None
+                if level > 3 * LENGTH and self._can_leap(level) and row.shape[1] == own + 2 * n:
+                    level, block = self._leaps(level, block, visits)
+                N = self._occupation(block, row[:, :own])
                 censored[level] = _Censored(N, to_low, row[:, low:own].copy("F"))
-                if repeats or count % 8 == 7:
-                    repeats = (
-                        repeats + 1 if self._is_same(censored[level], censored[level + 1]) else 0
-                    )
+                if level + 1 in censored and (repeats or count % 8 == 7):
+                    is_same = self._is_same(censored[level], censored[level + 1])
+                    repeats = repeats + 1 if is_same else 0
             if (done := level + rise + 1) < self.head:
-                del censored[done]  # no lower level reaches it
+                censored.pop(done, None)  # no lower level reaches it
         x = self._lowest_rows(np.vstack(lowest[::-1]))
         return self._upwards(x, visits[::-1], rates)
 
-    def _upwards(self, lowest: Array, visits: list[Array], rates: Array) -> Levels:
+    def _upwards(self, lowest: Array, visits: list[Visits], rates: Array) -> Levels:
         """From the lowest levels up. Rows have binary exponents, so that none overflows."""
         n, width = self.n, rates.shape[1]
-        reach = max(width, *(X.shape[1] for X in visits))
+        reach = max(width, *(X.shape[1] for X in visits if isinstance(X, np.ndarray)))
         count = self.head + (reach - width) // n
         x, exponents = np.zeros((count + self.low) * n + reach), np.zeros(count + 1, int)
         x[: len(lowest)] = lowest
         for level in range(count):
-            here, ahead = level * n, max(level + 1, self.low) * n
-            X = visits[level] if level < self.head else rates
-            x[ahead : ahead + X.shape[1]] += x[here : here + n] @ X
+            here, ahead, following = level * n, max(level + 1, self.low) * n, level + 1
+            if (X := visits[level] if level < self.head else rates) is None:
+                continue
+            if isinstance(X, Crossing):
+                x[ahead : ahead + LENGTH * n] = X.rows_above(x[here : here + n]).ravel()
+                ahead, following = ahead + (LENGTH - 1) * n, level + LENGTH
+            else:
+                x[ahead : ahead + X.shape[1]] += x[here : here + n] @ X
             scale = math.frexp(np.abs(x[ahead : ahead + reach]).max())[1]
             if abs(scale) > 100 and level >= self.low:
                 x[ahead : ahead + reach] = np.ldexp(x[ahead : ahead + reach], -scale)
-                exponents[level + 1 :] += scale
+                exponents[following:] += scale
         exponents -= exponents.max()
         head = np.ldexp(x[: count * n].reshape(count, n), exponents[:-1, None])
         state = np.ldexp(x[count * n : count * n + width], exponents[-1])

@@ -288,7 +288,9 @@ class Prober:
                 if not self._predicts(pattern := pattern_of(state), trial):
                     self._raise_head(pattern, trial, self._far(state), heads)
                     break
-        for state, trial in () if self.is_closed or first else self._marked():
+        for state, trial in (
+            () if self.is_closed or first or heads != self.heads else self._marked()
+        ):
             pattern = pattern_of(state)
             # Such a state need not be reachable, so a failure there tells nothing.
             if not (self._predicts(pattern, trial) or self._tried(trial) is None):
@@ -330,7 +332,10 @@ class Prober:
 
     def _marked(self) -> Iterator[tuple[State, State]]:
         """As `_trials`, with each far coordinate at a number that the function mentions."""
-        outer = [states[-1] for cell, states in self._witnesses.items() if self._tails(cell)]
+        near = {0, 1, *(x + step for x in self.marks for step in (-1, 0, 1))}
+        ends = [(k, near | {head}) for k, head in zip(self.places, self.heads, strict=True)]
+        cells = (cell for cell in self._witnesses if all([cell[k] in xs for k, xs in ends]))
+        outer = [self._witnesses[cell][-1] for cell in cells if self._tails(cell)]
         outer = sorted(outer, key=lambda state: -len(self._tails(state)))[:_PROBED_CELLS]
         for state in outer if self.marks else ():
             tails = self._tails(state)

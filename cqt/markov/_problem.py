@@ -51,6 +51,8 @@ class Candidate(NamedTuple):
     error: float | None = None
     # Given if there is no table to check the solution on.
     residual: float | None = None
+    # Whether its residual alone may vouch for it, with no candidate before it.
+    may_stand_alone: bool = False
 
 
 # Whether a candidate of this cost is still worth computing.
