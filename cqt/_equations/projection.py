@@ -39,6 +39,8 @@ _NEAREST = 6e-5
 _GROWTH = 300
 # A chain whose G may have a limit is reduced as if its level had this mean.
 _SLOW = 30
+# A basis is this fine at any tolerance, or a limit could not be told from its errors.
+_ROUGHEST = 1e-13
 
 
 class Factors(NamedTuple):
@@ -88,11 +90,14 @@ def candidates(blocks: Sequence[Parts], most_poles: int, max_steps: int) -> Iter
 def _ends(blocks: Sequence[Parts], most_poles: int, max_steps: int) -> Iterator[_End | None]:
     roots = _Roots(*(X.symbol for X in blocks))
     symbols, points = roots.series(blocks[0].shape[0])
-    has_limit = any(len(X.limit) for X in blocks) or abs(symbols[2]._at_one() - 1) < 1e-11
+    has_limit = (
+        any(len(X.limit) for X in blocks) or abs(roots(np.ones(1, complex))[2, 0] - 1) < 1e-11
+    )
     # The error of the far end must travel back, which damps it again, but not if G has a limit.
-    spare = current().tol ** (0.7 if has_limit else 0.45)
+    goal = min(current().tol, _ROUGHEST)
+    spare = goal ** (0.7 if has_limit else 0.45)
     for margin in _MARGINS:
-        found = greedy_poles(*_singular_set(points, margin), current().tol, spare, most_poles)
+        found = greedy_poles(*_singular_set(points, margin), goal, spare, most_poles)
         if found is None:
             raise ConvergenceError(f"the basis would need over {most_poles} poles")
         frame = Frame(found[0], _extent(blocks) + _band(blocks), found[1], keeps_ones=has_limit)

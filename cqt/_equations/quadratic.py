@@ -183,12 +183,8 @@ def _by_projection(blocks: list[QT], most_poles: int, limit: int) -> QuadraticSo
 
 def _as_arrays(blocks: list[Block], limit: int) -> QuadraticSolution:
     """The projection on a basis that holds every state."""
-    dense = _solve(
-        [np.asarray(X) for X in blocks],
-        "cyclic_reduction",
-        limit,
-        limit == _MAX_STEPS["projection"],
-    )
+    is_free = limit == _MAX_STEPS["projection"]
+    dense = _solve([np.asarray(X) for X in blocks], "cyclic_reduction", limit, is_free)
     if not isinstance(blocks[1], QT):
         return dense
     G, R, W = (from_parts(parts_of(X)) for X in (dense.G, dense.R, dense.W))

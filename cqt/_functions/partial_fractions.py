@@ -51,20 +51,11 @@ def _checked(A: Parts, draft: Draft, condition: float) -> Parts:
     F = truncate(draft)
     if not draft.corner_scale <= _CANCELLATION * F.size():
         raise ConvergenceError("the partial fractions cancel")
-    X = (
-        F.top.V[:, :2].conj()
-        if 0 < F.top.rank < min(F.top.shape)
-        else gaussian(max(F.top.shape[1], 1), 2)
-    )
+    is_thin = 0 < F.top.rank < min(F.top.shape)
+    X = F.top.V[:, :2].conj() if is_thin else gaussian(max(F.top.shape[1], 1), 2)
     rest = padded_sum(times(A, times(F, X)), -times(F, times(A, X)))
-    if not (
-        column_norms(rest)
-        <= 30
-        * max(current().tol, 1e-14, EPS * math.sqrt(condition))
-        * A.size()
-        * F.size()
-        * column_norms(X)
-    ).all():
+    allowed = 30 * max(current().tol, 1e-14, EPS * math.sqrt(condition)) * A.size() * F.size()
+    if not (column_norms(rest) <= allowed * column_norms(X)).all():
         raise ConvergenceError("the sum of the partial fractions does not commute with the matrix")
     return F
 
@@ -113,12 +104,20 @@ def _numerical_range(A: Parts, values: Array) -> Array:
     values = values[np.argsort(-values.real)]
     reached = np.minimum((edge - values.real - 2 * corner).searchsorted(depths), len(values) - 1)
     high, low = (
-        np.maximum.accumulate(values.imag)[reached],
-        np.minimum.accumulate(values.imag)[reached],
+        _majorant(depths, np.maximum.accumulate(s * values.imag)[reached]) for s in (1, -1)
     )
     return np.concatenate(
-        [edge - depths + 1j * (high + corner), edge - depths + 1j * (low - corner)]
+        [edge - depths + 1j * (high + corner), edge - depths - 1j * (low + corner)]
     )
+
+
+def _majorant(x: Array, y: Array) -> Array:
+    """The least concave function above these points: a numerical range is convex."""
+    kept = [0]
+    while (k := kept[-1]) < len(x) - 1:
+        slopes = (y[k + 1 :] - y[k]) / (x[k + 1 :] - x[k])
+        kept.append(len(x) - 1 - int(slopes[::-1].argmax()))
+    return np.interp(x, x[kept], y[kept])
 
 
 def _talbot(count: int) -> tuple[Array, Array]:

@@ -35,7 +35,12 @@ def nonnegative_reduction(
     ends, totals = down.sum(axis=1), (down + B + up).sum(axis=1) + exits
     sides, rising = np.hstack([down, up]), up.sum(axis=1)
     for step in steps(_MAX_STEPS, "cyclic reduction", open_ended=True):
-        N = occupation(B, sides.sum(axis=1) + exits)
+        with np.errstate(all="ignore"):
+            N = occupation(B, sides.sum(axis=1) + exits)
+        if not np.isfinite(N).all():
+            raise ConvergenceError(
+                "cyclic reduction broke down: some phases are all but never left"
+            )
         passages, ending = matmul(N, sides), N @ exits
         downs, ups = matmul(sides[:, :n], passages), matmul(sides[:, n:], passages)
         W, lost = W + ups[:, :n], lost + sides[:, n:] @ ending

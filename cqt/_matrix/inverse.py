@@ -24,7 +24,7 @@ from cqt._matrix.parts import Parts, identity
 from cqt._matrix.product import product
 from cqt._matrix.sections import METERED, dense_allowance, from_array
 from cqt._matrix.triangular import TriangularInverse
-from cqt._matrix.truncation import Draft, most_rank, truncate
+from cqt._matrix.truncation import Draft, is_dense, truncate
 from cqt._matrix.wrapped import Wrapped, is_cut
 from cqt._options import current, fits_dense
 from cqt._symbols.factorization import Factorization, factorize
@@ -162,7 +162,7 @@ def _wrapped(A: Parts) -> Draft:
 def _finite(A: Parts, tol: float, checked: bool) -> Parts | None:
     """None if only a dense inverse can help."""
     n, drafts = A.shape[0], list[Callable[[], Draft]]()
-    if A.top.rank + A.bottom.rank > 1.5 * most_rank(A.shape):
+    if is_dense(A):
         return None
     if T_inverse := _short_series(A):
         if 2 * T_inverse.reach + max(A.top.shape) + max(A.bottom.shape) + max(A.bandwidths) <= n:

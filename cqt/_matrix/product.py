@@ -14,8 +14,8 @@ from cqt._lowrank.implicit import HankelProduct, toeplitz_term
 from cqt._matrix.apply import row_sums, times, toeplitz_times, transpose_times
 from cqt._matrix.entries import leading, toeplitz_block
 from cqt._matrix.parts import SEMI_INFINITE, Parts
-from cqt._matrix.truncation import Draft, most_rank
-from cqt._options import check_dense_size, current
+from cqt._matrix.truncation import Draft, is_dense
+from cqt._options import check_dense_size, current, fits_dense
 from cqt._symbols.symbol import Symbol, symbol_sum
 from cqt._types import Array, Shape
 from cqt._work import FLOP, STEP, charge
@@ -84,7 +84,12 @@ def _decaying_product(A: Parts, B: Parts) -> Draft:
     (rows, inner), columns = A.shape, B.shape[1]
     shape = rows, columns
     if isinstance(inner, int):
-        if _is_dense(A, B):
+        sides = rows, inner, columns
+        if (
+            4 * min(sides) > max(sides)
+            and fits_dense(max(sides), max(sides))
+            and (is_dense(A) or is_dense(B))
+        ):
             return _dense_product(A, B)
         if 2 * inner <= min(shape):
             # The Toeplitz part would run on far past the last nonzero entry, only to be cancelled.
@@ -138,13 +143,6 @@ def _smooth(draft: Draft, a: Symbol, b: Symbol) -> None:
         sums = symbol_sum(moved)
         draft.symbols.append(-sums)
         draft.top.append(toeplitz_term(sums._range(1 - n, n - 1), (n, n)))
-
-
-def _is_dense(A: Parts, B: Parts) -> bool:
-    """Whether a corner has so high a rank that one dense product is the cheapest."""
-    sides = *A.shape, B.shape[1]
-    most = most_rank((max(sides), max(sides))) if 4 * min(sides) > max(sides) else math.inf
-    return max(E.rank for E in (A.top, A.bottom, B.top, B.bottom)) > 1.5 * most
 
 
 def _dense_product(A: Parts, B: Parts) -> Draft:

@@ -14,7 +14,7 @@ from cqt._lowrank.factored import EMPTY, Full, as_lowrank, from_block
 from cqt._lowrank.implicit import Operator
 from cqt._matrix.entries import leading, toeplitz_block
 from cqt._matrix.parts import NO_LIMIT, Parts, clipped
-from cqt._matrix.truncation import most_rank
+from cqt._matrix.truncation import is_dense, most_rank
 from cqt._options import current, fits_dense
 from cqt._symbols.symbol import Symbol
 from cqt._types import EPS, Array
@@ -80,7 +80,7 @@ def dense_allowance(A: Parts, products: float) -> float:
     n = max(A.shape)
     if not (n >= METERED and fits_whole(n)):
         return math.inf
-    if A.top.rank + A.bottom.rank > 1.5 * most_rank(A.shape):  # every step would be dense
+    if is_dense(A):
         return 0.0
     return 10 * STEP + products * FLOP * n**3 * (4 if A.dtype.kind == "c" else 1)
 

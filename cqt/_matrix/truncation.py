@@ -138,6 +138,12 @@ def most_rank(shape: Shape) -> float:
     return max(_ALWAYS_FACTORED * 2 / 3, min(shape) / 16)
 
 
+def is_dense(A: Parts) -> bool:
+    """Whether a corner of high rank fills so much of the matrix that structure saves nothing."""
+    most = 1.5 * most_rank(A.shape)
+    return any(E.rank > most and 2 * max(E.shape) > max(A.shape) for E in (A.top, A.bottom))
+
+
 def _compress(shape: Shape, terms: list[Term], rtol: float, atol: float, scale: float) -> LowRank:
     if terms and (most := most_rank(shape)) < min(joint_shape(terms)):
         return compress_or_keep(terms, rtol, atol, scale, most)

@@ -25,6 +25,13 @@ def test_the_product_form_is_a_left_eigenvector_of_R(case):
     assert solution.residual < 3e-14
 
 
+@pytest.mark.parametrize("tol", [1e-16, 1e-8, 1e-4])
+def test_a_limit_is_found_at_any_tolerance(tol):
+    with cqt.options(tol=tol):
+        G = cqt.solve_quadratic(*blocks(cqt.gallery.jackson(3)), method="projection").G
+    assert G[3000, :4000].sum() == pytest.approx(1, abs=max(30 * tol, 1e-13))
+
+
 def test_both_queues_at_load_099():
     down, local, up = blocks(cqt.markov.jackson_network((0.594, 0.594), (1, 1), (0.4, 0.4)))
     solution, x = cqt.solve_quadratic(down, local, up), 0.99 ** np.arange(6000)

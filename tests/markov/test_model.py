@@ -260,3 +260,21 @@ def test_a_solve_shows_its_progress(capsys):
     with cqt.options(progress=True):
         gallery.n_model((0.5, 0.5), (1, 1), 0.5, 20).stationary()
     assert "the first levels" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("slow", "threshold"), [(1.3, 49), (0.7, 150), (0.01, 333)])
+def test_a_long_range_of_equal_rates_whichever_way_it_drifts(slow, threshold):
+    """With a rate that depends on its own queue alone, a tandem keeps its product form."""
+
+    def tandem(first, second):
+        yield (first + 1, second), 1
+        yield (first - 1, second + 1), (first > 0) * (slow if first < threshold else 2)
+        yield (first, second - 1), (second > 0) * 1.25
+
+    pi, n = Model(tandem, (0, 0), ("first", "second")).stationary(), np.arange(600)
+    logs = -np.log(np.where(n < threshold, slow, 2)).cumsum()
+    first = np.exp(logs - logs.max()) / np.exp(logs - logs.max()).sum()
+    np.testing.assert_allclose(pi[:600, :3], np.outer(first, 0.2 * 0.8 ** n[:3]), atol=1e-12)
+    assert pi.tail("first", threshold + 99) == pytest.approx(
+        first[threshold + 100 :].sum(), rel=1e-8, abs=0
+    )
