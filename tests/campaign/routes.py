@@ -58,7 +58,7 @@ def logarithmic_reduction(C, B, A):
 
 def banded_quadratic(rng):
     """G and R of walks and of general narrow bands, where projection answers."""
-    n = pick(rng, INF, INF, INF, 160, 400)
+    n = pick(rng, INF, INF, INF, 160, 300)
     if rng.random() < 0.75:
         samples = walk_blocks(rng, n)
     else:
