@@ -158,7 +158,7 @@ def inverse(rng):
 
 def exponential(rng):
     a, t = wide(rng, side(rng), 1.0), -pick(rng, 0.1, 1, 300, 3000)
-    t /= max(np.abs(a.column).max(), 1e-3)
+    t /= max(magnitude(a), 1e-3)  # a larger norm would cost the reference its digits
     compute, reference = (lambda A: cqt.expm(t * A)), (lambda X: series_exponential(t * X))
     return on_both_routes(rng, compute, reference, [a], normwise=False, accuracy=1e-10)
 
