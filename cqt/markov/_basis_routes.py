@@ -1,5 +1,6 @@
 """Routes that keep one axis exact, as the level, and write the others in finite bases."""
 
+import functools
 import math
 from collections.abc import Iterator, Sequence
 
@@ -19,8 +20,8 @@ _FIRST_GUESS = 4.0
 _LOWEST = -0.25
 # Poles per unit of artanh, and poles on top, for 11 digits on most walks.
 _DENSITY, _SPARE = 11.5, 6
-# Poles at 0 for jumps of 2. A step of two queues at once counts as this part of such a jump.
-_ZEROS, _JOINT = 10, 0.7
+# Poles at 0 for jumps of 2. Then the poles at 0, and the others, that a joint step adds.
+_ZEROS, _JOINT_ZEROS, _JOINT_POLES = 10, 2, 6
 # The shares of those numbers in successive tries.
 _SHARES = (1.0, 1.12, 1.33, 1.6, 2.0, 2.6, 3.4)
 # With three queues the cost grows as the sixth power of the share, so they start lower.
@@ -28,8 +29,11 @@ _THREE_SHARES = (0.8, 0.93, 1.1, 1.35, 1.7, 2.2)
 # Rows of a block from which pilot solves pay: if the drifts give no guess, and always.
 _SMALL, _LARGE = 70, 330
 _PILOTS, _PILOT_SHARE = 5, 0.45
-# With more amplification than this, a residual at rounding level cannot show the goal to be met.
-_QUICK = 200
+# With more amplification than this, times the least mean, a residual at rounding level cannot show
+# the goal to be met.
+_QUICK = 4000
+# With less, one solve may do. At this share it does for nearly all random walks.
+_QUICK_SHARE = 1.22
 # The calls for one level take as long as this many operations.
 _LEVEL = 4e6
 # Past this cost, one solve would take minutes.
@@ -96,6 +100,12 @@ def stride_of(table: Table, axis: int) -> int:
     return stride if stride <= _LONGEST_STRIDE else 1
 
 
+def _has_joint_steps(table: Table, axis: int) -> bool:
+    """Whether this queue and another can move the same way at once."""
+    steps = table.chain.step * ~table.chain.is_reset
+    return bool(((steps * steps[:, axis, None] > 0).sum(axis=1) > 1).any())
+
+
 def rational_basis(table: Table, axis: int, mean: float, share: float, tilt: float = 1.0) -> Basis:
     """For a queue that, once past its exact states, is on average `mean` past them.
 
@@ -105,20 +115,17 @@ def rational_basis(table: Table, axis: int, mean: float, share: float, tilt: flo
     if axis not in table.guesses:
         return _bounded(table, axis)
     chain, stride = table.chain, stride_of(table, axis)
-    steps = chain.step * ~chain.is_reset
-    is_joint = ((steps * steps[:, [axis]] > 0).sum(axis=1) > 1).any()
-    is_dear = len(table.guesses) > 2
-    joint = _JOINT * (is_joint and not is_dear)
-    zeros = _ZEROS * (max(chain.jumps[axis] / stride - 1, 0) + joint) ** 0.75
+    is_joint, is_dear = _has_joint_steps(table, axis), len(table.guesses) > 2
+    zeros = _ZEROS * max(chain.jumps[axis] / stride - 1, 0) ** 0.75
     widening = max(share / 1.4, 1) ** 3
-    lowest, distance = (
-        pole_range(mean / stride, widening * (1 + zeros / 12))[0],
-        pole_range(mean / stride, widening)[1],
-    )
+    lowest = pole_range(mean / stride, widening * (1 + zeros / 12))[0]
+    distance, count = pole_range(mean / stride, widening)[1], pole_count(mean / stride, widening)
     if is_dear and share < 1:  # few poles do best in a narrower range
         lowest, distance = lowest + (0.1 if is_joint else 0.2), 1.3 * distance
         share *= 1.06 if is_joint else 1
-    count, extra = pole_count(mean / stride, widening), max(share - 1, 0)
+    elif is_joint and not is_dear:  # mass that moves along the diagonal needs the poles closer
+        zeros, count, distance = zeros + _JOINT_ZEROS, count + _JOINT_POLES, 1.4 * distance
+    extra = max(share - 1, 0)
     zeros = round(share * zeros + extra * count / 2)
     poles = graded_poles(lowest, distance, round((share - extra / 4) * count))
     return Rational(poles, exact_states(table, axis) + zeros * stride, stride, tilt)
@@ -155,6 +162,12 @@ def _revised(table: Table, solution: Solution, axis: int, guess: float) -> float
     return guess if is_borne_out else mean_excess(solution, axis, first)
 
 
+def _projected(table: Table, axis: int, means: list[float], share: float) -> Solution:
+    pairs = zip(others(table, axis), means, strict=True)
+    bases = [rational_basis(table, k, mean, share) for k, mean in pairs]
+    return solve_by_levels(table.confined, axis, bases, table.anchor, table.guesses[axis] or 0)
+
+
 def projection(problem: Problem, is_affordable: Budget) -> Iterator[Series]:
     """Each solve tells the next how far the queues reach, and so where its poles belong."""
 
@@ -168,12 +181,10 @@ def projection(problem: Problem, is_affordable: Budget) -> Iterator[Series]:
         shares = [*[_PILOT_SHARE] * pilots, *(_SHARES if len(rest) < 2 else _THREE_SHARES)]
         if rows > _LARGE and len(rest) < 2:  # a little more at first saves a third solve
             shares = [share * (1.07 if share > _PILOT_SHARE else 1) for share in shares]
-        # A chain that mixes fast needs only one solve, which is then made a little finer.
-        is_quick = (
-            amplification(table.confined, max(table.guesses[axis] or math.inf, *means) - 0.5)
-            < _QUICK
-        )
-        shares = shares[is_quick:]
+        guesses = table.guesses[axis] or math.inf, *means
+        is_quick = amplification(table.confined, max(guesses) - 0.5) < _QUICK * (1 + min(guesses))
+        if is_quick:
+            shares = [_QUICK_SHARE, *(share for share in shares if share > 1.1 * _QUICK_SHARE)]
         while shares:
             share = shares.pop(0)
             bases = [rational_basis(table, k, m, share) for k, m in zip(rest, means, strict=True)]
@@ -189,7 +200,8 @@ def projection(problem: Problem, is_affordable: Budget) -> Iterator[Series]:
                     raise
                 continue
             if share > _PILOT_SHARE:
-                yield Candidate(solution, cost, may_stand_alone=is_quick)
+                rougher = functools.partial(_projected, table, axis, means, _SHARES[0])
+                yield Candidate(solution, cost, rougher=rougher if is_quick else None)
             before, means = (
                 means,
                 [_revised(table, solution, k, m) for k, m in zip(rest, means, strict=True)],

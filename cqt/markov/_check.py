@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -59,24 +60,35 @@ def inflows(terms: list[Term], solution: Solution, states: Sequence[Array]) -> t
     return net, gross
 
 
-def residual(chain: Chain, solution: Solution) -> float:
-    """Σ w |inflow - outflow| over Σ w (inflow + outflow).
+class Balance(NamedTuple):
+    residual: float
+    peak: float  # the largest share of all flow that passes one value of one queue
+
+
+def balance(chain: Chain, solution: Solution) -> Balance:
+    """The residual is Σ w |inflow - outflow| over Σ w (inflow + outflow).
 
     The sums run over all first states and a thinning grid of far ones, each of which stands for
     those around it. The weight w grows as the square of each queue, as does the effect of an
     imbalance on the mean.
     """
     if not chain.terms:
-        return 0.0
-    states, weights = [], []
+        return Balance(0.0, 1.0)
+    states, widths, weights = [], [], []
     for head, jump, mean in zip(chain.thresholds, chain.jumps, solution.means, strict=True):
         x = sample_states(head + min(jump, 50) + 2, head + jump + _REACH * (abs(mean) + 1))
         states.append(x)
-        weights.append(np.append(np.diff(x), 1) * (1 + x / (1 + abs(mean))) ** 2)
+        widths.append(np.append(x[1:] - x[:-1], 1))
+        weights.append(widths[-1] * (1 + x / (1 + abs(mean))) ** 2)
     net, gross = inflows(chain.terms + chain.diagonal, solution, states)
     weight = functools.reduce(np.multiply.outer, [*weights, np.ones(1)])
-    flow = float((weight * gross).sum())
-    return float((weight * np.abs(net)).sum() / flow) if flow else 0.0
+    if not (flow := float((weight * gross).sum())):
+        return Balance(0.0, 1.0)
+    peak = 1.0
+    if chain.axes == 2:
+        first, second = gross.sum(axis=2) @ widths[1], widths[0] @ gross.sum(axis=2)
+        peak = float(max(first.max(), second.max()) / (first @ widths[0]))
+    return Balance(float((weight * np.abs(net)).sum() / flow), peak)
 
 
 def fingerprint(chain: Chain, solution: Solution) -> Array:
@@ -90,7 +102,7 @@ def fingerprint(chain: Chain, solution: Solution) -> Array:
 
 
 def amplification(chain: Chain, mean: float) -> float:
-    """About the most by which the residual can understate the error, if no queue's mean is larger.
+    """About the most by which the residual understates relative errors, if no mean is larger.
 
     An imbalance does harm for as long as the chain takes to mix. That time grows as the square of
     the mean, and by the spread of the rates for each of the two edges. With modes, thresholds or

@@ -12,7 +12,7 @@ from cqt._types import EPS, Array
 from cqt.markov import _check
 from cqt.markov._basis_routes import dense_blocks, projection, truncation
 from cqt.markov._finite_routes import elimination, truncated_box
-from cqt.markov._problem import Candidate, Problem, Route
+from cqt.markov._problem import Candidate, Problem, Rougher, Route
 from cqt.markov._qt_route import quasi_toeplitz
 from cqt.markov._solution import Solution
 
@@ -36,6 +36,8 @@ _DEAR = 3e8
 # With three queues, a digit more costs ten times as much. A solve of more operations than this
 # keeps its goal for the means, but gets 1e4 tol in probabilities and 1e7 tol in the residual.
 _DEAREST = 1e10
+# No marginal probability is taken to be over this many times the largest share of the flow.
+_PEAK = 2
 
 
 class Result(NamedTuple):
@@ -44,7 +46,7 @@ class Result(NamedTuple):
     residual: float
     error: float
     miss: float
-    rougher: Solution | None = None  # the candidate that it was compared with
+    rougher: Rougher | None = None
 
 
 def solve(problem: Problem) -> Result:
@@ -97,45 +99,45 @@ class _Judge:
 
     def __init__(self, problem: Problem, method: str) -> None:
         self._chain, self._method = problem.table and problem.table.chain, method
-        self._previous: tuple[Array, Array, Solution] | None = None
+        self._previous: tuple[Array, Solution] | None = None
 
     def __call__(self, candidate: Candidate) -> Result:
-        solution, _, error, residual, may_stand_alone = candidate
-        if may_stand_alone and not self._previous and (result := self._alone(solution)):
-            return result
-        if error is None:
-            assert self._chain
-            sample = _check.fingerprint(self._chain, solution)
-        tol, means = max(current().tol, 1e-14), np.abs(solution.means)
-        # Rounding alone moves a mean m by a relative m² eps, so no more is asked.
-        mean_goals = (means + 1e-3) * (1e5 * tol + 400 * EPS * np.minimum(means, 1e3) ** 2)
-        is_relaxed = solution.axes > 2 and candidate.cost > _DEAREST
-        before = self._previous
-        if error is None:
-            self._previous = sample, means, solution
-            if before is None:
-                return Result(solution, self._method, math.inf, math.inf, math.inf)
-            change = float(np.abs(sample - before[0]).max())
-            error = 2 * max(change, -sample.min()) + 8 * EPS
-            miss = (np.abs(means - before[1]) / mean_goals).max(initial=0)
-            miss = max(error / (tol * (1e4 if is_relaxed else 1000)), miss)
-        else:
+        solution, cost, error, residual, rougher = candidate
+        tol, is_relaxed = max(current().tol, 1e-14), solution.axes > 2 and cost > _DEAREST
+        entry_goal = tol * (1e4 if is_relaxed else 1000)
+        residual_goal = tol * (1e7 if is_relaxed else 1e4 if cost > _DEAR else 100)
+
+        def missed(error: float, of_means: Array) -> float:
+            means = np.abs(solution.means)
+            # Rounding alone moves a mean m by a relative m² eps, so no more is asked.
+            goals = (means + 1e-3) * (1e5 * tol + 400 * EPS * np.minimum(means, 1e3) ** 2)
+            return max(error / entry_goal, (of_means / goals).max(initial=0))
+
+        def result(error: float, miss: float, rougher: Rougher | None) -> Result:
+            known = math.inf if residual is None else residual
+            miss = max(miss, known / residual_goal) if np.isfinite(miss + known) else math.inf
+            error = max(error, known) + tol / 2  # a marginal ends within the tolerance
+            return Result(solution, self._method, known, error, float(miss), rougher)
+
+        if error is not None:
             # A route that knows its error is limited by rounding, which no other would beat.
-            miss = error / (1e4 * tol)
+            miss, before = error / (1e4 * tol), None
+        else:
+            assert self._chain
+            if rougher:
+                (residual, peak), means = _check.balance(self._chain, solution), abs(solution.means)
+                relative = max(residual, 4 * EPS) * _check.amplification(self._chain, means.max())
+                error = relative * min(_PEAK * peak, 1)
+                if (alone := result(error, missed(error, relative * means), rougher)).miss <= 1:
+                    return alone
+            sample = _check.fingerprint(self._chain, solution)
+            previous, self._previous = self._previous, (sample, solution)
+            if previous is None:
+                return Result(solution, self._method, math.inf, math.inf, math.inf)
+            change, before = float(np.abs(sample - previous[0]).max()), previous[1]
+            error = 2 * max(change, -sample.min()) + 8 * EPS
+            miss = missed(error, np.abs(np.abs(solution.means) - np.abs(before.means)))
         if residual is None and miss <= _POOR:
             assert self._chain
-            residual = _check.residual(self._chain, solution)
-        residual_goal = tol * (1e7 if is_relaxed else 1e4 if candidate.cost > _DEAR else 100)
-        residual = math.inf if residual is None else residual
-        miss = max(miss, residual / residual_goal) if np.isfinite(miss + residual) else math.inf
-        error = max(error, residual) + tol / 2  # a marginal ends within the tolerance
-        return Result(
-            solution, self._method, residual, error, float(miss), before[2] if before else None
-        )
-
-    def _alone(self, solution: Solution) -> Result | None:
-        assert self._chain
-        tol, residual = max(current().tol, 1e-14), _check.residual(self._chain, solution)
-        error = residual * _check.amplification(self._chain, np.abs(solution.means).max()) + tol / 2
-        miss = max(error / (1000 * tol), residual / (100 * tol))
-        return Result(solution, self._method, residual, error, miss) if miss <= 1 else None
+            residual = _check.balance(self._chain, solution).residual
+        return result(error, miss, before)

@@ -51,10 +51,12 @@ class Candidate(NamedTuple):
     error: float | None = None
     # Given if there is no table to check the solution on.
     residual: float | None = None
-    # Whether its residual alone may vouch for it, with no candidate before it.
-    may_stand_alone: bool = False
+    # Given if its residual alone may vouch for it. Some figures still want a second opinion.
+    rougher: Callable[[], Solution] | None = None
 
 
+# A less accurate solution to compare with, or the way to get one.
+Rougher: TypeAlias = Solution | Callable[[], Solution]
 # Whether a candidate of this cost is still worth computing.
 Budget: TypeAlias = Callable[[float], bool]
 # A route gives series of ever better candidates, each with the name of its method.

@@ -25,7 +25,7 @@ from cqt._types import Array
 from cqt.markov import _basis_routes as routes
 from cqt.markov._layout import Label, Queue, mode_offsets
 from cqt.markov._matrix_geometric import solve_by_levels
-from cqt.markov._problem import Table
+from cqt.markov._problem import Rougher, Table
 from cqt.markov._solution import Solution
 from cqt.markov._states import UNDERFLOW
 from cqt.markov._sums import QueueSum
@@ -71,7 +71,7 @@ class Tails:
         *,
         exact: bool = False,
         views: Sequence[Callable[[Solution], Solution]] = (),
-        rougher: Solution | None = None,
+        rougher: Rougher | None = None,
     ) -> None:
         self._solved, self._table, self.is_exact, self._views = solution, table, exact, views
         self.solution, self._rougher = self._viewed(solution), rougher
@@ -91,8 +91,13 @@ class Tails:
 
     @property
     def rougher(self) -> Solution | None:
-        """The solution that this one was confirmed by."""
-        return self._rougher and self._viewed(self._rougher)
+        """A less accurate solution, to compare with."""
+        if callable(self._rougher):
+            try:
+                self._rougher = self._rougher()
+            except (ConvergenceError, SingularError):  # a projected chain can be singular
+                self._rougher = None
+        return self._viewed(self._rougher) if self._rougher else None
 
     def sharper(self, reaches: Sequence[int]) -> Iterator[Iterator[Solution]]:
         """Series of solutions, each accurate along one axis as far as it reaches."""

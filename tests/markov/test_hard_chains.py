@@ -151,6 +151,21 @@ def test_any_load(rho):
     assert pi.mean() == pytest.approx(rho / (1 - rho), rel=1e-9 if rho < 0.999 else 1e-7)
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_the_error_of_a_single_solve_covers_the_true_one(seed):
+    rng = np.random.default_rng(seed)
+    loads = 1 - 10 ** rng.uniform(-3, -1) * rng.uniform(1, 2, 2)
+    service, (p, q) = rng.uniform(0.8, 1.2, 2), rng.uniform(0.3, 0.6, 2)
+    flows = loads * service
+    pi = markov.jackson_network(flows - flows[::-1] * [q, p], service, (p, q)).stationary()
+    pi, n = pickle.loads(pickle.dumps(pi)), np.arange(300)
+    exact = [(1 - rho) * rho**n for rho in loads]
+    assert np.abs(pi[:300, :300] - np.outer(*exact)).max() <= pi.error < 2e-11
+    assert np.abs(pi.marginal("phase")[:200] - exact[1][:200]).max() <= pi.error
+    means = loads / (1 - loads)
+    assert pi.mean() == pytest.approx(means, rel=1e-7 if means.max() > 100 else 1e-9)
+
+
 def test_each_route_alone(monkeypatch):
     inside = {(1, 0): 1, (0, 2): 0.3, (-1, 0): 3, (0, -1): 3, (-1, 1): 0.5}
     tables = inside, {(1, 0): 1, (0, -1): 2}, {(0, 1): 1, (-1, 0): 2}, {(1, 1): 1}
