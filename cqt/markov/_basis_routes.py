@@ -162,9 +162,10 @@ def _revised(table: Table, solution: Solution, axis: int, guess: float) -> float
     return guess if is_borne_out else mean_excess(solution, axis, first)
 
 
-def _projected(table: Table, axis: int, means: list[float], share: float) -> Solution:
+def _second_opinion(table: Table, axis: int, means: list[float]) -> Solution:
+    """With poles over another range, so that its errors far out are not the same."""
     pairs = zip(others(table, axis), means, strict=True)
-    bases = [rational_basis(table, k, mean, share) for k, mean in pairs]
+    bases = [rational_basis(table, k, 2 * mean, _SHARES[0]) for k, mean in pairs]
     return solve_by_levels(table.confined, axis, bases, table.anchor, table.guesses[axis] or 0)
 
 
@@ -200,7 +201,7 @@ def projection(problem: Problem, is_affordable: Budget) -> Iterator[Series]:
                     raise
                 continue
             if share > _PILOT_SHARE:
-                rougher = functools.partial(_projected, table, axis, means, _SHARES[0])
+                rougher = functools.partial(_second_opinion, table, axis, means)
                 yield Candidate(solution, cost, rougher=rougher if is_quick else None)
             before, means = (
                 means,

@@ -219,10 +219,12 @@ class Distribution:
     def expect(self, f: Callable[..., Any]) -> float:
         """The mean of ``f(*state)``; of a condition, its probability.
 
-        `f` gets plain numbers and modes, so it may use ``if`` and ``max``. A function that is a
+        `f` may be written for numbers, with ``if`` and ``max``. A function that is a
         polynomial of degree 6 or less beyond some thresholds takes the same time at any load. Any
         other is called on every likely state. If `f` lives on unlikely states, as a rare condition
         does, the result is accurate relative to itself, or comes with an `AccuracyWarning`.
+
+        Some calls pass objects that stand for whole ranges, so `f` should have no side effects.
         """
         return Expectation(self._states, self._tails, f, "f").value()
 
@@ -250,12 +252,12 @@ class Distribution:
         rule, rate = self._rate(event)
         old, base = self._tails, self
         edge, cuts = (old.edge, old.wider) if isinstance(old, CutTails) else (0.0, None)
-        moved = after_event(rate.states, old, rule, rate.marks, NEGLIGIBLE)
+        moved = after_event(rate.states, old, rule, rate.hints, NEGLIGIBLE)
         if not (rate.is_plain(moved.total) or (old.is_exact and not (edge or moved.edge))):
             total = rate.value()  # it finds the solution and the depth that suit the event
             base, edge = rate.wider or (self, edge)
             small = min(rate.depth, max(abs(total) * 1e-12, UNDERFLOW))
-            moved = after_event(rate.states, base._tails, rule, rate.marks, small)
+            moved = after_event(rate.states, base._tails, rule, rate.hints, small)
         gain, error = max(moved.gain, 1), base.error
         if not base._tails.is_exact:
             error = 10 * rate.error if rate.error < math.inf else error * gain

@@ -13,6 +13,7 @@ from cqt._basis import ENDLESS, Move, Sums
 from cqt._types import Array
 from cqt.markov._chain import Chain
 from cqt.markov._enumeration import most_states
+from cqt.markov._hints import Hints
 from cqt.markov._indexing import probabilities
 from cqt.markov._layout import Layout, layout_of
 from cqt.markov._probing import SCANNED, Prober, Unsettled
@@ -102,7 +103,7 @@ def _forgiving(event: Rule, states: States) -> Rule:
     return rule
 
 
-def _tabulated(states: States, event: Rule, marks: list[int]) -> tuple[Chain, Layout] | None:
+def _tabulated(states: States, event: Rule, hints: Hints) -> tuple[Chain, Layout] | None:
     """None if the event's rates do not settle along the axes."""
     if not states.queues or any(queue.mirrored for queue in states.queues):
         return None
@@ -115,7 +116,7 @@ def _tabulated(states: States, event: Rule, marks: list[int]) -> tuple[Chain, La
 
     prober = Prober(_forgiving(event, states), states.places, firsts, support=box)
     modes = [prober.split(state)[1] for state in firsts]
-    prober.marks = marks
+    prober.hints = hints
     prober.modes = {mode: k for k, mode in enumerate(modes)}
     try:
         chain = prober.chain(min(max(SCANNED, *states.reaches(1e-12)), 8 * SCANNED))
@@ -135,9 +136,9 @@ class After(NamedTuple):
     edge: float  # the probability that a list of states leaves out
 
 
-def after_event(states: States, tails: Tails, event: Rule, marks: list[int], small: float) -> After:
+def after_event(states: States, tails: Tails, event: Rule, hints: Hints, small: float) -> After:
     """An event whose rates never settle is listed state by state, at least to tails of `small`."""
-    if found := _tabulated(states, event, marks):
+    if found := _tabulated(states, event, hints):
         chain, layout = found
         moments = Pushed(states.solution, chain).moments if chain.terms else np.zeros(1)
         total = float(moments[(0,) * (moments.ndim - 1)].sum())

@@ -5,59 +5,35 @@ axis, a few more calls and the moments in closed form stand for all of that rest
 """
 
 import contextlib
-import functools
 import itertools
 import math
 import numbers
 import reprlib
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from scipy.special import comb
 
 from cqt._basis import Sums
 from cqt._errors import QTError, SizeLimitError, warn_accuracy
 from cqt._options import current
 from cqt._types import EPS, Array
-from cqt.markov._marks import marked_points, marks_of
+from cqt.markov._heads import Axis, Heads, count_of
+from cqt.markov._hints import Hints
 from cqt.markov._outlook import Outlook
 from cqt.markov._rule import State, failure
 from cqt.markov._solution import Solution
 from cqt.markov._states import NEGLIGIBLE, UNDERFLOW, States
 from cqt.markov._sums import chunks
 from cqt.markov._tails import CutTails, Tails
+from cqt.markov._tracing import Tracer
 
-_DEGREE = 6
-# So many states are summed one by one in any case, and a line is tried state by state this far.
-_DIRECT, _SCANNED = 40_000, 40_000
-_SPARSE_LINES, _MARKED_LINES = 24, 400
+# Where tracing fails, so many calls are made rather than trust a sample. An event's cost more.
+_PATIENCE, _EVENT_COST = 3 * 10**7, 5
 # A second sum that changes the result by less than this share confirms it.
 _AGREEMENT = 3e-9
 # Later sums go on to tails that are smaller by these factors.
 _DEEPER = np.array([1, 1e-9, 1e-25, 1e-76, 1e-280])
-
-
-class _Axis(NamedTuple):
-    """The states under `head` are summed directly. So are all, if there is no `spacing`."""
-
-    head: int
-    spacing: int = 0
-
-    @property
-    def nodes(self) -> Array:
-        return self.head + self.spacing * np.arange(_DEGREE + 1 if self.spacing else 0)
-
-    def sums(self) -> Sums:
-        """The head, then the means of C(x - head, k) beyond it."""
-        k = np.arange(len(self.nodes))
-        return Sums(np.append(np.zeros(self.head, int), k + 1), np.arange(self.head + len(k)))
-
-    def differences(self) -> Array:
-        """Takes the values at the nodes to the coefficients of C(x - head, k)."""
-        k = np.arange(_DEGREE + 1)
-        scales = comb(self.spacing * _DEGREE, k)
-        return np.linalg.inv(comb(self.spacing * k[:, None], k) / scales) / scales[:, None]
 
 
 class Expectation:
@@ -74,21 +50,25 @@ class Expectation:
         if not callable(f):
             raise TypeError(f"{what} must be a function of the state, got {f!r}")
         self._f, self._what, self._is_checked = f, what, rule_of is not None
-        self.marks = marks_of(f if rule_of is None else rule_of)
-        self._random = np.random.default_rng(0)
+        function = f if rule_of is None else rule_of
+        self.hints, self._tracer, self._is_sampled = Hints(function), Tracer(function), False
         self.wider: tuple[Any, float] | None = None
         self.error = math.inf  # the relative one, known only where unlikely states decide
         self._look(states, tails, tails.edge if isinstance(tails, CutTails) else 0.0)
 
     def _look(self, states: States, tails: Tails, edge: float) -> None:
         self.states, self._tails, self.depth = states, tails, NEGLIGIBLE
+        # Rounding alone moves a mean m by a relative m² eps.
+        self._agreement = _AGREEMENT + 10 * EPS * float(np.max(states.solution.means**2, initial=0))
         self._rims = [max(reach / 10, 2) for reach in states.reaches(NEGLIGIBLE)]
-        self._outlook = Outlook(states, edge, self.marks, lambda tried: self._call(tried, None))
+        self._outlook = Outlook(
+            states, edge, self.hints.marks, self._tracer, lambda tried: self._call(tried, None)
+        )
 
     def _allowed(self, size: float) -> float:
         """A small mean is known only to the absolute error, unless that is for its rarity."""
         floor = 0 if self._outlook.is_rare else 100 * max(self.states.noise, EPS)
-        return _AGREEMENT * size + floor
+        return self._agreement * size + floor
 
     def is_plain(self, size: float) -> bool:
         """Whether a mean of this size owes nothing to unlikely states."""
@@ -112,8 +92,18 @@ class Expectation:
                     self.wider, least = step, step[1]
             is_sure &= least <= UNDERFLOW or self._outlook.at_cut <= 3 * self._allowed(size)
         if is_sure and (self._outlook.is_rare or self.depth < NEGLIGIBLE):
-            self.error = _AGREEMENT
-        if not is_sure and self._outlook.is_rare:
+            self.error = self._agreement
+        if self._is_sampled:
+            warn_accuracy(
+                f"{self._what} has too many likely states to be summed, and was taken for a "
+                "polynomial far out from a sample of them. To have that proven, write it with "
+                "arithmetic, comparisons, min, max and abs alone"
+            )
+        if self._outlook.is_blind:
+            warn_accuracy(
+                f"{self._what} is zero in all likely states, and could not be followed beyond them"
+            )
+        elif not is_sure and self._outlook.is_rare:
             warn_accuracy(
                 f"{self._what} is zero but in very unlikely states, and its mean could not be "
                 "confirmed to relative accuracy"
@@ -130,12 +120,14 @@ class Expectation:
         states, tails, outlook = self.states, self._tails, self._outlook
         total, size, edge, change = self._sum(states.reaches(NEGLIGIBLE), tails.rougher)
         if outlook.is_rare:  # the rougher solution need not be far worse there
-            change = 100 * change if tails.is_exact or tails.rougher else math.inf
-        is_inside = 100 * edge <= _AGREEMENT * size or not tails.is_exact
-        if is_inside and max(100 * edge, change / 100, outlook.beyond / 3) <= self._allowed(size):
+            change = change if tails.is_exact or tails.rougher else math.inf
+        else:  # with three queues it is, and a sharper one is dear
+            change /= 3 if len(states.queues) < 3 else 100
+        is_inside = 100 * edge <= self._agreement * size or not tails.is_exact
+        if is_inside and max(100 * edge, change, outlook.beyond / 3) <= self._allowed(size):
             return total, size, True
         best = 0.01, total, size, states, NEGLIGIBLE
-        depth = min(outlook.depth(_AGREEMENT / 1000), NEGLIGIBLE**1.5 * 1e3) / 1e3
+        depth = min(outlook.depth(self._agreement / 1000), NEGLIGIBLE**1.5 * 1e3) / 1e3
         smalls = np.maximum(
             depth * _DEEPER[: None if tails.is_exact else 3], UNDERFLOW / 1e20
         ).tolist()
@@ -148,7 +140,7 @@ class Expectation:
                     total, size, edge, _ = self._sum(reaches, None)
                     beyond = outlook.beyond_box(solution, reaches) * (small > UNDERFLOW)
                     change = 0 if tails.is_exact else abs(total - before)
-                    if max(change, 100 * edge, beyond / 3) <= _AGREEMENT * size:
+                    if max(change, 100 * edge, beyond / 3) <= self._agreement * size:
                         return total, size, True
                     before = total
                     if change < best[0] * size:  # a few digits are still better than noise
@@ -193,19 +185,14 @@ class Expectation:
         return float(value)
 
     def _sum(self, reaches: list[int], other: Solution | None) -> tuple[float, float, float, float]:
-        """The sum; that of the terms' sizes; its part near the edge; the change to `other`."""
+        """The sum; that of the function's size; its part near the edge; the change to `other`."""
         axes = self._axes(reaches)
         states, wanted = self.states, [axis.sums() for axis in axes]
-        count = math.prod(len(sums.places) for sums in wanted) * len(states.masses)
-        if count > 3 * current().max_dense_size:
-            raise SizeLimitError(
-                f"{self._what} is no polynomial far out, and its sum has {count:.0e} likely "
-                "states; raise cqt.options(max_dense_size=...), or use tail() for a threshold"
-            )
         # The nodes of an axis must stay in one piece, so the longest direct one is cut up.
         long = max(range(len(axes)), key=lambda k: axes[k].head * (not axes[k].spacing), default=0)
         is_cut = axes and not axes[long].spacing
-        total = size = edge = change = 0.0
+        total = size = scale = edge = change = 0.0
+        has_both_signs = False
         for part in chunks(wanted, long, 8 * len(states.masses)) if is_cut else [wanted]:
             tables = np.array([s.table(part) for s in (states.solution, other) if s])
             table, grids = tables[0], [sums.places.copy() for sums in part]
@@ -226,80 +213,33 @@ class Expectation:
             weights = table[found]
             values = self._call(states.at(places, modes), np.abs(weights).__getitem__)
             terms = (values := np.nan_to_num(values)) * weights
+            if self._outlook.is_blind and terms.any():
+                largest = np.abs(terms).argmax()
+                self._outlook.notice([x[largest] for x in places], modes[largest])
             change += values @ (weights - tables[-1][found])
             total, size = total + terms.sum(), size + np.abs(terms).sum()
+            has_both_signs |= values.min(initial=0) < 0 < values.max(initial=0)
+            scale += abs(terms.sum())
             for x, axis, queue, rim in zip(places, axes, states.queues, self._rims, strict=True):
                 if not axis.spacing and 16 < axis.head < queue.size:
                     edge += np.abs(terms[x >= axis.head - rim]).sum()
-        return float(total), float(size), edge, abs(change)
+        # The nodes' weights alternate in sign, so the terms overstate the size of the function.
+        return float(total), float(size if has_both_signs else scale), edge, abs(change)
 
-    def _axes(self, reaches: list[int]) -> list[_Axis]:
-        share = _DIRECT / len(self.states.masses)
-        axes = [_Axis(n) for n in reaches]
-        for rank, k in enumerate(np.argsort(reaches).tolist()):
-            head = max(int(share ** (1 / (len(axes) - rank))), 8)
-            spacing = max(reaches[k] // 30, 1)
-            if 2 * head + 20 < reaches[k] < self.states.queues[k].size:
-                axes[k] = _Axis(head, spacing)
-            share /= min(axes[k].head, reaches[k])
-        # A threshold that moves with another axis keeps moving, and ends in a direct sum.
-        for attempt in range(3 + len(axes)):
-            before = list(axes)
-            for k, axis in enumerate(axes):
-                if axis.spacing and (head := self._settled(k, axes, reaches)) > axis.head:
-                    is_direct = attempt > 2 or 2 * head > reaches[k]
-                    axes[k] = _Axis(reaches[k]) if is_direct else _Axis(head, axis.spacing)
-            if axes == before:
-                break
+    def _axes(self, reaches: list[int]) -> list[Axis]:
+        """What tracing proves, unless that leaves too much to sum and a sample leaves far less."""
+        states, most = self.states, 3 * current().max_dense_size
+        heads = Heads(states, reaches)
+        axes, is_followed = heads.proven(self._tracer)
+        patience = most if is_followed else _PATIENCE // (_EVENT_COST if self._is_checked else 1)
+        self._is_sampled = False
+        if (count := count_of(axes, states)) > min(patience, most):
+            sampled = heads.sampled(lambda tried: self._call(tried, None), self.hints.marks)
+            if 2 * count_of(sampled, states) < count:
+                axes, count, self._is_sampled = sampled, count_of(sampled, states), True
+        if count > most:
+            raise SizeLimitError(
+                f"{self._what} is no polynomial far out, and its sum has {count:.0e} likely "
+                "states; raise cqt.options(max_dense_size=...), or use tail() for a threshold"
+            )
         return axes
-
-    def _settled(self, k: int, axes: list[_Axis], reaches: list[int]) -> int:
-        """The state from which the function is a polynomial along this axis, on all lines tried."""
-        axis, masses, random = axes[k], np.maximum(self.states.masses, 0), self._random
-        modes = np.flatnonzero(masses > self.states.noise)
-        top = max(reaches[k], int(axis.nodes[-1]) + 2)
-        dense = np.arange(axis.head, min(top, axis.head + _SCANNED))
-        lines = [([0] * len(axes), masses.argmax(), dense)]
-        if len(axes) > 1 or len(modes) > 1:
-            far = [min(a.head + a.spacing + 1, n - 1) for a, n in zip(axes, reaches, strict=True)]
-            lines.append((far, random.choice(modes), dense))
-        for mode in np.resize(random.permutation(modes), max(_SPARSE_LINES, min(len(modes), 500))):
-            others = [int(n ** random.random()) - 1 for n in reaches]
-            spread = (axis.head * (top / axis.head) ** random.random(24)).astype(np.int64)
-            lines.append((others, mode, np.unique([*spread, top, *np.maximum(others, axis.head)])))
-        near = np.array(
-            [x for (x,) in marked_points(self.marks, [axis.head]) if x <= top], np.int64
-        )
-        points = marked_points([0, 1, *self.marks], [0] * (len(axes) - 1)) if len(near) else ()
-        marked = itertools.islice(((p, m) for p in points for m in modes[:50]), _MARKED_LINES)
-        lines += [([*p[:k], 0, *p[k:]], mode, np.sort(near)) for p, mode in marked]
-        for others, mode, x in lines:
-
-            def along(x: Array, others: list[int] = others, mode: Any = mode) -> Array:
-                places = [x if j == k else np.full(len(x), n) for j, n in enumerate(others)]
-                return self._call(self.states.at(places, np.full(len(x), mode)), None)
-
-            values, known = along(x), along(axis.nodes)
-            if np.isnan(np.append(values, known)).all():  # no such states
-                continue
-            if not _fits(axis, known, x, values):
-                return _threshold(along, axis.head, top, x, values)
-        return axis.head
-
-
-def _fits(axis: _Axis, known: Array, x: Array, values: Array) -> bool:
-    """Whether the polynomial through the nodes gives these values, as far as rounding allows."""
-    t, k = (x[:, None] - axis.head) / axis.spacing, range(_DEGREE + 1)
-    lagrange = np.hstack(
-        [functools.reduce(np.multiply, [(t - i) / (j - i) for i in k if i != j]) for j in k]
-    )
-    bound = 200 * EPS * (np.abs(lagrange).sum(axis=1) * np.abs(known).max() + np.abs(values))
-    return bool((np.abs(lagrange @ known - values) <= bound).all())
-
-
-def _threshold(along: Callable[[Array], Array], head: int, top: int, x: Array, y: Array) -> int:
-    """Past the last kink of the line; `top` if it has none, and so is smooth but no polynomial."""
-    if x[0] > head or x[-1] - x[0] >= len(x):
-        y = along(np.arange(head, min(top, head + _SCANNED)))
-    rough = np.abs(np.diff(y, _DEGREE + 1)) > 2**_DEGREE * 20 * EPS * np.abs(y[_DEGREE + 1 :])
-    return head + int(np.flatnonzero(rough)[-1]) + 2 if rough.any() else top

@@ -37,7 +37,7 @@ class Tabulated:
     ) -> None:
         self._rule, self._space, self._seeds, self._scanned = rule, space, seeds, scanned
         self.prober = Prober(rule, places, seeds, self._watch)
-        self.prober.has_far_seeds, self.prober.marks = has_far_seeds, space.marks
+        self.prober.has_far_seeds, self.prober.hints = has_far_seeds, space.hints
         self.prober.suspects = suspects or self.prober.suspects
         self.read()
 

@@ -15,6 +15,7 @@ from cqt.markov._chain import Chain
 from cqt.markov._evolution import Evolution
 from cqt.markov._far_drifts import far_escape
 from cqt.markov._forms import Tabulated
+from cqt.markov._hints import Hints
 from cqt.markov._layout import layout_of
 from cqt.markov._probing import SCANNED
 from cqt.markov._regions import Box, Listed
@@ -39,17 +40,13 @@ class Passage:
     """The rule is read with one more coordinate, which is None until the goal is reached."""
 
     def __init__(
-        self, rule: Rule, until: Any, start: Start, is_discrete: bool, marks: list[int]
+        self, rule: Rule, until: Any, start: Start, is_discrete: bool, hints: Hints
     ) -> None:
         if not callable(until):
             raise TypeError(f"until must be a function of the state, got {until!r}")
         self._rule, self._until, self.start, self.is_discrete = rule, until, start, is_discrete
         self._plain, self._holds = start.space, functools.lru_cache(2**16)(self._ask)
-        self._space = Space(
-            [*start.space.names, "goal"],
-            start.space.queues,
-            list(dict.fromkeys([*marks, *start.space.marks])),
-        )
+        self._space = Space([*start.space.names, "goal"], start.space.queues, hints)
         self._base = tuple(
             0 if k in self._plain.queues else None for k in range(len(start.space.names))
         )

@@ -16,7 +16,7 @@ from cqt.markov._distribution import Distribution
 from cqt.markov._enumeration import Enumeration
 from cqt.markov._far_drifts import far_escape
 from cqt.markov._forms import Reader, Tabulated
-from cqt.markov._marks import marks_of
+from cqt.markov._hints import Hints
 from cqt.markov._process import Process
 from cqt.markov._rule import CheckedRule, Rule, Space, coordinate_names
 from cqt.markov._shear import QUEUES, sheared, sheared_function, unsheared
@@ -83,7 +83,7 @@ class Model(Timed):
             if name not in names:
                 raise ValueError(f"unbounded names {name!r}, but the coordinates are {names}")
         self._space = Space(
-            names, [k for k, name in enumerate(names) if name in queues], marks_of(transitions)
+            names, [k for k, name in enumerate(names) if name in queues], Hints(transitions)
         )
         self._arguments = transitions, start, tuple(queues)
         self._is_discrete, self._start = bool(discrete), self._space.start(start)

@@ -8,21 +8,26 @@ import numpy as np
 
 from cqt._basis import Sums
 from cqt._types import Array
+from cqt.markov._hints import marked_points
 from cqt.markov._layout import Label
-from cqt.markov._marks import marked_points
 from cqt.markov._rule import State
 from cqt.markov._solution import Solution
 from cqt.markov._states import NEGLIGIBLE, UNDERFLOW, States
+from cqt.markov._traced import is_traced
+from cqt.markov._tracing import Box, Search, Tracer, corners
 
 # States whose tails are all over this are ordinary.
 _ORDINARY = 1e-4
 _MOST_MODES, _MOST_MARKED = 24, 3000
+# Traced calls until the function is first seen not to be zero, and from then on.
+_LONG_SEARCH, _SHORT_SEARCH = 20_000, 500
 # From this share of its bound on, a cut distorts the probabilities.
 _NEAR_THE_CUT = 0.7
 
 
 class Outlook:
-    """The function is tried along each queue, along the diagonal, and at the points that it marks.
+    """The function is tried along each queue, along the diagonal, at the points that it marks,
+    and in the likeliest pieces in which tracing finds that it is not zero.
 
     A state is at most as likely as its tails, which are continued geometrically. `edge` is the mass
     at the cut, if there is one.
@@ -33,6 +38,7 @@ class Outlook:
         states: States,
         edge: float,
         marks: Sequence[int],
+        tracer: Tracer,
         call: Callable[[list[State]], Array],
     ) -> None:
         self._states, layout = states, states.layout
@@ -40,7 +46,17 @@ class Outlook:
         self._cut = cut if edge else {}
         self._knots = [self._of_queue(c.axis) for c in states.queues]
         self._knots += [self._of_cut(c, edge) for c in self._cut.values()]
-        X, modes = self._points(marks)
+        *traced, self._is_complete = self._pieces(tracer)
+        self._edge, self._call = edge, call
+        self._try(*map(np.concatenate, zip(self._points(marks), traced, strict=True)))
+
+    def notice(self, places: list[int], mode: int) -> None:
+        """Go by this state alone, at which a sum has met the function."""
+        row = [*places, *(c.numbers[mode] for c in self._cut.values())]
+        self._try(np.array([row], np.int64), np.array([mode]))
+
+    def _try(self, X: Array, modes: Array) -> None:
+        states, edge, call = self._states, self._edge, self._call
         count = len(states.queues)
         tried = states.at(list(X.T[:count]), modes)
         for k, column in zip(self._cut, X.T[count:].tolist(), strict=True):
@@ -58,6 +74,36 @@ class Outlook:
         self.at_cut = float((self._sizes * np.minimum(self._bounds, edge))[is_near].max(initial=0))
         # Whether the function lives on unlikely states alone, so that its mean is small.
         self.is_rare = bool(self._sizes.any() and not self._sizes[self._bounds > _ORDINARY].any())
+        # Whether nothing was found, although it may be somewhere.
+        self.is_blind = not (self._sizes.any() or self._is_complete)
+
+    def _pieces(self, tracer: Tracer) -> tuple[Array, Array, bool]:
+        """Places and modes as of `_points`, and whether the search came to its end."""
+        states, d = self._states, len(self._knots)
+        modes = np.argsort(-states.masses, kind="stable")[: (states.masses > states.noise).sum()]
+        if self._cut:  # a mode stands for all that differ from it only in the queues that are cut
+            labels = (c for k, c in enumerate(states.layout) if k not in self._cut)
+            codes = [0 * modes, *(c.codes[modes] for c in labels if isinstance(c, Label))]
+            modes = modes[np.sort(np.unique(codes, axis=1, return_index=True)[1])]
+        ends = [c.size for c in states.queues] + [math.inf] * len(self._cut)
+        highs = [int(min(x[-1], end - 1)) for (x, _), end in zip(self._knots, ends, strict=True)]
+        chosen = modes[: _LONG_SEARCH * bool(d)]
+        known = dict(zip(states.builders(chosen, [*self._cut]), chosen.tolist(), strict=True))
+
+        def rank(box: Box) -> float:
+            return -sum(
+                np.interp(x, *knots) for x, knots in zip(box.lows, self._knots, strict=True)
+            )
+
+        boxes = [Box(build, [0] * d, highs) for build in known]
+        search, found = Search(tracer, boxes, rank, _LONG_SEARCH + len(boxes)), list[list[int]]()
+        for box, value in search:
+            if is_traced(value) or abs(value) > 0:
+                if not found:
+                    search.allow(_SHORT_SEARCH + min(len(boxes), _SHORT_SEARCH))
+                found += [[*x, known[box.build]] for x in corners(box)]
+        X = np.array(found, np.int64).reshape(-1, d + 1)
+        return X[:, :-1], X[:, -1], search.is_complete and (len(chosen) == len(modes) or not d)
 
     def _of_queue(self, axis: int) -> tuple[Array, Array]:
         """Places, and the logarithms of their tails."""

@@ -21,9 +21,10 @@ from typing import TypeAlias
 import numpy as np
 
 from cqt.markov._chain import Chain
-from cqt.markov._marks import marked_points
+from cqt.markov._hints import Hints, marked_points
 from cqt.markov._rule import Row, Rule, State
 from cqt.markov._tabulation import Transition, chain_of
+from cqt.markov._tracing import Box
 
 # A row relative to its state: for each axis a step and whether it is a reset; one state that has
 # the next mode; the rate; the places and steps of the moves that are no resets.
@@ -73,7 +74,7 @@ class Prober:
         self._random, self.is_closed = random.Random(0), False
         # Given a state and a place: the values there that are worth a try, however far out.
         self.suspects: Suspects = lambda state, place: ()
-        self.marks: Sequence[int] = ()
+        self.hints = Hints()
         self.has_far_seeds = support is not None  # whether the seeds stand for states without end
 
     def split(self, state: State) -> tuple[list[int], State]:
@@ -288,13 +289,12 @@ class Prober:
                 if not self._predicts(pattern := pattern_of(state), trial):
                     self._raise_head(pattern, trial, self._far(state), heads)
                     break
-        for state, trial in (
-            () if self.is_closed or first or heads != self.heads else self._marked()
-        ):
-            pattern = pattern_of(state)
-            # Such a state need not be reachable, so a failure there tells nothing.
-            if not (self._predicts(pattern, trial) or self._tried(trial) is None):
-                self._raise_head(pattern, trial, self._far(state), heads)
+        for hinted in self._marked, self._traced:
+            for state, trial in () if self.is_closed or first or heads != self.heads else hinted():
+                pattern = pattern_of(state)
+                # Such a state need not be reachable, so a failure there tells nothing.
+                if not (self._predicts(pattern, trial) or self._tried(trial) is None):
+                    self._raise_head(pattern, trial, self._far(state), heads)
         is_confirmed = heads == self.heads
         self._set_heads(heads)
         return is_confirmed
@@ -332,17 +332,30 @@ class Prober:
 
     def _marked(self) -> Iterator[tuple[State, State]]:
         """As `_trials`, with each far coordinate at a number that the function mentions."""
-        near = {0, 1, *(x + step for x in self.marks for step in (-1, 0, 1))}
+        marks = self.hints.marks
+        near = {0, 1, *(x + step for x in marks for step in (-1, 0, 1))}
         ends = [(k, near | {head}) for k, head in zip(self.places, self.heads, strict=True)]
         cells = (cell for cell in self._witnesses if all([cell[k] in xs for k, xs in ends]))
         outer = [self._witnesses[cell][-1] for cell in cells if self._tails(cell)]
         outer = sorted(outer, key=lambda state: -len(self._tails(state)))[:_PROBED_CELLS]
-        for state in outer if self.marks else ():
+        for state in outer if marks else ():
             tails = self._tails(state)
-            points = marked_points(self.marks, [self.heads[self.places.index(k)] for k in tails])
+            points = marked_points(marks, [self.heads[self.places.index(k)] for k in tails])
             for point in itertools.islice(points, _MARKED // len(outer) * len(tails) ** 2):
                 moved = dict(zip(tails, point, strict=True))
                 yield state, tuple([moved.get(k, x) for k, x in enumerate(state)])
+
+    def _traced(self) -> Iterator[tuple[State, State]]:
+        """As `_trials`, with states from each far region in which the function goes its own way."""
+        count, boxes = len(self.heads), []
+        for mode in dict.fromkeys(self.split(x)[1] for x in self._witnesses if self._tails(x)):
+            build = functools.partial(self.join, mode=mode)
+            for axis, head in enumerate(self.heads):
+                highs = [x - 1 for x in self.heads[:axis]] + [_LONGEST_HEAD] * (count - axis)
+                boxes.append(Box(build, [head * (k == axis) for k in range(count)], highs))
+        for trial in self.hints.special_states(boxes):
+            if states := self._witnesses.get(self.cell(trial)):
+                yield states[-1], trial
 
     def _tabulated(self) -> Chain:
         transitions = []

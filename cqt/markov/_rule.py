@@ -10,6 +10,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from cqt.markov._hints import Hints
+
 State: TypeAlias = tuple[Any, ...]
 # The next states and their rates, all positive.
 Row: TypeAlias = dict[State, float]
@@ -39,13 +41,13 @@ def coordinate_names(function: Any, count: int) -> tuple[str, ...]:
 class Space:
     """The coordinates of a state: their names, and the places of the unbounded ones.
 
-    `marks` are values of a queue that the user's functions may single out.
+    `hints` tell which states the user's functions may single out.
     """
 
     def __init__(
-        self, names: Sequence[str], queues: Sequence[int], marks: Sequence[int] = ()
+        self, names: Sequence[str], queues: Sequence[int], hints: Hints | None = None
     ) -> None:
-        self.names, self.queues, self.marks = tuple(names), tuple(queues), tuple(marks)
+        self.names, self.queues, self.hints = tuple(names), tuple(queues), hints or Hints()
         self.others = tuple(k for k in range(len(names)) if k not in queues)
 
     def describe(self, state: State) -> str:

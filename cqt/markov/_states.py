@@ -1,7 +1,9 @@
 """The states of a distribution as the user's functions see them: one value for each coordinate."""
 
+import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from cqt.markov._layout import Label, Layout, Queue
 from cqt.markov._rule import Space, State
 from cqt.markov._solution import Solution
 from cqt.markov._sums import chunks
+from cqt.markov._tracing import Builder
 
 # Less probability than this changes no figure that is read to absolute accuracy.
 NEGLIGIBLE = 1e-17
@@ -29,9 +32,13 @@ class States:
         endless = [k for k, c in enumerate(layout) if c.size == math.inf]
         self.space = Space([c.name for c in layout], endless)
         self.masses = solution.moments[(0,) * solution.axes]
+        self._reaches: dict[float, list[int]] = {}
 
     def reaches(self, small: float) -> list[int]:
-        return [max(min(self.solution.reach(c.axis, small), c.size), 1) for c in self.queues]
+        if small not in self._reaches:
+            found = (min(self.solution.reach(c.axis, small), c.size) for c in self.queues)
+            self._reaches[small] = [max(reach, 1) for reach in found]
+        return list(self._reaches[small])
 
     def at(self, numbers: Sequence[Array], modes: Array) -> list[State]:
         """From equally long lists: one of places on each axis, and one of modes."""
@@ -43,6 +50,20 @@ class States:
                 x = np.minimum(numbers[c.axis], min(c.size - 1, 2**62))
                 columns.append((c.size - 1 - x if c.mirrored else x).tolist())
         return list(zip(*columns, strict=True))
+
+    def builders(self, modes: Array, places: Sequence[int] = ()) -> list[Builder]:
+        """For each mode, what makes a state of a number for each queue, then for these places."""
+        places = [*self.places, *places]
+
+        def build(numbers: list[Any], first: State) -> State:
+            state = list(first)
+            for k, x in zip(places, numbers, strict=True):
+                is_mirrored = isinstance(c := self.layout[k], Queue) and c.mirrored
+                state[k] = c.size - 1 - x if is_mirrored else x
+            return tuple(state)
+
+        firsts = self.at([np.zeros(len(modes), int)] * len(self.queues), modes)
+        return [functools.partial(build, first=first) for first in firsts]
 
     def likely(self, small: float, most: int, what: str) -> tuple[list[State], Array]:
         """All but about `small` of the probability, state by state."""

@@ -13,8 +13,8 @@ from cqt._types import Size, quiet_underflow
 from cqt.markov._chain import Chain
 from cqt.markov._evolution import Evolution, as_times, distributions
 from cqt.markov._goals import Passage
+from cqt.markov._hints import Hints
 from cqt.markov._layout import Layout, Queue
-from cqt.markov._marks import marks_of
 from cqt.markov._passage import PassageTime
 from cqt.markov._process import Process
 from cqt.markov._regions import Box, Listed
@@ -82,9 +82,9 @@ class Timed(Process):
             rule = CheckedRule(
                 transitions, first.space, "transitions", is_discrete=self._is_discrete
             )
-        return PassageTime._of(
-            Passage(rule, until, first, self._is_discrete, marks_of(until, transitions))
-        )
+        rules = first.space.hints.functions if transitions is None else [transitions]
+        hints = Hints(until, *rules, width=len(first.space.names))
+        return PassageTime._of(Passage(rule, until, first, self._is_discrete, hints))
 
 
 class BlockModel(Timed):

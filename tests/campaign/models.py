@@ -252,6 +252,38 @@ def events(rng):
     return judged(compute, exact, {name: 1e-8 * np.abs(x) + 1e-10 for name, x in exact.items()})
 
 
+def expression(rng, depth, point):
+    """The source of a random number. Its comparisons are all but tight at the point."""
+    if not depth:
+        return pick(rng, "a", "b", "a", "b", str(rng.integers(1, 30)), f"{rng.random():.2f}")
+    x, y = (expression(rng, rng.integers(depth), point) for _ in range(2))
+    if rng.random() < 0.6:
+        forms = "({} + {})", "({} - {})", "({} * {})", "max({}, {})", "min({}, {})", "abs({} - {})"
+        return pick(rng, *forms, "({} % 7 + {})", "({} // 3 - {})").format(x, y)
+    tests = [
+        f"({side} {pick(rng, '==', '==', '>=', '<')} {eval(side, dict(point))})"
+        for side in (f"({x} + a)", f"({y} {pick(rng, '*', '-')} b)")
+    ]
+    return f"(1 * ({tests[0]} {pick(rng, '&', '&', '|')} {tests[1]}))"
+
+
+def computed_states(rng):
+    """`expect` of a random formula, against the product form of a tandem."""
+    loads, n = pick(rng, 0.8, 0.95, 0.97) ** rng.uniform(1, 2, 2), np.arange(2000)
+    point = {name: int(rng.uniform(0, 9) / (1 - r)) for name, r in zip("ab", loads, strict=True)}
+    source = expression(rng, 3, point)
+    grid = {"a": 1.0 * n[:, None], "b": 1.0 * n, "max": np.maximum, "min": np.minimum}
+    first, second = ((1 - rho) * rho**n for rho in loads)
+    values = np.broadcast_to(eval(source, grid), (len(n), len(n)))
+    exact, size = first @ values @ second, first @ np.abs(values) @ second
+
+    def compute():
+        pi = cqt.gallery.tandem(1, 1 / loads).stationary()
+        return {source: pi.expect(eval(f"lambda a, b: {source}"))}
+
+    return judged(compute, {source: exact}, {source: 1e-8 * size + 1e-13 * (size > 1e-12)})
+
+
 def advanced(network, Q, x, t):
     if not network.is_discrete:
         return scipy.sparse.linalg.expm_multiply(t * Q.T, x)
@@ -328,6 +360,7 @@ TRIALS = {
     "tails": (tails, 1),
     "expect, quantile, rate, after": (events, 1),
     "rare events": (rare_events, 1),
+    "computed states": (computed_states, 1),
     "transient": (transient, 1),
     "passage_time": (passage, 1),
 }

@@ -1,5 +1,7 @@
 """Functions and events that live on a few states, or on very unlikely ones."""
 
+import collections
+import math
 import pickle
 
 import numpy as np
@@ -140,3 +142,90 @@ def test_far_tails_of_a_strip_whose_mass_is_at_its_far_end():
     exact = 0.5**101 * (2 / 3) / (1 - 1 / 6)
     assert pi.tail(("level", "phase"), m + 99) == pytest.approx(exact, rel=1e-8, abs=0)
     assert pi.tail("phase", [m - 2, m - 1]) == pytest.approx([2 / 3, 0])
+
+
+SPECIAL = {(7 * k, 5 * k) for k in range(10, 40)}
+
+
+def added_up(a, b):
+    rates = collections.defaultdict(float)
+    rates[a + 1, b] += 1
+    rates[a + 1, b] += 1e6 * (a * b == 211 * 223)
+    return rates
+
+
+@pytest.mark.parametrize("load", [0.6, 0.99])
+@pytest.mark.parametrize(
+    ("f", "totals"),
+    [
+        (lambda a, b: a + b == 550 and a - b == 50, [550]),
+        (lambda a, b: a * b == 211 * 223, [434, 434]),
+        (lambda a, b: isinstance(a, int) and a * b == 47053, [434, 434]),
+        (lambda a, b: float(a * b) == 47053, [434, 434]),
+        (lambda a, b: np.maximum(0, 1 - abs(0.5 * a - 150) * 2 - abs(a - b - 50)), [550]),
+    ],
+)
+def test_a_lone_state_that_is_computed(load, f, totals):
+    pi = gallery.tandem(load, (1, 1)).stationary()
+    exact = sum((1 - load) ** 2 * load**n for n in totals)
+    assert pi.expect(f) == pytest.approx(exact, rel=1e-8, abs=0)
+    assert pi.expect(lambda a, b: a + 1e3 * (a + b == 550 and a - b == 50)) == pytest.approx(
+        load / (1 - load) + 1e3 * (1 - load) ** 2 * load**550, rel=1e-9
+    )
+
+
+def test_events_at_a_lone_state_that_is_computed():
+    pi, mass = gallery.tandem(0.99, (1, 1)).stationary(), 1e-4 * 0.99**434
+    assert pi.rate(added_up) == pytest.approx(1 + 2e6 * mass, rel=1e-9)
+    after = pi.after(lambda a, b: {(a + 1, b): a + b == 150 and a - b == 50})
+    assert after[101, 50] == pytest.approx(1, rel=1e-8)
+
+
+def test_a_function_that_cannot_be_traced_is_summed_or_warns():
+    exact = sum(0.05**2 * 0.95 ** (a + b) for a, b in SPECIAL)
+    pi = gallery.tandem(0.95, (1, 1)).stationary()
+    assert pi.expect(lambda a, b: (a, b) in SPECIAL) == pytest.approx(exact, rel=1e-9)
+    assert pi.rate(lambda a, b: {(a, b): (a, b) in SPECIAL}) == pytest.approx(exact, rel=1e-9)
+    with pytest.warns(cqt.AccuracyWarning, match="zero in all likely states"):
+        pi.expect(lambda a, b: math.hypot(a - 1200, 2 * b - a) < 1)
+    assert pi.expect(lambda a, b: math.hypot(a - 300, 2 * b - a) < 1) == pytest.approx(
+        0.05**2 * 0.95**450, rel=1e-8
+    )
+    pi = gallery.tandem(0.999, (1, 1)).stationary()
+    with pytest.warns(cqt.AccuracyWarning, match="from a sample"):
+        assert pi.expect(lambda a, b: math.comb(a + b, 2)) == pytest.approx(3 * 999**2, rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("f", "exact"),
+    [
+        (lambda a, b: max(a, b) > 20, 1 - (1 - 0.999**21) ** 2),
+        (lambda a, b: min(a, b) == 0, 1 - 0.999**2),
+        (lambda a, b: (a + b) * (a + b - 1) // 2, 3 * 999**2),
+        (lambda a, b: np.where(a / 10 >= 55, float(b), 0.0), 0.999**550 * 999),
+        (lambda a, b: math.prod((a - k) / (k + 1) for k in range(6)), 999.0**6),
+        (lambda a, b: a < 0, 0),
+    ],
+)
+def test_a_polynomial_is_proven_at_any_load(f, exact):
+    pi = gallery.tandem(0.999, (1, 1)).stationary()
+    assert pi.expect(f) == pytest.approx(exact, rel=1e-8)
+
+
+def test_a_special_rate_at_a_state_that_is_computed():
+    def queues(a, b):
+        # Slowing all moves out of one state multiplies its probability.
+        pace = 1e-3 if a + b == 47 and 2 * a == b + 43 else 1
+        yield (a + 1, b), 0.9 * pace
+        yield (a - 1, b + 1), pace * (a > 0)
+        yield (a, b - 1), pace * (b > 0)
+
+    pi, extra = Model(queues, (0, 0), ("a", "b")).stationary(), 999 * 0.01 * 0.9**47
+    np.testing.assert_allclose(pi.mean(), (9 + extra * np.array([30, 17])) / (1 + extra), 1e-9)
+
+
+def test_a_goal_that_is_computed():
+    model = gallery.tandem(arrival=0.7, service=(1, 1))
+    named = model.passage_time(lambda a, b: (a, b) == (14, 11))
+    computed = model.passage_time(lambda a, b: a * b == 154 and a - b == 3)
+    assert computed.mean() == pytest.approx(named.mean(), rel=1e-7)

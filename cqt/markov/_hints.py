@@ -1,4 +1,4 @@
-"""The whole numbers that a function mentions. It may single out states that no probe would hit."""
+"""States that a user's function may single out, and that no probe would hit."""
 
 import functools
 import itertools
@@ -10,12 +10,37 @@ from typing import Any
 
 import numpy as np
 
+from cqt.markov._tracing import Box, Search, Tracer, corners
+
 # Limits on the objects that are looked at, on the items of one container, and on the result.
 _MOST_OBJECTS, _MOST_ITEMS, _MOST_MARKS = 2000, 200, 16
 _LARGEST = 10**9
+# Traced calls in one search, beside one for each box.
+_MOST_CALLS = 8000
 
 
-def marks_of(*functions: Any) -> list[int]:
+class Hints:
+    """`marks` are the whole numbers that the functions mention. They serve where tracing fails.
+
+    The functions take the first `width` coordinates of a state.
+    """
+
+    def __init__(self, *functions: Any, width: int | None = None) -> None:
+        self.functions = [function for function in functions if function is not None]
+        self.marks, self._width = _marks_of(self.functions), width
+
+    def special_states(self, boxes: Sequence[Box]) -> Iterator[tuple[Any, ...]]:
+        """States from each piece of the boxes on which a function follows a formula of its own."""
+        for function in self.functions:
+            tracer, budget = (
+                Tracer(function, self._width, tells_targets=True),
+                _MOST_CALLS + len(boxes),
+            )
+            for box, _ in Search(tracer, boxes, lambda box: sum(box.lows), budget):
+                yield from map(box.build, corners(box))
+
+
+def _marks_of(functions: list[Any]) -> list[int]:
     """From constants, defaults, closures, globals and attributes; the nearest references first."""
     pending, seen = deque(functions), dict[int, Any]()
     found: dict[int, None] = {}
