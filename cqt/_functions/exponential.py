@@ -13,7 +13,7 @@ import scipy.special
 
 from cqt._errors import overflow
 from cqt._functions.dense_series import cosine, dense_exponential, sine
-from cqt._functions.head_start import head_start
+from cqt._functions.narrow_bands import first_power, quick_square
 from cqt._functions.partial_fractions import stiff_exponential
 from cqt._functions.polynomial import Powers, product_count
 from cqt._functions.symbolic import apply_function, follows_symbol, of_array, square
@@ -82,16 +82,21 @@ def _products(A: QT) -> float:
 
 def _require_representable(A: QT, exponent: Callable[[Array], Array]) -> None:
     if follows_symbol(A):
-        require_digits((A.symbol - A.symbol[0])._norm)
-        if (peak := exponent(A.symbol._curve()).max()) > _LARGEST_EXPONENT:
+        a, centre = A.symbol, A.symbol._range(0, 0)
+        require_digits(radius := a._norm - abs(centre[0]))
+        if exponent(centre)[0] + radius + 8 * EPS * a._norm > _LARGEST_EXPONENT and (
+            (peak := exponent(a._curve()).max()) > _LARGEST_EXPONENT
+        ):
             raise overflow(f"the result, which reaches exp({peak:.6g}),")
 
 
 def exponential(A: QT, method: str = "auto") -> QT:
-    if method == "auto" and (first := head_start(A._parts)):
-        return _squared(QT._of(first[0]), first[1], Loss(first[2], 1.0), size(A))
-    shift = A.symbol[0].item()
-    powers, scale, growth = _normalized_powers(plus_identity(A, -shift))
+    shift = A.symbol._range(0, 0)[0].item()
+    B = plus_identity(A, -shift)
+    if method == "auto" and abs(shift.real) < 50 * size(B) and (first := first_power(B._parts)):
+        X, squarings = QT._of(first[0].scaled(_exp(shift * 2.0 ** -first[1]))), first[1]
+        return _squared(X, squarings, Loss(4 * EPS, 1.0), size(B), is_narrow=True)
+    powers, scale, growth = _normalized_powers(B)
     if scale == 0:
         return _exp(shift) * identity_like(A)
     is_pade, degree, squarings = _plan(powers[1], growth, method)
@@ -106,11 +111,13 @@ def exponential(A: QT, method: str = "auto") -> QT:
     return _squared(X * _exp(shift * 2.0**-squarings), squarings, start, growth)
 
 
-def _squared(X: QT, squarings: int, start: Loss, growth: float) -> QT:
+def _squared(X: QT, squarings: int, start: Loss, growth: float, *, is_narrow: bool = False) -> QT:
     ledger, tol = Ledger(norm := growth_size(X), *start), current().tol
     for k in steps(squarings, "expm"):
-        X = combine((X, X), tol=_share(tol, squarings - 1 - k))
-        ledger.product(2**k, 2**k, norm := growth_size(X), _share(tol, squarings - 1 - k))
+        share = _share(tol, squarings - 1 - k)
+        quick = quick_square(X._parts, share) if is_narrow else None
+        X = QT._of(quick) if quick else combine((X, X), tol=share)
+        ledger.product(2**k, 2**k, norm := growth_size(X), share)
     if not X._parts.is_zero:
         require_digits(growth)
     ledger.loss([2**squarings], [0], norm).report("its exponential")

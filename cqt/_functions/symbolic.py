@@ -98,7 +98,7 @@ def apply_function(
             error /= max(size(F), np.abs(expected).max())
             what = "the symbol of f(A), compared with f(a),"
             check_residual(error, what, 10 * max(sensitivity, 1))
-        return F * A.dtype.type(1)
+        return F if F.dtype == A.dtype else F * A.dtype.type(1)
 
     return dependable(
         structured,

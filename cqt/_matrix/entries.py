@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from cqt._kernels.convolution import convolution_block
 from cqt._lowrank.factored import LowRank
 from cqt._matrix.parts import Parts
 from cqt._options import check_dense_size
@@ -34,17 +35,19 @@ def section(A: Parts, rows: Array, columns: Array) -> Array:
 
 def leading(A: Parts, rows: int, columns: int) -> Array:
     check_dense_size(rows, columns, "this section")
-    if (rows, columns) != A.shape or not rows * columns:
+    is_whole = (rows, columns) == A.shape
+    fits = A.top.shape[0] <= rows and A.top.shape[1] <= columns and not A.bottom.rank
+    if not rows * columns or len(A.limit) or not (is_whole or fits):
         return section(A, np.arange(rows), np.arange(columns))
     X = toeplitz_block(A.symbol, rows, columns).astype(A.dtype, copy=False)
     A.top._add_to(X)
-    A.bottom._add_to(X[::-1, ::-1])
+    if A.bottom.rank:
+        A.bottom._add_to(X[::-1, ::-1])
     return X
 
 
 def toeplitz_block(a: Symbol, rows: int, columns: int) -> Array:
-    line = a._range(1 - rows, columns - 1).copy()
-    return np.lib.stride_tricks.sliding_window_view(line, columns)[::-1].copy()
+    return convolution_block(a._range(1 - rows, columns - 1), rows - 1, columns, rows).T
 
 
 def trace(A: Parts) -> complex:
