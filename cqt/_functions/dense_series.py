@@ -5,7 +5,7 @@ no digits. SciPy's `expm` solves a linear system, which there can cost all.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.special
@@ -18,18 +18,23 @@ from cqt._types import Array
 _EXPM1 = np.append(0, 1 / scipy.special.factorial(np.arange(1, 25)))
 
 
-def horner(coefficients: Array, X: Array, known: Sequence[Array] = ()) -> Array:
+def horner(
+    coefficients: Array,
+    X: Array,
+    known: Sequence[Array] = (),
+    times: Callable[[Array, Array], Array] = matmul,
+) -> Array:
     """By the scheme of Paterson and Stockmeyer. `known` are X², X³, ..., if they are at hand."""
     width, powers = max(math.isqrt(len(coefficients)), len(known) + 1), [X, *known]
     while len(powers) < width:
-        powers.append(matmul(powers[-1], X))
+        powers.append(times(powers[-1], X))
     dtype = np.result_type(X, coefficients)
     table, result = np.array([P.T for P in powers[:-1]]).reshape(width - 1, X.size), None
     for start in reversed(range(0, len(coefficients), width)):
         first, *others = coefficients[start : start + width]
         block = matmul(table[: len(others)].T, np.array(others, dtype)[:, None]).reshape(X.shape).T
         block[np.diag_indices(len(X))] += first
-        result = block if result is None else np.add(block, matmul(result, powers[-1]), out=block)
+        result = block if result is None else np.add(block, times(result, powers[-1]), out=block)
     assert result is not None
     return result
 

@@ -5,6 +5,7 @@ conditioned. A group that cannot be split gets a Taylor series, whose coefficien
 of f on circles, so that f needs no derivatives.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -13,6 +14,8 @@ from scipy.linalg import blas
 
 from cqt._errors import ConvergenceError, DomainError, warn_accuracy
 from cqt._functions.contours import Function
+from cqt._functions.dense_series import horner
+from cqt._kernels.arrays import gaussian
 from cqt._kernels.dense import matmul
 from cqt._kernels.schur import Schur, reordered, triangular_sylvester
 from cqt._symbols.sampling import evaluate
@@ -22,6 +25,8 @@ from cqt._types import EPS, Array
 _POINTS = 512
 # A split or a series that amplifies rounding by no more than this is taken without a rival.
 _HARMLESS = 50
+# From this size on, a few vectors choose the terms of a series, which saves most products.
+_LARGE, _PROBES = 40, 4
 
 
 def schur_parlett(X: Array, f: Function) -> Array:
@@ -47,7 +52,10 @@ def _of_schur_form(form: Schur, f: Function) -> Array:
     values = _analytic_values(f, form.values.astype(complex), form.rounding)
     if form.T is None:
         return values
-    F, error = _triangular(form.T, f, math.inf)
+    # Where one short series serves, it costs less than the first split.
+    F, error = _taylor(form.T, f, _HARMLESS) if len(form.T) > _LARGE else (form.T, math.inf)
+    if not error <= _HARMLESS * EPS * np.abs(F).max():
+        F, error = _triangular(form.T, f, math.inf)
     peak = float(np.abs(F).max())
     if not error <= 1e-3 * peak:
         raise ConvergenceError("neither Parlett's recurrence nor a Taylor series is accurate here")
@@ -62,20 +70,26 @@ def _on_circles(f: Function, centres: Array, radii: Array, count: int) -> tuple[
     On a disc where f is analytic, it has no negative powers, and its mean is its central value.
     """
     circles = centres[:, None] + radii[:, None] * np.exp(2j * np.pi * np.arange(count) / count)
-    series, noise = np.zeros(circles.shape, complex), np.full(len(circles), math.inf)
-    for k, circle in enumerate(circles):
-        try:
-            values = evaluate(f, np.append(circle, centres[k]))
-        except (ValueError, ArithmeticError):
-            continue
-        series[k] = scipy.fft.fft(values[:-1], norm="forward")
+    values = _by_rows(f, np.column_stack([circles, centres]))
+    with np.errstate(all="ignore"):
+        series = scipy.fft.fft(values[:, :-1], norm="forward")
         # The points are rounded too, which counts where the circle is small beside its centre.
-        slope = np.abs(np.diff(values[:-1])).max() * count / (2 * np.pi * radii[k])
-        level = EPS * (np.abs(values).max() + slope * np.abs(circle).max()) + 1e-300
-        defect = max(np.abs(series[k, count // 2 :]).max(), abs(series[k, 0] - values[-1]) / 4)
-        if defect <= 16 * level:
-            noise[k] = max(level / 4, defect)
-    return series, noise
+        slopes = np.abs(np.diff(values[:, :-1])).max(axis=1) * count / (2 * np.pi * radii)
+        levels = EPS * (np.abs(values).max(axis=1) + slopes * np.abs(circles).max(axis=1)) + 1e-300
+        defects = np.maximum(
+            np.abs(series[:, count // 2 :]).max(axis=1), np.abs(series[:, 0] - values[:, -1]) / 4
+        )
+        return series, np.where(defects <= 16 * levels, np.maximum(levels / 4, defects), math.inf)
+
+
+def _by_rows(f: Function, points: Array) -> Array:
+    """NaN in each row in which f fails."""
+    try:
+        return evaluate(f, points.ravel()).reshape(points.shape)
+    except (ValueError, ArithmeticError):
+        if len(points) == 1:
+            return np.full(points.shape, math.nan)
+    return np.vstack([_by_rows(f, half) for half in np.array_split(points, 2)])
 
 
 def _analytic_values(f: Function, points: Array, rounding: float) -> Array:
@@ -88,12 +102,12 @@ def _analytic_values(f: Function, points: Array, rounding: float) -> Array:
     for share in (1e-3, 1e-6, 1e-9):
         radii = np.maximum(share * np.where(pending != 0, np.abs(pending), 1), 4 * rounding)
         pending = pending[_on_circles(f, pending, radii, 32)[1] == math.inf]
-    if len(pending):
-        raise DomainError(
-            f"f has a singularity or a branch cut at the eigenvalue {pending[0]:.6g}, or is not "
-            "analytic"
-        )
-    return values
+        if not len(pending):
+            return values
+    raise DomainError(
+        f"f has a singularity or a branch cut at the eigenvalue {pending[0]:.6g}, or is not "
+        "analytic"
+    )
 
 
 def _triangular(T: Array, f: Function, failed_size: float) -> tuple[Array, float]:
@@ -130,8 +144,11 @@ def _across_the_gap(values: Array) -> Array | None:
     return along <= line[scores.argmax()] if scores.max() > 0 else None
 
 
-def _taylor(T: Array, f: Function) -> tuple[Array, float]:
-    """The series about the mean eigenvalue, each coefficient from the circle that suits it best."""
+def _taylor(T: Array, f: Function, most_loss: float = math.inf) -> tuple[Array, float]:
+    """The series about the mean eigenvalue, each coefficient from the circle that suits it best.
+
+    It is not summed if it is seen to amplify rounding by over `most_loss`.
+    """
     centre, I = T.diagonal().mean(), np.eye(len(T), dtype=complex, order="F")
     M = np.asfortranarray(T - centre * I)
     spread, norm = np.abs(M.diagonal()).max(), float(np.abs(M).sum(axis=1).max())
@@ -142,19 +159,33 @@ def _taylor(T: Array, f: Function) -> tuple[Array, float]:
     if not usable.any():
         return I, math.inf
     radii, series, noise = radii[usable], series[usable], noise[usable]
-    F, error, P, log_size, quiet = 0 * I, 0.0, I, 0.0, 0
+    X = gaussian(len(T), _PROBES) + 0j if len(T) > _LARGE else I
+    F, error, P, log_size, quiet, chosen = 0 * X, 0.0, X / np.abs(X).max(), 0.0, 0, list[int]()
     for k in range(_POINTS // 2):
-        # P is M**k divided by exp(log_size), which keeps it in range.
-        circle = int((np.log(noise) - k * np.log(radii)).argmin())
+        # P is M**k X divided by exp(log_size), which keeps it in range.
+        chosen.append(circle := int((np.log(noise) - k * np.log(radii)).argmin()))
         factor = np.exp(log_size - k * math.log(radii[circle]))
         F, error = F + series[circle, k] * factor * P, error + noise[circle] * factor
-        P = blas.ztrmm(1.0, M, P, side=1)
+        P = blas.ztrmm(1.0, M, P)
         size = float(np.abs(P).max())
         is_small = np.abs(series[circle, k:][: _POINTS // 8]).max() * factor <= max(
             error, EPS * np.abs(F).max()
         )
         quiet = quiet + 1 if is_small else 0
         if size == 0 or quiet == 6:
-            return (F, float(error)) if np.isfinite(F).all() else (I, math.inf)
+            break
         P, log_size = P / size, log_size + math.log(size)
-    return I, math.inf
+    else:
+        return I, math.inf
+    if not (np.isfinite(F).all() and error <= most_loss * EPS * max(np.abs(F).max(), 1e-290)):
+        return I, math.inf
+    if X is I:
+        return F, float(error)
+    with np.errstate(all="ignore"):
+        powers, rate = np.arange(len(chosen)), np.exp(log_size / max(len(chosen) - 1, 1))
+        coefficients = series[chosen, powers] * (rate / radii[chosen]) ** powers
+        whole = horner(coefficients, M / rate, times=functools.partial(blas.ztrmm, 1.0))
+        # Far from normal, that order of the products can lose more, which the vectors show.
+        error += np.abs(matmul(whole, X) / np.abs(X).max() - F).max()
+        error *= np.abs(whole).max() / max(np.abs(F).max(), 1e-290)
+    return (whole, float(error)) if error < math.inf else (I, math.inf)

@@ -240,19 +240,21 @@ def compress_or_keep(
     if len(terms) == 1 and isinstance(first, Full):
         whole = first
     else:
-        charge(
-            STEP
-            + FLOP
-            * rows
-            * columns
-            * sum(100 if isinstance(T, Full) else 100 + min(T.rank, 200) for T in terms)
-        )
+        work = (100 if isinstance(T, Full) else 100 + 2 * min(T.rank, 500) for T in terms)
+        charge(STEP + FLOP * rows * columns * sum(work))
         X = np.zeros((rows, columns), np.result_type(*(term.dtype for term in terms)))
         for term in terms:
             term._add_to(X)
         whole = Full.of(X)
     # Large corners that cancel may leave a small one.
-    if sum(isinstance(T, Full) for T in terms) > 1 or whole._norm() < scale / 4:
+    has_cancelled = sum(isinstance(T, Full) for T in terms) > 1 or whole._norm() < scale / 4
+    if has_cancelled and not _is_wide(whole, (rtol + 10 * EPS) * scale + atol):
         with contextlib.suppress(TooWide):
             return compress([Operator.of(whole)], rtol, atol, scale, _OVERSAMPLING)
     return whole
+
+
+def _is_wide(E: Full, small: float) -> bool:
+    """Whether a few rows and columns already have more rank than the first sketch could hold."""
+    rows, columns = (slice(None, None, max(n // (3 * _OVERSAMPLING), 1)) for n in E.shape)
+    return bool((svd(E._block(rows, columns))[1] > small).sum() > 2 * _OVERSAMPLING)

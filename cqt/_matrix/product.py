@@ -24,6 +24,8 @@ from cqt._work import FLOP, STEP, charge
 _SMOOTHED = 150
 # Up to this size, a corner is cheaper whole than as factors.
 _SMALL = 16
+# The nominal operations for each entry of a factor that is multiplied by a band.
+_TRANSFORM = 1500
 
 
 def product(A: Parts, B: Parts) -> Draft:
@@ -160,6 +162,7 @@ def _dense_product(A: Parts, B: Parts) -> Draft:
 def _top_terms(A: Parts, B: Parts) -> list[Term]:
     columns = B.shape[1]
     terms: list[Term] = []
+    charge(FLOP * _TRANSFORM * (B.top._U.size + A.top._V.size))
     if B.top.rank:
         terms.append(LowRank._of(times(A.corner(A.shape), B.top.U), B.top.V))
     if A.top.rank:
