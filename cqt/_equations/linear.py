@@ -8,7 +8,7 @@ from typing import Any, overload
 
 import numpy as np
 
-from cqt._equations.adi import alternating, doubling
+from cqt._equations.adi import alternating, doubling, factored
 from cqt._equations.scalar_forms import STEIN, SYLVESTER, Kernel, overlap, separated_curves
 from cqt._errors import SingularError, overflow, slight_doubt
 from cqt._kernels.dense import matmul
@@ -26,9 +26,10 @@ from cqt._matrix.blocks import (
 )
 from cqt._matrix.qt import QT
 from cqt._matrix.sections import fits_whole
-from cqt._options import current, options
+from cqt._options import check_symbol_length, current, options
 from cqt._residuals import check_residual
 from cqt._spectrum.outline import outliers
+from cqt._symbols.circle import grid_size, interpolate
 from cqt._symbols.symbol import Symbol
 from cqt._types import EPS, Array, Matrix, quiet_underflow
 from cqt._work import charge
@@ -184,6 +185,18 @@ def _curves(kernel: Kernel, A: QT, B: QT, n: float) -> tuple[Array, Array]:
     )
 
 
+def _twisted_quotient(c: Symbol, k: Symbol, n: int) -> Symbol:
+    """x with k x = c on the diagonals of a matrix of this size, from a grid that avoids z = ±1."""
+    count = grid_size(4 * max(n / 2, *(max(-s.lowest, s.highest) for s in (c, k))))
+    check_symbol_length(count, "the symbol of the solution")
+    with np.errstate(all="ignore"):
+        series = interpolate(c._curve(count, 0.5) / k._curve(count, 0.5))
+    powers = np.arange(1 - n, n)
+    x = series[powers] * np.exp(-1j * math.pi / count * powers)
+    is_real = c.dtype.kind == k.dtype.kind == "f"
+    return Symbol._of(x.real.copy() if is_real else x, 1 - n) if np.isfinite(x).all() else 0 * c
+
+
 def _structured(kernel: Kernel, A: QT, B: QT, C: QT, n: float) -> QT:
     """The symbol point by point, then the correction from what that leaves.
 
@@ -197,18 +210,24 @@ def _structured(kernel: Kernel, A: QT, B: QT, C: QT, n: float) -> QT:
     except SingularError:
         charge(math.inf)  # finite spectra may still be apart, as the dense route will see
         raise
-    contracts = _contracts(kernel, *(np.append(*p) for p in zip(curves, isolated, strict=True)))
+    points, is_touching = [np.append(*pair) for pair in zip(curves, isolated, strict=True)], False
+    contracts = _contracts(kernel, *points)
     with options(max(tol / 16, 1e-16)):
         try:
             x = Symbol.from_rational(C.symbol, kernel.value(A.symbol, B.symbol))
         except SingularError:  # only finite matrices get here, when their curves just touch
-            x = Symbol([0])
+            is_touching = True
+            x = _twisted_quotient(C.symbol, kernel.value(A.symbol, B.symbol), max(C.shape))
         X = QT.from_symbol(x, shape=C.shape)
         goal = tol * size(C) / 8
         K = combine(C, *kernel.terms(A, B, X), atol=goal)
         E = doubling(A, B, K, goal) if contracts else None
+        if is_touching:
+            # Near the point of contact, eigenvalues lie far from the grid in proportion.
+            between = (np.linspace(p, np.roll(p, 1), 8, endpoint=False) for p in curves)
+            points = [np.append(*pair) for pair in zip(between, isolated, strict=True)]
+            E = factored(kernel, A, B, K, points, scale * size(X))
         if E is None:
-            points = [np.append(*pair) for pair in zip(curves, isolated, strict=True)]
             E = alternating(kernel, A, B, K, points, goal)
     is_real = all(M.dtype.kind != "c" for M in (A, B, C))
     return combine(X, real_part(E) if is_real else E, tol=tol / 4)

@@ -120,7 +120,7 @@ def _squared(X: QT, squarings: int, start: Loss, growth: float, *, is_narrow: bo
         ledger.product(2**k, 2**k, norm := growth_size(X), share)
     if not X._parts.is_zero:
         require_digits(growth)
-    ledger.loss([2**squarings], [0], norm).report("its exponential")
+    ledger.report_power(2**squarings, norm, "its exponential")
     return X
 
 

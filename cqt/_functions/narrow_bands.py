@@ -28,7 +28,7 @@ _SECTION = 140
 # A corner stays whole up to so many entries. Hankel matrices of more are better applied by FFT.
 _WHOLE, _HANKEL = 4000, 60_000
 # The columns of the first sketch; those that a later one adds; and those that show its error.
-_FIRST_WIDTH, _SPARE, _WITNESSES = 24, 5, 3
+_FIRST_WIDTH, _SPARE, _WITNESSES = 22, 5, 3
 
 
 def first_power(A: Parts) -> tuple[Parts, int] | None:
@@ -109,7 +109,7 @@ def _sketched(U: Array, V: Array, width: int, allowed: float) -> LowRank | None:
     needed = max([k for k, miss in enumerate(misses) if miss > 4 * allowed], default=0) + 1
     if needed + _WITNESSES > width:
         return None
-    Q = qr.basis(needed + _WITNESSES)
+    Q = qr.basis(needed + 1)
     U = matmul(U, matmul(V[:columns].T, Q.conj()))
     by_rows = _squares(U).sum(axis=1)
     return LowRank._of(U[: max(_kept(by_rows, 2 * allowed), 1)], Q, math.sqrt(by_rows.sum()))

@@ -87,6 +87,17 @@ class Ledger:
             return Loss(0.0, 1.0)
         return Loss(*(math.exp(min(error - x, 700)) for x in (_log(norm), expected)))
 
+    def report_power(self, k: int, norm: float, what: str) -> None:
+        """Of X**k. Where all norms are near 1, a bound shows that there is none."""
+        first, normal = self._errors[1]
+        spread = 4 * max(map(abs, self._norms.values()))
+        excess = math.exp(min(spread + max(first - math.log(normal), 0), 10))
+        if excess <= _SLIGHT:
+            error = sum(math.exp(made) * (k // j) for j, (made, _) in self._errors.items())
+            if not Loss(excess * error, excess).is_slight:
+                return
+        self.loss([k], [0], norm).report(what)
+
     def _between(self, exponents: Array) -> Array:
         """The log of the norm of any power: interpolated, or bounded beyond the last one known."""
         known = sorted(self._norms)

@@ -67,7 +67,7 @@ def _squared(A: Parts, k: int, error: float) -> Parts:
             ledger.product(exponent, step, norm := gauge(X), tol)
             exponent += step
     if k < 1e300:
-        ledger.loss([k], [0], norm).report("its power")
+        ledger.report_power(k, norm, "its power")
     return X
 
 

@@ -22,7 +22,7 @@ from cqt._types import EPS, Array, Shape
 # Shares of the error budget.
 _SYMBOL_SHARE, _CORRECTION_SHARE, _LIMIT_SHARE = 0.4, 0.5, 0.1
 # Up to this size, exact factors of any rank are cheap. A whole corner needs a few arrays of room.
-_ALWAYS_FACTORED, _WORK_ARRAYS = 80, 4
+_ALWAYS_FACTORED, _ARRAYS_OF_A_SUM = 80, 4
 
 
 @dataclasses.dataclass(slots=True)
@@ -133,7 +133,7 @@ def _without_symbol(draft: Draft, symbol: Symbol, tol: float, atol: float) -> Pa
 
 def most_rank(shape: Shape) -> float:
     """From this rank on, a correction that fills the shape costs more as factors than whole."""
-    if min(shape) <= _ALWAYS_FACTORED or not fits_dense(shape[0], _WORK_ARRAYS * shape[1]):
+    if min(shape) <= _ALWAYS_FACTORED or not fits_dense(shape[0], _ARRAYS_OF_A_SUM * shape[1]):
         return math.inf
     return max(_ALWAYS_FACTORED * 2 / 3, min(shape) / 16)
 

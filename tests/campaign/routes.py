@@ -187,6 +187,51 @@ def sylvester(rng):
     return compare(rng, run, reference, arrays, normwise=True, accuracy=1e-10)
 
 
+def touching_sylvester(rng):
+    """Laplacians with their own edges, whose symbol curves meet at 0."""
+    n = pick(rng, 300, 400)
+    samples = []
+    for scale in rng.uniform(0.1, 3, 2):
+        line, edge = scale * np.array([2.0, -1]), scale * np.array([[pick(rng, 0, 0, -1, 2.0)]])
+        samples.append(Sample(line, line.copy(), edge, None, None, (n, n)))
+    samples.append(matrix(rng, (n, n)))
+    reference = lambda A, B, C: scipy.linalg.solve_sylvester(A + 0j, B + 0j, C + 0j)  # noqa: E731
+    return on_both_routes(
+        rng, cqt.solve_sylvester, reference, samples, normwise=True, accuracy=1e-10
+    )
+
+
+def narrow_exponential(rng):
+    """Generators, waves and anything else, semi-infinite and of up to six diagonals."""
+    dtype, (below, above) = dtype_of(rng), pick(rng, (1, 1), (1, 1), (2, 1), (1, 3), (2, 2), (3, 2))
+    column, row = random(rng, below + 1, dtype), random(rng, above + 1, dtype)
+    top = random(rng, tuple(rng.integers(1, 6, 2)), dtype) * pick(rng, 0, 0.3, 1, 3)
+    kind = pick(rng, "generator", "wave", "any")
+    if kind == "generator":
+        column, row, top = abs(column), abs(row), abs(top) / 5
+        column[0] = -column[1:].sum() - row[1:].sum()
+    elif kind == "wave":
+        column[0], row = 0, -column.conj()
+    row[0] = column[0]
+    t = 10 ** rng.uniform(-2, 1.8) / (np.abs(column[1:]).sum() + np.abs(row[1:]).sum())
+    a = Sample(t * column, t * row, t * top, None, None, (INF, INF))
+
+    def reference(X):
+        whole, shorter = (series_exponential(X[:n, :n])[:100, :100] for n in (300, 240))
+        return whole if distance(shorter, whole) < 1e-13 else None
+
+    compute = lambda: cqt.expm(a.qt)[:100, :100]  # noqa: E731
+    return compare(rng, compute, reference, [a.dense(300)], normwise=False, accuracy=1e-11)
+
+
+def analytic(rng):
+    a = wide(rng, pick(rng, 66, 100, 129), pick(rng, 0, 1.1))
+    t = pick(rng, 0.1, 1, 5, 30) / max(magnitude(a), 1e-3)
+    compute = lambda A: cqt.funm(A, lambda z: np.exp(-t * z))  # noqa: E731
+    reference = lambda X: series_exponential(-t * X)  # noqa: E731
+    return on_both_routes(rng, compute, reference, [a], normwise=True, accuracy=1e-10)
+
+
 TRIALS = {
     "banded quadratic": (banded_quadratic, 2),
     "wide arithmetic": (arithmetic, 3),
@@ -194,4 +239,7 @@ TRIALS = {
     "wide expm": (exponential, 2),
     "wide roots": (roots, 2),
     "wide Sylvester": (sylvester, 1),
+    "touching Sylvester": (touching_sylvester, 1),
+    "narrow expm": (narrow_exponential, 2),
+    "wide funm": (analytic, 1),
 }

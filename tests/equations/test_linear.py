@@ -116,3 +116,12 @@ def test_bad_equations():
     with pytest.raises(ValueError, match=r"\(3, 3\).*\(inf, inf\)"):
         cqt.solve_sylvester(I, I, cqt.eye(3))
     assert cqt.norm(cqt.solve_sylvester(I, I, 0 * I)) == 0
+
+
+def test_the_laplacian_beyond_the_size_of_dense_arithmetic():
+    n, j = 4000, 1300
+    L, i = QT([2, -1], [2, -1], shape=(n, n)), np.arange(1, n + 1)
+    X = cqt.solve_lyapunov(L, cqt.eye(n))
+    half_inverse = np.minimum(i, j) * (n + 1 - np.maximum(i, j)) / (n + 1) / 2
+    assert relative(X[:, j - 1], half_inverse) < 1e-8
+    assert X.correction.rank < 80
