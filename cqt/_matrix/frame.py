@@ -8,18 +8,21 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from cqt._basis import Rational
+from cqt._errors import ConvergenceError
 from cqt._kernels.arrays import tail_sums
 from cqt._kernels.dense import matmul, svd
 from cqt._lowrank.factored import EMPTY, LowRank
 from cqt._matrix.parts import ALPHA, NO_LIMIT, SEMI_INFINITE, Parts
 from cqt._options import check_dense_size, current
 from cqt._symbols.symbol import Symbol
-from cqt._types import Array
+from cqt._types import EPS, Array
 
 # Sequences are written out this many entries at a time.
 _BLOCK = 512
 # The coordinates from which a limit is read.
 _LAST = 5
+# A sequence that outlasts the symbol so many times, and is not short, is the rounding of a basis.
+_OVERDUE, _SHORT = 10, 30_000
 
 
 class Frame:
@@ -97,6 +100,8 @@ class Frame:
             rests.append(rest + tail_sums(np.square(np.abs(pieces[-1])) @ weights))
             length = len(pieces) * len(rows)
             check_dense_size(length, Y.shape[1], "a factor of the correction")
+            if length > _OVERDUE * due + _SHORT:
+                raise ConvergenceError("the correction is far longer than its symbol")
             if not rest > (allowed if length < due else max(noise, allowed)) ** 2:
                 break
         tails = np.concatenate(rests)
@@ -105,15 +110,16 @@ class Frame:
         )
         return np.asfortranarray(np.concatenate(pieces)[: max(stop, 1)])
 
-    def _corner(self, K: Array, budget: float, due: Sequence[int]) -> LowRank:
-        """Φᵀ K Φ, to within `budget` or rounding."""
-        Y, sizes, Z = svd(K)
+    def _corner(self, K: Array, scale: float, due: Sequence[int]) -> LowRank:
+        """Φᵀ K Φ, to within the tolerance of a matrix of this `scale`, or rounding."""
+        (Y, sizes, Z), budget = svd(K), current().tol * scale / 2
         # The least third of the singular values are rounding, which grows with the condition.
         noise = min(float(sizes[2 * len(sizes) // 3]), budget)
         if not (rank := int(np.count_nonzero(sizes > max(budget / 2, 6 * noise)))):
             return EMPTY
         weights, allowed = np.square(sizes[:rank] / sizes[0]), budget / 5 / sizes[0]
-        loudest = max(2 * budget, 20 * noise) / sizes[0]
+        # The longer the symbol, the nearer the equation is to singular, and the more is rounding.
+        loudest = max(2 * budget, 20 * noise, EPS * max(due) * scale / 8) / sizes[0]
         U, V = (
             self._sequences(X[:, :rank], weights, allowed, n, loudest)
             for X, n in zip((Y, Z), due, strict=True)
@@ -137,7 +143,7 @@ class Frame:
             limit = self._sequences(
                 v[:, None], np.ones(1), tol * norm / 50, due[1], tol * norm / 5
             )[:, 0]
-        corner = self._corner(K, tol * (norm + np.abs(K).max()) / 2, due)
+        corner = self._corner(K, norm + np.abs(K).max(), due)
         return Parts(SEMI_INFINITE, symbol, corner, limit=limit)
 
 

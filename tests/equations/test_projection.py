@@ -74,3 +74,15 @@ def test_arrays_complex_blocks_and_bad_input():
         cqt.solve_quadratic(
             cqt.eye(), cqt.QT([-4, 1], [-4, 1], [[1]]), cqt.eye(), method="projection"
         )
+
+
+def test_rounding_does_not_lengthen_the_corner_of_a_nearly_critical_walk():
+    rates = np.random.default_rng(3).random((3, 3)) * [0.78, 1, 0.6] * [[1.3], [1], [1]]
+    rates[1, 1] = 0
+    rates /= rates.sum()
+    rates[1, 1] = -1.0005
+    blocks = [cqt.QT(a[1::-1], a[1:]) for a in rates]
+    G = cqt.solve_quadratic(*blocks, method="projection").G
+    assert G.correction.shape[0] < 300 < 3000 < G.symbol.highest
+    assert G.correction.shape[1] < 2 * G.symbol.highest
+    assert cqt.norm(G - cqt.solve_quadratic(*blocks, method="cyclic_reduction").G) < 1e-11
