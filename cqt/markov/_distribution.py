@@ -253,11 +253,14 @@ class Distribution:
         old, base = self._tails, self
         edge, cuts = (old.edge, old.wider) if isinstance(old, CutTails) else (0.0, None)
         moved = after_event(rate.states, old, rule, rate.hints, NEGLIGIBLE)
-        if not (rate.is_plain(moved.total) or (old.is_exact and not (edge or moved.edge))):
+        is_sure = rate.is_plain(moved.total) or (old.is_exact and not (edge or moved.edge))
+        if not is_sure or (rate.is_opaque and not moved.edge):
             total = rate.value()  # it finds the solution and the depth that suit the event
             base, edge = rate.wider or (self, edge)
             small = min(rate.depth, max(abs(total) * 1e-12, UNDERFLOW))
             moved = after_event(rate.states, base._tails, rule, rate.hints, small)
+            if rate.is_opaque and not math.isclose(moved.total, total, rel_tol=1e-8):
+                moved = after_event(rate.states, base._tails, rule, None, small)  # probing missed
         gain, error = max(moved.gain, 1), base.error
         if not base._tails.is_exact:
             error = 10 * rate.error if rate.error < math.inf else error * gain

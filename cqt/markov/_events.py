@@ -136,9 +136,14 @@ class After(NamedTuple):
     edge: float  # the probability that a list of states leaves out
 
 
-def after_event(states: States, tails: Tails, event: Rule, hints: Hints, small: float) -> After:
-    """An event whose rates never settle is listed state by state, at least to tails of `small`."""
-    if found := _tabulated(states, event, hints):
+def after_event(
+    states: States, tails: Tails, event: Rule, hints: Hints | None, small: float
+) -> After:
+    """An event whose rates never settle is listed state by state, at least to tails of `small`.
+
+    So is any without `hints`.
+    """
+    if found := hints and _tabulated(states, event, hints):
         chain, layout = found
         moments = Pushed(states.solution, chain).moments if chain.terms else np.zeros(1)
         total = float(moments[(0,) * (moments.ndim - 1)].sum())

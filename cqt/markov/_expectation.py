@@ -76,6 +76,10 @@ class Expectation:
         outside = max(outlook.beyond, outlook.at_cut)
         return not outlook.is_rare and outside <= self._allowed(size)
 
+    @property
+    def is_opaque(self) -> bool:
+        return self._outlook.is_opaque
+
     def value(self) -> float:
         """A function that is large or alone on unlikely states weighs up their errors."""
         tails = self._tails

@@ -41,13 +41,14 @@ def far_escape(
     orders = [x for x in itertools.permutations(places) if leads.issuperset(itertools.pairwise(x))]
     seeds = [*seeds, *_far_seeds(near, space, places)]
     is_whole = len(orders) == math.factorial(len(places))
+    unhinted = Space(space.names, space.queues)  # a frozen rule has no special far state
     for offset in (0, 1):
         regimes: list[Regime] = []
         for order in orders:
             far = {k: x + offset for k, x in zip(order, _DISTANCES, strict=False)}
             frozen = _frozen(rule, far, _HEADS.get(len(places), 3))
             try:
-                form = Tabulated(frozen, space, space.queues, seeds, scanned=0)
+                form = Tabulated(frozen, unhinted, space.queues, seeds, scanned=0)
             except Unsettled:
                 raise ConvergenceError(undecided) from None
             except (TypeError, ValueError):  # freezing has led to a state that cannot be reached

@@ -17,6 +17,8 @@ _MOST_OBJECTS, _MOST_ITEMS, _MOST_MARKS = 2000, 200, 16
 _LARGEST = 10**9
 # Traced calls in one search, beside one for each box.
 _MOST_CALLS = 8000
+# The keys of sets and dicts that are tried as states, and the modes in which.
+_MOST_POINTS, _MOST_MODES = 5000, 16
 
 
 class Hints:
@@ -27,10 +29,15 @@ class Hints:
 
     def __init__(self, *functions: Any, width: int | None = None) -> None:
         self.functions = [function for function in functions if function is not None]
-        self.marks, self._width = _marks_of(self.functions), width
+        (self.marks, self._points), self._width = _mentioned(self.functions), width
 
     def special_states(self, boxes: Sequence[Box]) -> Iterator[tuple[Any, ...]]:
-        """States from each piece of the boxes on which a function follows a formula of its own."""
+        """States from each piece of the boxes on which a function follows a formula of its own.
+
+        Tracing cannot look into a set of states, so those that are mentioned come first.
+        """
+        for build in list(dict.fromkeys(box.build for box in boxes))[:_MOST_MODES]:
+            yield from (build([*x]) for x in self._points if len(x) == len(boxes[0].lows))
         for function in self.functions:
             tracer, budget = (
                 Tracer(function, self._width, tells_targets=True),
@@ -40,11 +47,14 @@ class Hints:
                 yield from map(box.build, corners(box))
 
 
-def _marks_of(functions: list[Any]) -> list[int]:
-    """From constants, defaults, closures, globals and attributes; the nearest references first."""
+def _mentioned(functions: list[Any]) -> tuple[list[int], list[tuple[int, ...]]]:
+    """The first whole numbers, and the keys of sets and dicts that are made of whole numbers.
+
+    From constants, defaults, closures, globals and attributes; the nearest references first.
+    """
     pending, seen = deque(functions), dict[int, Any]()
-    found: dict[int, None] = {}
-    while pending and len(seen) < _MOST_OBJECTS and len(found) < _MOST_MARKS:
+    found, points = dict[int, None](), list[tuple[int, ...]]()
+    while pending and len(seen) < _MOST_OBJECTS and len(found) < 10 * _MOST_MARKS:
         item = pending.popleft()
         if isinstance(item, numbers.Real):
             if 1 < item <= _LARGEST and item % 1 == 0:  # type: ignore[operator]
@@ -52,7 +62,12 @@ def _marks_of(functions: list[Any]) -> list[int]:
         elif id(item) not in seen:
             seen[id(item)] = item
             pending += itertools.islice(_referents(item), _MOST_ITEMS)
-    return list(found)
+            keys = item if isinstance(item, set | frozenset | dict) else ()
+            for key in itertools.islice(keys, _MOST_POINTS - len(points)):
+                parts = key if isinstance(key, tuple) else (key,)
+                if all(isinstance(x, numbers.Integral) and 0 <= int(x) <= _LARGEST for x in parts):
+                    points.append(tuple(map(int, parts)))
+    return list(found)[:_MOST_MARKS], points
 
 
 def _referents(item: Any) -> Iterator[Any]:

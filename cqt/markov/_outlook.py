@@ -102,6 +102,7 @@ class Outlook:
                 if not found:
                     search.allow(_SHORT_SEARCH + min(len(boxes), _SHORT_SEARCH))
                 found += [[*x, known[box.build]] for x in corners(box)]
+        self.is_opaque = search.has_gaps  # whether tracing has failed somewhere
         X = np.array(found, np.int64).reshape(-1, d + 1)
         return X[:, :-1], X[:, -1], search.is_complete and (len(chosen) == len(modes) or not d)
 

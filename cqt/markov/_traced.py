@@ -239,3 +239,5 @@ class Traced:
 
     def __str__(self) -> str:
         raise TypeError("a range of numbers has no digits")
+
+    __repr__ = __str__

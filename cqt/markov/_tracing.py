@@ -82,24 +82,32 @@ class Tracer:
         self.calls += 1
         try:
             value, targets, keys = _read(self._traceable(*box.build(path.numbers())[: self._width]))
-        except (Exception, Undecided):
-            value, targets, keys = math.nan, [], []
+        except (Exception, Undecided) as error:
+            value, targets, keys = type(error), [], []
         if path.doubt:
             raise path.doubt
         if path.hashed and not _are_keys(path.hashed, keys):
             raise _Opaque(sorted({k for x in path.hashed for k in x.variables}))
         return value, _form(targets) if self._tells_targets else None
 
-    def _borne_out(self, value: Any, box: Box) -> Any:
-        """A plain call tells a failure of the function from one of the tracing."""
+    def _plainly(self, box: Box, numbers: list[int]) -> Any:
+        """The value at one state, or the type of the error."""
         try:
-            real = _read(self._function(*box.build(box.lows)[: self._width]))[0]
-        except Exception:
+            return _read(self._function(*box.build(numbers)[: self._width]))[0]
+        except Exception as error:
+            return type(error)
+
+    def _borne_out(self, value: Any, box: Box) -> Any:
+        """Plain calls tell a failure of the function from one of the tracing."""
+        real = self._plainly(box, box.lows)
+        if type(real) is type:
+            if value is real is self._plainly(box, box.highs) and real is not TypeError:
+                return math.nan
             real = math.nan
-        least, most = value.bounds(box.lows, box.lows) if is_traced(value) else (value, value)
-        margin = 1e-9 * abs(real)
-        if least - margin <= real <= most + margin or (real != real and least != least):
-            return value
+        elif type(value) is not type:
+            least, most = value.bounds(box.lows, box.lows) if is_traced(value) else (value, value)
+            if least - 1e-9 * abs(real) <= real <= most + 1e-9 * abs(real):
+                return value
         if variables := [k for k, low in enumerate(box.lows) if low < box.highs[k]]:
             raise _Opaque(variables)
         return real
@@ -155,7 +163,7 @@ class Search:
     ) -> None:
         self._tracer, self._rank, self._order = tracer, rank, itertools.count()
         self._pending = sorted((rank(box), next(self._order), box) for box in boxes)
-        self._has_gaps = False
+        self.has_gaps = False
         self.allow(budget)
 
     def allow(self, budget: int) -> None:
@@ -163,7 +171,7 @@ class Search:
 
     @property
     def is_complete(self) -> bool:
-        return not (self._pending or self._has_gaps)
+        return not (self._pending or self.has_gaps)
 
     def __iter__(self) -> Iterator[tuple[Box, Any]]:
         while self._pending and self._tracer.calls < self._last_call:
@@ -174,7 +182,7 @@ class Search:
                 variables = doubt.variables
                 if isinstance(doubt, _Opaque):
                     variables = [k for k in variables if box.highs[k] - box.lows[k] < _NARROW]
-                self._has_gaps |= not variables
+                self.has_gaps |= not variables
                 for half in box.halves(variables, doubt.cut) if variables else ():
                     heapq.heappush(self._pending, (self._rank(half), next(self._order), half))
             else:

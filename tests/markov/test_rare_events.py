@@ -144,13 +144,13 @@ def test_far_tails_of_a_strip_whose_mass_is_at_its_far_end():
     assert pi.tail("phase", [m - 2, m - 1]) == pytest.approx([2 / 3, 0])
 
 
-SPECIAL = {(7 * k, 5 * k) for k in range(10, 40)}
+SPECIAL = {(7 * k, 5 * k) for k in range(4, 34)}
 
 
 def added_up(a, b):
     rates = collections.defaultdict(float)
     rates[a + 1, b] += 1
-    rates[a + 1, b] += 1e6 * (a * b == 211 * 223)
+    rates[a + 1, b] += 1e6 * (a + b == 434 and a - b == 12)
     return rates
 
 
@@ -176,21 +176,20 @@ def test_a_lone_state_that_is_computed(load, f, totals):
 
 def test_events_at_a_lone_state_that_is_computed():
     pi, mass = gallery.tandem(0.99, (1, 1)).stationary(), 1e-4 * 0.99**434
-    assert pi.rate(added_up) == pytest.approx(1 + 2e6 * mass, rel=1e-9)
+    assert pi.rate(added_up) == pytest.approx(1 + 1e6 * mass, rel=1e-9)
     after = pi.after(lambda a, b: {(a + 1, b): a + b == 150 and a - b == 50})
     assert after[101, 50] == pytest.approx(1, rel=1e-8)
 
 
 def test_a_function_that_cannot_be_traced_is_summed_or_warns():
-    exact = sum(0.05**2 * 0.95 ** (a + b) for a, b in SPECIAL)
-    pi = gallery.tandem(0.95, (1, 1)).stationary()
+    exact = sum(0.1**2 * 0.9 ** (a + b) for a, b in SPECIAL)
+    pi = gallery.tandem(0.9, (1, 1)).stationary()
     assert pi.expect(lambda a, b: (a, b) in SPECIAL) == pytest.approx(exact, rel=1e-9)
     assert pi.rate(lambda a, b: {(a, b): (a, b) in SPECIAL}) == pytest.approx(exact, rel=1e-9)
     with pytest.warns(cqt.AccuracyWarning, match="zero in all likely states"):
         pi.expect(lambda a, b: math.hypot(a - 1200, 2 * b - a) < 1)
-    assert pi.expect(lambda a, b: math.hypot(a - 300, 2 * b - a) < 1) == pytest.approx(
-        0.05**2 * 0.95**450, rel=1e-8
-    )
+    lone = pi.expect(lambda a, b: math.hypot(a - 140, 2 * b - a) < 1)
+    assert lone == pytest.approx(0.1**2 * 0.9**210, rel=1e-8, abs=0)
     pi = gallery.tandem(0.999, (1, 1)).stationary()
     with pytest.warns(cqt.AccuracyWarning, match="from a sample"):
         assert pi.expect(lambda a, b: math.comb(a + b, 2)) == pytest.approx(3 * 999**2, rel=1e-7)
@@ -229,3 +228,36 @@ def test_a_goal_that_is_computed():
     named = model.passage_time(lambda a, b: (a, b) == (14, 11))
     computed = model.passage_time(lambda a, b: a * b == 154 and a - b == 3)
     assert computed.mean() == pytest.approx(named.mean(), rel=1e-7)
+
+
+def test_a_failure_in_an_impossible_state_does_not_pass_for_a_polynomial():
+    def queues(a, b):
+        yield (a + 1, b), 0.98
+        yield (a - 1, b), a > 0
+        yield (a, b + 1), 0.5
+        yield (a, b - 1), b > 1
+
+    pi, n = Model(queues, (0, 1), ("a", "b")).stationary(), np.arange(3000)
+    exact = 0.02 * 0.98**n @ np.sqrt(n) * (0.5 ** n[1:200] @ np.log(n[1:200]))
+    assert pi.expect(lambda a, b: math.log(b) * math.sqrt(a)) == pytest.approx(exact, rel=1e-9)
+
+
+def test_special_states_that_cannot_be_traced():
+    pi = gallery.tandem(0.85, (1, 1)).stationary()
+    after = pi.after(lambda a, b: {(a, b): 1 + 1e5 * (math.hypot(a - 17, 2 * b - a - 9) < 1)})
+    extra = 1e5 * 0.15**2 * 0.85**30
+    assert after[17, 13] == pytest.approx(extra * (1 + 1e-5) / (1 + extra), rel=1e-8)
+
+
+def test_a_goal_that_is_a_set_of_many_states():
+    # Too many numbers come first for the coordinates of the last state to be tried.
+    goals = dict.fromkeys([*((k, -k) for k in range(100, 120)), (9, 8)])
+    model = gallery.tandem(0.7, (1, 1))
+    named = model.passage_time(lambda a, b: a == 9 and b == 8)
+    assert model.passage_time(lambda a, b: (a, b) in goals).mean() == pytest.approx(named.mean())
+
+
+def test_distributions_pickle_without_the_functions_that_made_them():
+    model = Model(lambda n: mm1(n), 0, "n")
+    for pi in model.transient(1.0), model.stationary().after(lambda n: {n + 1: 1}):
+        assert pickle.loads(pickle.dumps(pi)).mean() == pi.mean()
