@@ -54,6 +54,11 @@ class Expectation:
         self.hints, self._tracer, self._is_sampled = Hints(function), Tracer(function), False
         self.wider: tuple[Any, float] | None = None
         self.error = math.inf  # the relative one, known only where unlikely states decide
+        self.states = states
+        if states.queues:  # a function that is wrong from the start is reported before any search
+            table = states.solution.table([Sums.of(0, [0, 1])] * len(states.queues))
+            *places, modes = found = np.nonzero(table > states.noise)
+            self._call(states.at(places, modes), table[found].__getitem__)
         self._look(states, tails, tails.edge if isinstance(tails, CutTails) else 0.0)
 
     def _look(self, states: States, tails: Tails, edge: float) -> None:

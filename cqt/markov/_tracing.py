@@ -5,6 +5,7 @@ the function computes, and proves that there is no other.
 """
 
 import heapq
+import inspect
 import itertools
 import math
 import numbers
@@ -56,6 +57,9 @@ class Tracer:
     def __init__(
         self, function: Any, width: int | None = None, *, tells_targets: bool = False
     ) -> None:
+        # A cache would hash the queues, and keep what stands for them.
+        if hasattr(function, "cache_info") and not inspect.ismethod(function):
+            function = function.__wrapped__
         self._function, self._traceable = function, _with_open_casts(function)
         self._width, self._tells_targets, self.calls = width, tells_targets, 0
 

@@ -1,6 +1,7 @@
 """Functions and events that live on a few states, or on very unlikely ones."""
 
 import collections
+import functools
 import math
 import pickle
 
@@ -204,6 +205,7 @@ def test_a_function_that_cannot_be_traced_is_summed_or_warns():
         (lambda a, b: np.where(a / 10 >= 55, float(b), 0.0), 0.999**550 * 999),
         (lambda a, b: math.prod((a - k) / (k + 1) for k in range(6)), 999.0**6),
         (lambda a, b: a < 0, 0),
+        (functools.cache(lambda a, b: a + b), 1998),
     ],
 )
 def test_a_polynomial_is_proven_at_any_load(f, exact):
