@@ -14,6 +14,7 @@ from cqt.markov import QBD
 from timing import Bench, heading, row
 
 ACCURACY = 1e-11
+_LOADS = 0.2, 0.5, 0.83, 0.95, 0.99, 0.999
 
 
 def _cut(model: QBD, phases: int) -> list[np.ndarray]:
@@ -75,7 +76,7 @@ def _models(quick: bool) -> Iterator[tuple[str, Callable[[], QBD]]]:
 def loads(bench: Bench) -> None:
     title = "A symmetric Jackson network, from its rates to its means"
     heading(title, "load", "seconds", "yardsticks", "error of entries", "of means", "`.error`")
-    for load in (0.2,) if bench.quick else (0.2, 0.5, 0.83, 0.95, 0.99, 0.999):
+    for load in _LOADS[: 1 if bench.quick else None]:
 
         def work(load: float = load) -> tuple:
             return (pi := _symmetric(load).stationary()), pi.mean()
@@ -84,6 +85,26 @@ def loads(bench: Bench) -> None:
         exact = (1 - load) * load ** np.arange(200)
         entries = np.abs(pi[:200, :200] - np.outer(exact, exact)).max()
         row(load, seconds, yardsticks, entries, abs(means * (1 - load) / load - 1).max(), pi.error)
+
+
+def _walk(arrivals: dict, both: tuple[float, float], alone: float) -> QBD:
+    """Two servers, with their rates while both work and while one does."""
+    inside = arrivals | {(-1, 0): both[0], (0, -1): both[1]}
+    edges = arrivals | {(0, -1): alone}, arrivals | {(-1, 0): alone}
+    return cqt.markov.quarter_plane_walk(inside, *edges, arrivals)
+
+
+def walks(bench: Bench) -> None:
+    models = {
+        "fork-join": lambda r: _walk({(1, 1): r}, (1, 1), 1),
+        "coupled processors": lambda r: _walk({(1, 0): 1.4 * r, (0, 1): 1.4 * r}, (1.5, 1.3), 2.8),
+        "M/M/1 tandem": lambda r: cqt.markov.jackson_network((r, 0), (1, 1), (1, 0)),
+    }
+    loads = _LOADS[: 1 if bench.quick else None]
+    heading("Other walks, from their rates to their means, in yardsticks", "load", *map(str, loads))
+    for name, build in models.items():
+        works = (lambda r=r, build=build: build(r).stationary().mean() for r in loads)
+        row(name, *(bench.against_yardstick(work)[1] for work in works))
 
 
 def _least_cut(rival: Callable, model: QBD, pi: cqt.markov.Distribution) -> tuple[int, int]:

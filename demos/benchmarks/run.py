@@ -1,6 +1,7 @@
 """Print the benchmark tables as Markdown. BLAS has one thread unless a column says otherwise."""
 
 import argparse
+import functools
 import platform
 
 import numpy as np
@@ -20,6 +21,7 @@ SECTIONS = {
     "methods": reference.methods,
     "strip": dense.strip,
     "loads": queues.loads,
+    "walks": queues.walks,
     "queues": queues.queues,
     "models": models.models,
     "networks": models.networks,
@@ -37,9 +39,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default: all")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, only to check the code")
+    parser.add_argument("--sizes", type=int, nargs="+", help="of the matrices in cliffs")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"no such section: {', '.join(sorted(unknown))}")
+    if arguments.sizes:
+        SECTIONS["cliffs"] = functools.partial(finite.cliffs, sizes=tuple(arguments.sizes))
     bench = timing.Bench(arguments.quick)
     with threadpool_limits(1):
         print(
