@@ -22,5 +22,9 @@ def test_qz_takes_a_newton_step_only_where_that_is_no_noise(seed):
     assert run("algebra", [seed])[0][2].outcome == RIGHT
 
 
+def test_a_rare_state_that_only_long_excursions_reach():
+    assert run("models", [257])[0][2].outcome == RIGHT
+
+
 def test_a_power_that_cancels_to_zero_on_the_way_is_not_zero():
     assert run("algebra", [62753])[0][2].outcome == RIGHT

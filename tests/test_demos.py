@@ -99,4 +99,4 @@ def test_spectrum(tmp_path):
 
 
 def test_the_benchmarks_run():
-    assert run("benchmarks/run.py", "--quick").count("###") == 14
+    assert run("benchmarks/run.py", "--quick").count("###") == 15

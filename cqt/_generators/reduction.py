@@ -17,6 +17,8 @@ from cqt._types import EPS, Array
 
 # A critical chain halves its error in each step, and any other does far better.
 _MAX_STEPS = 70
+# So many more steps take what is left from rounding to underflow.
+_EXTRA_STEPS = 4
 # Each doubling of the stretch saves a step, and costs a bit of the means.
 _MOST_STRETCH = 16
 
@@ -29,12 +31,12 @@ def nonnegative_reduction(
     Nothing is subtracted and nothing is shifted, so phases may be transient or rarely visited, and
     any block singular. `exits` are the rates of resets, which end an excursion.
     """
-    n, history = len(local), []
+    n, history, extra = len(local), [], 0
     W = B = local * (1 - np.eye(n))
     lost = exits = np.zeros(n) if exits is None else exits
     ends, totals = down.sum(axis=1), (down + B + up).sum(axis=1) + exits
     sides, rising = np.hstack([down, up]), up.sum(axis=1)
-    for step in steps(_MAX_STEPS, "cyclic reduction", open_ended=True):
+    for step in steps(_MAX_STEPS + _EXTRA_STEPS, "cyclic reduction", open_ended=True):
         with np.errstate(all="ignore"):
             N = occupation(B, sides.sum(axis=1) + exits)
         if not np.isfinite(N).all():
@@ -51,7 +53,11 @@ def nonnegative_reduction(
         # out, but a periodic chain can put those off for n levels.
         open_rates = rising if 2**step < 4 * n else np.minimum(rising, ups[:, :n].sum(axis=1))
         history.append(float((open_rates / totals).max()))
-        if history[-1] <= EPS**1.25:
+        extra += history[-1] <= EPS**1.25
+        # A tiny entry may owe most to excursions that are too rare to matter to any other.
+        if extra > _EXTRA_STEPS or (
+            extra and (open_rates <= EPS * W.min(axis=1, where=W > 0, initial=math.inf)).all()
+        ):
             np.fill_diagonal(W, 0)
             np.fill_diagonal(W, -(W.sum(axis=1) + ends + lost + rising))
             return W, history
