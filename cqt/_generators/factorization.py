@@ -11,6 +11,7 @@ that is watched only at that level and below, and π[n] = Σ π[n - k] R[k] far 
 import contextlib
 
 import numpy as np
+import scipy.linalg
 
 from cqt._errors import ConvergenceError
 from cqt._generators.power_series import minimal_solution, tail_series
@@ -22,6 +23,22 @@ from cqt._types import Array
 _GROUPED = 200
 # Beyond it, a power series pays if the jumps one way are this many times those the other way.
 _LOPSIDED = 5
+# Its errors are absolute, which spoils a phase that is rarer than this. Levels are then grouped
+# after all, up to the second size, which takes a second or two.
+RARE, _GROUPED_IF_RARE = 1e-6, 800
+
+
+def takes_series(blocks: Array, below: int, *, is_signed: bool) -> bool:
+    """Whether `lower_factor` tries the power series on these blocks."""
+    n, (short, long) = blocks.shape[1], sorted([below, len(blocks) - below - 1])
+    if not (short and long * n > _GROUPED and long >= _LOPSIDED * short):
+        return False
+    if is_signed or long * n > _GROUPED_IF_RARE:
+        return True
+    Q = blocks.sum(axis=0)
+    Q -= np.diag(Q.sum(axis=1))
+    shares = scipy.linalg.lstsq(Q.T / (np.abs(Q).max() or 1) + 1, np.ones(n))[0]
+    return bool(shares.min() > RARE)
 
 
 def lower_factor(
@@ -45,7 +62,7 @@ def lower_factor(
     is_certain = is_recurrent and exits is None
     if n == below == 1 and is_certain:  # one way down, and it is certain: G = 1
         return np.array([blocks[0], -blocks[0]])
-    if max(below, above) * n > _GROUPED and max(below, above) >= _LOPSIDED * min(below, above):
+    if takes_series(blocks, below, is_signed=mass is not None):
         ones = None if not is_certain else np.ones(n) if mass is None else mass
         for shift in [None] if ones is None or below > above else [ones, None]:
             with contextlib.suppress(ConvergenceError):

@@ -73,11 +73,19 @@ class DenseRecurrence:
 class Levels:
     """The rows `head`, and from there on those of the recurrence, scaled to a total mass of 1.
 
-    `mass` gives the probability of a row.
+    `mass` gives the probability of a row. Only if `is_entrywise` are the least entries accurate.
     """
 
-    def __init__(self, head: Array, state: Array, recurrence: Recurrence, mass: Array) -> None:
-        self.width, self.recurrence = len(mass), recurrence
+    def __init__(
+        self,
+        head: Array,
+        state: Array,
+        recurrence: Recurrence,
+        mass: Array,
+        *,
+        is_entrywise: bool = False,
+    ) -> None:
+        self.width, self.recurrence, self.is_entrywise = len(mass), recurrence, is_entrywise
         above = recurrence.summed(state)
         total = (head.sum(axis=0) + above[: self.width]) @ mass
         # For each order, its sums at the listed levels and its state at the next.

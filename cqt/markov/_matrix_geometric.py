@@ -16,7 +16,7 @@ from scipy.linalg import lapack
 from cqt._basis import ENDLESS, Action, Basis, Move, Plain
 from cqt._errors import SingularError
 from cqt._generators.elimination import occupation, stationary_row
-from cqt._generators.factorization import lower_factor
+from cqt._generators.factorization import lower_factor, takes_series
 from cqt._kernels.dense import lu_solver, matmul
 from cqt._options import check_dense_size
 from cqt._progress import steps
@@ -142,6 +142,7 @@ class _Elimination:
         if not self.is_signed:
             np.fill_diagonal(blocks[p], 0)
             np.fill_diagonal(blocks[p], -blocks.sum(axis=(0, 2)) - (0 if exits is None else exits))
+        self._is_entrywise = not (self.is_signed or takes_series(blocks, p, is_signed=False))
         factor = lower_factor(blocks, p, self.mass if self.is_signed else None, exits, mean=mean)
         lower = factor[:-1].swapaxes(0, 1).reshape(n, p * n)
         leaving = lower.sum(axis=1)
@@ -259,7 +260,9 @@ class _Elimination:
         exponents -= exponents.max()
         head = np.ldexp(x[: count * n].reshape(count, n), exponents[:-1, None])
         state = np.ldexp(x[count * n : count * n + width], exponents[-1])
-        return Levels(head, state, DenseRecurrence(rates), self.mass)
+        return Levels(
+            head, state, DenseRecurrence(rates), self.mass, is_entrywise=self._is_entrywise
+        )
 
 
 def solve_by_levels(

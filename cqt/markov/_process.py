@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cqt._errors import UnstableModelError
+from cqt._generators.factorization import RARE
 from cqt._matrix.qt import QT
 from cqt._types import Array, quiet_underflow
 from cqt.markov import _ladder
@@ -16,6 +17,7 @@ from cqt.markov._distribution import Distribution
 from cqt.markov._graph import Graph, graph_of
 from cqt.markov._layout import Layout
 from cqt.markov._problem import Problem, Table
+from cqt.markov._solution import LevelSolution
 from cqt.markov._stability import Wording, analyse
 from cqt.markov._tails import Tails
 from cqt.markov._validation import reducible
@@ -105,5 +107,7 @@ def distribution(
 ) -> Distribution:
     result = _ladder.solve(Problem(table, blocks))
     is_exact = result.method in ("elimination", "cyclic reduction")
+    if isinstance(solution := result.solution, LevelSolution) and not solution.levels.is_entrywise:
+        is_exact &= bool(solution.moments[(0,) * solution.axes].min() > RARE)
     tails = Tails(result.solution, table, exact=is_exact, rougher=result.rougher)
     return Distribution._of(tails, layout, result.method, result.residual, result.error)

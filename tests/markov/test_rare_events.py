@@ -263,3 +263,12 @@ def test_distributions_pickle_without_the_functions_that_made_them():
     model = Model(lambda n: mm1(n), 0, "n")
     for pi in model.transient(1.0), model.stationary().after(lambda n: {n + 1: 1}):
         assert pickle.loads(pickle.dumps(pi)).mean() == pi.mean()
+
+
+def test_batches_before_a_queue_that_is_cut():
+    def queues(a, b):
+        yield from (((a + 6, b), 0.05), ((a - 1, b), a > 0))
+        yield from (((a, b + 1), 3), ((a, b - 1), b))
+
+    pi = Model(queues, (0, 0), ("a", "b")).stationary()
+    assert pi.tail("b", 40) == pytest.approx(scipy.stats.poisson(3).sf(40), rel=1e-8, abs=0)
