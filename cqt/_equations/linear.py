@@ -226,7 +226,7 @@ def _structured(kernel: Kernel, A: QT, B: QT, C: QT, n: float) -> QT:
             # Near the point of contact, eigenvalues lie far from the grid in proportion.
             between = (np.linspace(p, np.roll(p, 1), 8, endpoint=False) for p in curves)
             points = [np.append(*pair) for pair in zip(between, isolated, strict=True)]
-            E = factored(kernel, A, B, K, points, scale * size(X))
+            E = factored(kernel, A, B, K, points, scale * size(X) + size(C))
         if E is None:
             E = alternating(kernel, A, B, K, points, goal)
     is_real = all(M.dtype.kind != "c" for M in (A, B, C))

@@ -61,13 +61,13 @@ def test_lyapunov(rng, dtype):
     assert_agrees(cqt.solve_lyapunov(A, c.qt), scipy.linalg.solve_continuous_lyapunov(P, c.dense()))
 
 
-@pytest.mark.parametrize(("d", "n"), [(2.001, INF), (2, 400), (2, 3000), (2.1, 10**9)])
+@pytest.mark.parametrize(("d", "n"), [(2.001, INF), (2, 400), (2, 3600), (2.1, 10**9)])
 def test_stiff_lyapunov_equations(d, n):
     A, C = QT([d, -1], [d, -1], shape=(n, n)), QT([0], [0], np.ones((5, 5)), shape=(n, n))
     X = cqt.solve_lyapunov(A, C)
     assert cqt.norm(A @ X + X @ A - C) < 1e-12 * cqt.norm(C)
     # In the sine basis the equation is diagonal.
-    m = min(n, 3000)
+    m = min(n, 3600)
     angles = np.arange(1, m + 1) * np.pi / (m + 1)
     basis, values = np.sin(np.outer(np.arange(1, 21), angles)), d - 2 * np.cos(angles)
     weighted = basis * basis[:5].sum(axis=0) * 2 / (m + 1)
