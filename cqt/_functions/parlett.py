@@ -54,7 +54,8 @@ def _of_schur_form(form: Schur, f: Function) -> Array:
         return values
     # Where one short series serves, it costs less than the first split.
     F, error = _taylor(form.T, f, _HARMLESS) if len(form.T) > _LARGE else (form.T, math.inf)
-    if not error <= _HARMLESS * EPS * np.abs(F).max():
+    # The circles do not see an f that is another function near some eigenvalues.
+    if not max(error, np.abs(F.diagonal() - values).max()) <= _HARMLESS * EPS * np.abs(F).max():
         F, error = _triangular(form.T, f, math.inf)
     peak = float(np.abs(F).max())
     if not error <= 1e-3 * peak:

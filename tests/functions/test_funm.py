@@ -138,3 +138,11 @@ def test_bad_arguments():
         cqt.funm(A, np.exp, contour=(0, -1))
     with pytest.raises(TypeError, match="function"):
         cqt.funm(A, 3)
+
+
+def test_a_function_that_singles_out_one_eigenvalue_gives_its_projector(rng):
+    values = np.append(np.linspace(1, 2, 59), 3)
+    V = np.eye(60) + 0.02 * rng.standard_normal((60, 60))
+    A, projector = V * values @ np.linalg.inv(V), np.outer(V[:, -1], np.linalg.inv(V)[-1])
+    F = cqt.funm(A, lambda z: 1.0 + (np.abs(z - 3) < 0.01))
+    assert np.abs(F - np.eye(60) - projector).max() < 1e-11
