@@ -10,7 +10,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 from threadpoolctl import threadpool_limits
 
-from campaign import algebra, finite_solvers, functions, markov_chains, models, routes
+from campaign import algebra, extremes, finite_solvers, functions, markov_chains, models, routes
 from campaign.judging import FAULTS, judge, schedule
 
 CAMPAIGNS = {
@@ -18,6 +18,7 @@ CAMPAIGNS = {
     "routes": routes.TRIALS,
     "chains": markov_chains.TRIALS,
     "models": models.TRIALS,
+    "extremes": extremes.TRIALS,
 }
 
 

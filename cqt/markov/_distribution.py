@@ -253,17 +253,18 @@ class Distribution:
         old, base = self._tails, self
         edge, cuts = (old.edge, old.wider) if isinstance(old, CutTails) else (0.0, None)
         moved = after_event(rate.states, old, rule, rate.hints, NEGLIGIBLE)
-        is_sure = rate.is_plain(moved.total) or (old.is_exact and not (edge or moved.edge))
-        if not is_sure or (rate.is_opaque and not moved.edge):
+        is_sure = rate.is_plain(abs(moved.total)) or (old.is_exact and not (edge or moved.edge))
+        # A list must go further out if the event weighs up what it has left out.
+        if not (is_sure and (moved.gain < 100 if moved.edge else rate.is_simple)):
             total = rate.value()  # it finds the solution and the depth that suit the event
             base, edge = rate.wider or (self, edge)
-            small = min(rate.depth, max(abs(total) * 1e-12, UNDERFLOW))
+            small = min(rate.depth, max(NEGLIGIBLE * abs(total) / (rate.largest or 1), UNDERFLOW))
             moved = after_event(rate.states, base._tails, rule, rate.hints, small)
-            if rate.is_opaque and not math.isclose(moved.total, total, rel_tol=1e-8):
+            if not math.isclose(moved.total, total, rel_tol=1e-8):
                 moved = after_event(rate.states, base._tails, rule, None, small)  # probing missed
         gain, error = max(moved.gain, 1), base.error
         if not base._tails.is_exact:
-            error = 10 * rate.error if rate.error < math.inf else error * gain
+            error = min(10 * rate.error, error * gain)
         if not moved.total > 0 or error > 1e-2:
             raise ValueError("the event never happens, or too rarely to be told from rounding")
         pi = Distribution._of(moved.tails, moved.layout, self.method, self.residual, error)

@@ -19,7 +19,7 @@ from cqt.markov._layout import Layout, layout_of
 from cqt.markov._probing import SCANNED, Prober, Unsettled
 from cqt.markov._rule import Row, Rule, State
 from cqt.markov._solution import Solution, TensorSolution
-from cqt.markov._states import NEGLIGIBLE, UNDERFLOW, States
+from cqt.markov._states import States
 from cqt.markov._tails import Tails
 
 # Sums of the old sequence, and their factors: each adds a part to every wanted sum of the new one.
@@ -139,7 +139,7 @@ class After(NamedTuple):
 def after_event(
     states: States, tails: Tails, event: Rule, hints: Hints | None, small: float
 ) -> After:
-    """An event whose rates never settle is listed state by state, at least to tails of `small`.
+    """An event whose rates never settle is listed state by state, out to tails of `small`.
 
     So is any without `hints`.
     """
@@ -151,11 +151,7 @@ def after_event(
         return After(
             pushed, layout, total, chain.rates.sum(axis=2).max(initial=0) / (total or 1), 0
         )
-    after = _listed(states, event, small, tails.is_exact)
-    # The event weighs up the states that were left out.
-    if (tails.is_exact or small < NEGLIGIBLE) and after.edge > 1e4 * NEGLIGIBLE:
-        return _listed(states, event, max(NEGLIGIBLE / after.gain, UNDERFLOW), tails.is_exact)
-    return after
+    return _listed(states, event, small, tails.is_exact)
 
 
 def _listed(states: States, event: Rule, small: float, is_exact: bool) -> After:

@@ -9,7 +9,7 @@ import itertools
 import math
 import numbers
 import reprlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,9 +18,10 @@ from cqt._basis import Sums
 from cqt._errors import QTError, SizeLimitError, warn_accuracy
 from cqt._options import current
 from cqt._types import EPS, Array
+from cqt.markov._envelope import Gap
 from cqt.markov._heads import Axis, Heads, count_of
 from cqt.markov._hints import Hints
-from cqt.markov._outlook import Outlook
+from cqt.markov._outlook import Excess, Outlook
 from cqt.markov._rule import State, failure
 from cqt.markov._solution import Solution
 from cqt.markov._states import NEGLIGIBLE, UNDERFLOW, States
@@ -32,8 +33,11 @@ from cqt.markov._tracing import Tracer
 _PATIENCE, _EVENT_COST = 3 * 10**7, 5
 # A second sum that changes the result by less than this share confirms it.
 _AGREEMENT = 3e-9
-# Later sums go on to tails that are smaller by these factors.
-_DEEPER = np.array([1, 1e-9, 1e-25, 1e-76, 1e-280])
+# From one sum to the next, the tail at which it ends falls by these factors.
+_DEEPER = (1, 1e-9, 1e-16, 1e-51, 1e-204)
+_DEEPEST = UNDERFLOW / 1e20
+# A mean that is under this share of the function's ordinary size must have relative accuracy.
+_RARE = 1e-6
 
 
 class Expectation:
@@ -53,7 +57,8 @@ class Expectation:
         function = f if rule_of is None else rule_of
         self.hints, self._tracer, self._is_sampled = Hints(function), Tracer(function), False
         self.wider: tuple[Any, float] | None = None
-        self.error = math.inf  # the relative one, known only where unlikely states decide
+        self.error = math.inf  # the relative one
+        self.largest = 0.0  # of the sizes that a sum has met
         self.states = states
         if states.queues:  # a function that is wrong from the start is reported before any search
             table = states.solution.table([Sums.of(0, [0, 1])] * len(states.queues))
@@ -62,98 +67,143 @@ class Expectation:
         self._look(states, tails, tails.edge if isinstance(tails, CutTails) else 0.0)
 
     def _look(self, states: States, tails: Tails, edge: float) -> None:
-        self.states, self._tails, self.depth = states, tails, NEGLIGIBLE
+        self.states, self._tails, self._edge, self.depth = states, tails, edge, NEGLIGIBLE
         # Rounding alone moves a mean m by a relative m² eps.
         self._agreement = _AGREEMENT + 10 * EPS * float(np.max(states.solution.means**2, initial=0))
         self._rims = [max(reach / 10, 2) for reach in states.reaches(NEGLIGIBLE)]
+        self._noise, self._is_small, self._is_blind = max(states.noise, EPS), False, False
+        legible = min(max(edge, UNDERFLOW), 1e-9) if tails.is_exact else NEGLIGIBLE
         self._outlook = Outlook(
-            states, edge, self.hints.marks, self._tracer, lambda tried: self._call(tried, None)
+            states, legible, edge, self.hints, self._tracer, lambda tried: self._call(tried, None)
         )
+
+    @property
+    def _is_rare(self) -> bool:
+        return self._is_small or not self._outlook.ordinary_size
 
     def _allowed(self, size: float) -> float:
         """A small mean is known only to the absolute error, unless that is for its rarity."""
-        floor = 0 if self._outlook.is_rare else 100 * max(self.states.noise, EPS)
-        return self._agreement * size + floor
+        floor = 0 if self._is_small else 100 * self._noise * min(self._outlook.ordinary_size, 1)
+        return self._agreement * size + floor + UNDERFLOW
+
+    def _excess(self, size: float, small: float, reaches: Sequence[int] = ()) -> Excess | None:
+        outlook = self._outlook
+        gap = Gap(outlook.envelope, small, reaches, outlook.tops)
+        return outlook.excess(gap, self._allowed(size))
+
+    def _excess_at_cut(self, size: float) -> Excess | None:
+        gap = Gap(self._outlook.envelope, self._edge * (self._edge > UNDERFLOW), (), {})
+        return self._outlook.excess(gap, 3 * self._allowed(size)) if self._edge else None
 
     def is_plain(self, size: float) -> bool:
         """Whether a mean of this size owes nothing to unlikely states."""
-        outlook = self._outlook
-        outside = max(outlook.beyond, outlook.at_cut)
-        return not outlook.is_rare and outside <= self._allowed(size)
+        small = max(self.states.noise / 1000, NEGLIGIBLE)
+        return not (self._is_rare or self._excess(size, small) or self._excess_at_cut(size))
 
     @property
-    def is_opaque(self) -> bool:
-        return self._outlook.is_opaque
+    def is_simple(self) -> bool:
+        return self._tracer.is_simple
 
     def value(self) -> float:
         """A function that is large or alone on unlikely states weighs up their errors."""
         tails = self._tails
         total, size, is_sure = self._within_cut()
-        if isinstance(tails, CutTails):
-            least = tails.edge
-            cuts = tails.wider(UNDERFLOW) if tails.wider else iter(())
-            with contextlib.suppress(QTError):
-                while least > UNDERFLOW and self._outlook.at_cut > 3 * self._allowed(size):
-                    if (step := next((s for s in cuts if s[1] < least), None)) is None:
-                        break
-                    self._look(step[0]._states, step[0]._tails, max(step[1], UNDERFLOW))
-                    total, size, is_sure = self._within_cut()
-                    self.wider, least = step, step[1]
-            is_sure &= least <= UNDERFLOW or self._outlook.at_cut <= 3 * self._allowed(size)
-        if is_sure and (self._outlook.is_rare or self.depth < NEGLIGIBLE):
-            self.error = self._agreement
+        cuts = tails.wider(UNDERFLOW) if isinstance(tails, CutTails) and tails.wider else iter(())
+        while self._edge > UNDERFLOW and not self._is_blind:
+            # A projected transient has no cut, but an error, which the rougher solution has shown.
+            is_whole = is_sure and not (self._tails.is_exact or self._outlook.cut)
+            if is_whole or not (excess := self._excess_at_cut(size)):
+                break
+            self._is_blind, is_sure = self._is_nowhere(excess), False
+            try:
+                if self._is_blind or not (step := next((s for s in cuts if s[1] < self._edge), ())):
+                    break
+                self._look(step[0]._states, step[0]._tails, max(step[1], UNDERFLOW))
+                total, size, is_sure = self._within_cut()
+            except QTError:
+                break
+            self.wider = step
+        if is_sure and size:
+            self.error = self._allowed(size) / size
+        self._warn(is_sure)
+        return total
+
+    def _is_nowhere(self, excess: Excess) -> bool:
+        return self._outlook.is_blank and not excess.is_met
+
+    def _warn(self, is_sure: bool) -> None:
         if self._is_sampled:
             warn_accuracy(
                 f"{self._what} has too many likely states to be summed, and was taken for a "
                 "polynomial far out from a sample of them. To have that proven, write it with "
                 "arithmetic, comparisons, min, max and abs alone"
             )
-        if self._outlook.is_blind:
+        if self._is_blind:
             warn_accuracy(
                 f"{self._what} is zero in all likely states, and could not be followed beyond them"
             )
-        elif not is_sure and self._outlook.is_rare:
+        elif not is_sure and self._is_rare:
             warn_accuracy(
                 f"{self._what} is zero but in very unlikely states, and its mean could not be "
                 "confirmed to relative accuracy"
             )
         elif not is_sure:
             warn_accuracy(
-                f"{self._what} grows so fast that the least likely states decide its mean, which "
-                "could not be confirmed and may be infinite"
+                f"{self._what} is or may be so large in the least likely states that they decide "
+                "its mean, which could not be confirmed and may be infinite"
             )
-        return total
 
     def _within_cut(self) -> tuple[float, float, bool]:
         """The mean, that of the function's size, and whether they are confirmed."""
-        states, tails, outlook = self.states, self._tails, self._outlook
-        total, size, edge, change = self._sum(states.reaches(NEGLIGIBLE), tails.rougher)
-        if outlook.is_rare:  # the rougher solution need not be far worse there
-            change = change if tails.is_exact or tails.rougher else math.inf
+        states, tails, is_lean = self.states, self._tails, not self._is_rare
+        reaches = states.reaches(NEGLIGIBLE)
+        total, size, edge, change = self._sum(reaches, tails.rougher, is_lean=is_lean)
+        is_compared = bool(tails.is_exact or tails.rougher)
+        # Queues that are often long may seldom be so together. Noise differs between solutions.
+        self._is_small = is_compared and 2 * change < size < _RARE * self._outlook.ordinary_size
+        if self._is_rare:  # the rougher solution need not be far worse there
+            change = change if is_compared else math.inf
         else:  # with three queues it is, and a sharper one is dear
             change /= 3 if len(states.queues) < 3 else 100
+        small = NEGLIGIBLE * is_lean if is_compared else max(states.noise / 1000, NEGLIGIBLE)
+        excess = self._excess(size, small, reaches)
+        self._is_blind = bool(excess and self._is_nowhere(excess))
         is_inside = 100 * edge <= self._agreement * size or not tails.is_exact
-        if is_inside and max(100 * edge, change, outlook.beyond / 3) <= self._allowed(size):
-            return total, size, True
+        is_sure = is_inside and max(100 * edge, change) <= self._allowed(size) and not excess
+        return (total, size, is_sure) if is_sure or self._is_blind else self._deeper(total, size)
+
+    def _deeper(self, total: float, size: float) -> tuple[float, float, bool]:
+        """As `_within_cut`, from ever sharper solutions, each summed further out."""
+        states, tails, outlook = self.states, self._tails, self._outlook
         best = 0.01, total, size, states, NEGLIGIBLE
-        depth = min(outlook.depth(self._agreement / 1000), NEGLIGIBLE**1.5 * 1e3) / 1e3
-        smalls = np.maximum(
-            depth * _DEEPER[: None if tails.is_exact else 3], UNDERFLOW / 1e20
-        ).tolist()
-        for series in tails.sharper(outlook.reaches(smalls[0])):
-            before = math.nan
+        # The mean of a rare function may be noise so far.
+        allowed = math.inf if self._is_rare else self._allowed(size) / 1000
+        depth = min(outlook.depth(self._agreement / 1000, allowed), NEGLIGIBLE**1.5 * 1e3) / 1e3
+
+        def reach(axis: int) -> int:
+            return outlook.reaches(max(depth, _DEEPEST))[axis]
+
+        for series in tails.sharper(reach):
+            before, small, factors = math.nan, depth, [*_DEEPER[: None if tails.is_exact else 3]]
             with contextlib.suppress(QTError):
-                for small, solution in zip(smalls, series, strict=False):
+                for solution in itertools.islice(series, 2 * len(_DEEPER)):
+                    small = max(min(small * factors.pop(0), depth), _DEEPEST)
                     self.states, self.depth = States(solution, states.layout, states.noise), small
                     reaches = list(map(max, self.states.reaches(small), outlook.reaches(small)))
-                    total, size, edge, _ = self._sum(reaches, None)
-                    beyond = outlook.beyond_box(solution, reaches) * (small > UNDERFLOW)
+                    total, size, edge, _ = self._sum(reaches, None, is_lean=False)
+                    gap = Gap(outlook.envelope.sharpened(solution, small), 0, reaches, outlook.tops)
+                    excess = outlook.excess(gap, allowed := self._allowed(size))
                     change = 0 if tails.is_exact else abs(total - before)
-                    if max(change, 100 * edge, beyond / 3) <= self._agreement * size:
+                    if not excess and max(change, 100 * edge) <= self._agreement * size + UNDERFLOW:
                         return total, size, True
                     before = total
                     if change < best[0] * size:  # a few digits are still better than noise
                         best = change / size, total, size, self.states, small
+                    if excess and small > _DEEPEST:
+                        depth = min(allowed / excess.size / 100, small / 1e9)
+                        factors = [*_DEEPER[: None if tails.is_exact else 3]]
+                    if not factors:
+                        break
         if tails.is_exact:
             return total, size, False
         error, total, size, self.states, self.depth = best
@@ -172,7 +222,7 @@ class Expectation:
             try:
                 values[k] = self._number(state)
             except (TypeError, ValueError):
-                if weight and weight(k) > self.states.noise:
+                if weight and weight(k) > max(self.states.noise, UNDERFLOW):
                     raise
         return values
 
@@ -193,8 +243,13 @@ class Expectation:
             )
         return float(value)
 
-    def _sum(self, reaches: list[int], other: Solution | None) -> tuple[float, float, float, float]:
-        """The sum; that of the function's size; its part near the edge; the change to `other`."""
+    def _sum(
+        self, reaches: list[int], other: Solution | None, *, is_lean: bool
+    ) -> tuple[float, float, float, float]:
+        """The sum; that of the function's size; its part near the edge; the change to `other`.
+
+        A lean sum leaves out the corner of the box, where all queues are long at once.
+        """
         axes = self._axes(reaches)
         states, wanted = self.states, [axis.sums() for axis in axes]
         # The nodes of an axis must stay in one piece, so the longest direct one is cut up.
@@ -209,12 +264,11 @@ class Expectation:
                 if axis.spacing:
                     far, grids[k][axis.head :] = np.moveaxis(tables, k + 1, -1), axis.nodes
                     far[..., axis.head :] = far[..., axis.head :] @ axis.differences()
-            # The corner of the box, where all queues are long at once, holds nothing.
             tails = [states.solution.along(k, Sums.of(1, x)) for k, x in enumerate(grids)]
             ends = [
                 x[-1] * (NEGLIGIBLE if a.spacing else 1) for x, a in zip(tails, axes, strict=True)
             ]
-            least = 0 if self._outlook.is_rare else min(np.abs(ends), default=0)
+            least = min(np.abs(ends), default=0) * is_lean
             *index, modes = found = np.nonzero(
                 np.abs(table) > least * NEGLIGIBLE**0.5 * np.abs(states.masses)
             )
@@ -222,9 +276,10 @@ class Expectation:
             weights = table[found]
             values = self._call(states.at(places, modes), np.abs(weights).__getitem__)
             terms = (values := np.nan_to_num(values)) * weights
-            if self._outlook.is_blind and terms.any():
-                largest = np.abs(terms).argmax()
-                self._outlook.notice([x[largest] for x in places], modes[largest])
+            if terms.any():
+                top = np.abs(terms).argmax()
+                self._outlook.notice([x[top] for x in places], modes[top], abs(values[top]))
+                self.largest = max(self.largest, np.abs(values[terms != 0]).max())
             change += values @ (weights - tables[-1][found])
             total, size = total + terms.sum(), size + np.abs(terms).sum()
             has_both_signs |= values.min(initial=0) < 0 < values.max(initial=0)

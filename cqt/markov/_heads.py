@@ -54,7 +54,7 @@ class Heads:
 
     def __init__(self, states: States, reaches: list[int]) -> None:
         self._states, self._reaches = states, reaches
-        self._modes = np.flatnonzero(states.masses > states.noise)
+        self._modes = np.flatnonzero(states.masses)
         self._first = axes = [Axis(n) for n in reaches]
         share = _DIRECT / len(states.masses)
         for rank, k in enumerate(np.argsort(reaches).tolist()):

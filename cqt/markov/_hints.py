@@ -10,7 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from cqt.markov._tracing import Box, Search, Tracer, corners
+from cqt.markov._ranges import plain
+from cqt.markov._stand_ins import names_in
+from cqt.markov._tracing import Box, Tracer, corners, pieces
 
 # Limits on the objects that are looked at, on the items of one container, and on the result.
 _MOST_OBJECTS, _MOST_ITEMS, _MOST_MARKS = 2000, 200, 16
@@ -22,14 +24,16 @@ _MOST_POINTS, _MOST_MODES = 5000, 16
 
 
 class Hints:
-    """`marks` are the whole numbers that the functions mention. They serve where tracing fails.
+    """What the functions mention, which serves where tracing fails.
 
-    The functions take the first `width` coordinates of a state.
+    `marks` are the first whole numbers, `points` the keys of sets and dicts that are made of whole
+    numbers, and `largest` is the largest size of any number. The functions take the first `width`
+    coordinates of a state.
     """
 
     def __init__(self, *functions: Any, width: int | None = None) -> None:
         self.functions = [function for function in functions if function is not None]
-        (self.marks, self._points), self._width = _mentioned(self.functions), width
+        (self.marks, self.points, self.largest), self._width = _mentioned(self.functions), width
 
     def special_states(self, boxes: Sequence[Box]) -> Iterator[tuple[Any, ...]]:
         """States from each piece of the boxes on which a function follows a formula of its own.
@@ -37,26 +41,22 @@ class Hints:
         Tracing cannot look into a set of states, so those that are mentioned come first.
         """
         for build in list(dict.fromkeys(box.build for box in boxes))[:_MOST_MODES]:
-            yield from (build([*x]) for x in self._points if len(x) == len(boxes[0].lows))
+            yield from (build([*x]) for x in self.points if len(x) == len(boxes[0].lows))
         for function in self.functions:
-            tracer, budget = (
-                Tracer(function, self._width, tells_targets=True),
-                _MOST_CALLS + len(boxes),
-            )
-            for box, _ in Search(tracer, boxes, lambda box: sum(box.lows), budget):
+            tracer = Tracer(function, self._width, tells_targets=True)
+            for box in pieces(tracer, boxes, _MOST_CALLS + len(boxes)):
                 yield from map(box.build, corners(box))
 
 
-def _mentioned(functions: list[Any]) -> tuple[list[int], list[tuple[int, ...]]]:
-    """The first whole numbers, and the keys of sets and dicts that are made of whole numbers.
-
-    From constants, defaults, closures, globals and attributes; the nearest references first.
-    """
-    pending, seen = deque(functions), dict[int, Any]()
+def _mentioned(functions: list[Any]) -> tuple[list[int], list[tuple[int, ...]], float]:
+    """From constants, defaults, closures, globals and attributes; the nearest references first."""
+    pending, seen, largest = deque(functions), dict[int, Any](), 1.0
     found, points = dict[int, None](), list[tuple[int, ...]]()
     while pending and len(seen) < _MOST_OBJECTS and len(found) < 10 * _MOST_MARKS:
         item = pending.popleft()
         if isinstance(item, numbers.Real):
+            size = abs(plain(item))
+            largest = float(size) if largest < size < 1e308 else largest
             if 1 < item <= _LARGEST and item % 1 == 0:  # type: ignore[operator]
                 found[int(item)] = None  # type: ignore[call-overload]
         elif id(item) not in seen:
@@ -67,7 +67,7 @@ def _mentioned(functions: list[Any]) -> tuple[list[int], list[tuple[int, ...]]]:
                 parts = key if isinstance(key, tuple) else (key,)
                 if all(isinstance(x, numbers.Integral) and 0 <= int(x) <= _LARGEST for x in parts):
                     points.append(tuple(map(int, parts)))
-    return list(found)[:_MOST_MARKS], points
+    return list(found)[:_MOST_MARKS], points, largest
 
 
 def _referents(item: Any) -> Iterator[Any]:
@@ -76,7 +76,7 @@ def _referents(item: Any) -> Iterator[Any]:
         for cell in item.__closure__ or ():
             if cell != types.CellType():  # an empty cell has no contents to ask for
                 yield cell.cell_contents
-        for name in _names(item.__code__):
+        for name in names_in(item.__code__):
             value = item.__globals__.get(name)
             # The functions of libraries know nothing of this model.
             if not callable(value) or getattr(value, "__globals__", None) is item.__globals__:
@@ -95,13 +95,6 @@ def _referents(item: Any) -> Iterator[Any]:
         yield from item.flat[:_MOST_ITEMS].tolist()
     elif not isinstance(item, type | types.ModuleType):
         yield from (getattr(item, "__dict__", None), vars(type(item)).get("__call__"))
-
-
-def _names(code: types.CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _names(constant)
 
 
 def marked_points(marks: Sequence[int], lowest: Sequence[int]) -> Iterator[tuple[int, ...]]:

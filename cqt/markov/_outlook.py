@@ -1,152 +1,113 @@
 """A look at a function on the unlikely states, which a sum over the likely ones leaves out."""
 
+import heapq
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cqt._basis import Sums
 from cqt._types import Array
-from cqt.markov._hints import marked_points
+from cqt.markov._envelope import LOG_LEAST, ORDINARY, Envelope, Gap, knots_of_cut, knots_of_queue
+from cqt.markov._hints import Hints, marked_points
 from cqt.markov._layout import Label
 from cqt.markov._rule import State
-from cqt.markov._solution import Solution
-from cqt.markov._states import NEGLIGIBLE, UNDERFLOW, States
-from cqt.markov._traced import is_traced
-from cqt.markov._tracing import Box, Search, Tracer, corners
+from cqt.markov._states import States
+from cqt.markov._tracing import Box, Survey, Tracer
 
-# States whose tails are all over this are ordinary.
-_ORDINARY = 1e-4
 _MOST_MODES, _MOST_MARKED = 24, 3000
-# Traced calls until the function is first seen not to be zero, and from then on.
-_LONG_SEARCH, _SHORT_SEARCH = 20_000, 500
-# From this share of its bound on, a cut distorts the probabilities.
-_NEAR_THE_CUT = 0.7
+# Traced calls: in one search; of those, on boxes without a ceiling; and more of both for each mode.
+_MOST_CALLS, _MOST_UNBOUNDED, _CALLS_PER_MODE = 20_000, 3000, 40
+# A box is dismissed by a ceiling this much over what a state may add, so that splitting ends.
+_SLACK = 3
+
+
+class Excess(NamedTuple):
+    """Where a sum cannot see it, the function has this size; or it may have, if it is not `met`."""
+
+    size: float
+    is_met: bool
+
+
+class _Piece(NamedTuple):
+    box: Box
+    mode: int
+    survey: Survey
 
 
 class Outlook:
-    """The function is tried along each queue, along the diagonal, at the points that it marks,
-    and in the likeliest pieces in which tracing finds that it is not zero.
+    """The function is tried along each queue, along the diagonal, and at the points that it marks.
 
-    A state is at most as likely as its tails, which are continued geometrically. `edge` is the mass
-    at the cut, if there is one.
+    All other states lie in boxes, on which tracing gives the function a ceiling. Where that fails,
+    it is taken to be the largest number that the function mentions. A box is split only while its
+    ceiling, times its probability, could change the mean.
+
+    The solution is believed down to tails of `legible`. `edge` is the mass at the cut, if any.
     """
 
     def __init__(
         self,
         states: States,
+        legible: float,
         edge: float,
-        marks: Sequence[int],
+        hints: Hints,
         tracer: Tracer,
         call: Callable[[list[State]], Array],
     ) -> None:
-        self._states, layout = states, states.layout
+        self._states, self._tracer, self._guess = states, tracer, hints.largest
+        self._count, layout = len(states.queues), states.layout
         cut = {k: c for k, c in enumerate(layout) if isinstance(c, Label) and c.size == math.inf}
-        self._cut = cut if edge else {}
-        self._knots = [self._of_queue(c.axis) for c in states.queues]
-        self._knots += [self._of_cut(c, edge) for c in self._cut.values()]
-        *traced, self._is_complete = self._pieces(tracer)
-        self._edge, self._call = edge, call
-        self._try(*map(np.concatenate, zip(self._points(marks), traced, strict=True)))
-
-    def notice(self, places: list[int], mode: int) -> None:
-        """Go by this state alone, at which a sum has met the function."""
-        row = [*places, *(c.numbers[mode] for c in self._cut.values())]
-        self._try(np.array([row], np.int64), np.array([mode]))
-
-    def _try(self, X: Array, modes: Array) -> None:
-        states, edge, call = self._states, self._edge, self._call
-        count = len(states.queues)
-        tried = states.at(list(X.T[:count]), modes)
-        for k, column in zip(self._cut, X.T[count:].tolist(), strict=True):
+        self.cut = cut if edge else {}
+        knots = [knots_of_queue(states.solution, c.axis, legible) for c in states.queues]
+        knots += [knots_of_cut(c, states.masses, edge) for c in self.cut.values()]
+        self.envelope = Envelope(knots)
+        self.tops = {self._count + k: c.numbers.max() for k, c in enumerate(self.cut.values())}
+        ends = [c.size for c in states.queues] + [math.inf] * len(self.cut)
+        self._highs = [int(min(x[-1], end - 1)) for (x, _), end in zip(knots, ends, strict=True)]
+        # A mode stands for all that differ from it only in the queues that are cut.
+        self._masses = np.ones(len(states.masses)) if self.cut else np.abs(states.masses)
+        self._places, self._modes = self._points(hints)
+        tried = states.at(list(self._places[: self._count]), self._modes)
+        for k, column in zip(self.cut, self._places[self._count :].tolist(), strict=True):
             tried = [(*s[:k], x, *s[k + 1 :]) for s, x in zip(tried, column, strict=True)]
-        self._places = X[:, :count]
         self._sizes = np.abs(np.nan_to_num(call(tried))) if tried else np.zeros(0)
-        logs = [np.interp(x, *knots) for x, knots in zip(X.T, self._knots, strict=True)]
-        self._bounds = np.exp(np.min([np.zeros(len(X)), *logs], axis=0))
-        if not self._cut:
-            self._bounds = np.minimum(self._bounds, states.masses[modes])
-        self._in_queues = np.exp(np.min([np.zeros(len(X)), *logs[:count]], axis=0))
-        tops = np.array([c.numbers.max() for c in self._cut.values()])
-        is_near = (X[:, count:] >= _NEAR_THE_CUT * tops).any(axis=1)
-        # What the cut may leave out or distort.
-        self.at_cut = float((self._sizes * np.minimum(self._bounds, edge))[is_near].max(initial=0))
-        # Whether the function lives on unlikely states alone, so that its mean is small.
-        self.is_rare = bool(self._sizes.any() and not self._sizes[self._bounds > _ORDINARY].any())
-        # Whether nothing was found, although it may be somewhere.
-        self.is_blind = not (self._sizes.any() or self._is_complete)
+        self._pieces = self._whole_boxes() if knots else []
 
-    def _pieces(self, tracer: Tracer) -> tuple[Array, Array, bool]:
-        """Places and modes as of `_points`, and whether the search came to its end."""
-        states, d = self._states, len(self._knots)
-        modes = np.argsort(-states.masses, kind="stable")[: (states.masses > states.noise).sum()]
-        if self._cut:  # a mode stands for all that differ from it only in the queues that are cut
-            labels = (c for k, c in enumerate(states.layout) if k not in self._cut)
+    def _whole_boxes(self) -> list[_Piece]:
+        states, modes = self._states, np.flatnonzero(self._states.masses)
+        if self.cut:
+            labels = (c for k, c in enumerate(states.layout) if k not in self.cut)
             codes = [0 * modes, *(c.codes[modes] for c in labels if isinstance(c, Label))]
-            modes = modes[np.sort(np.unique(codes, axis=1, return_index=True)[1])]
-        ends = [c.size for c in states.queues] + [math.inf] * len(self._cut)
-        highs = [int(min(x[-1], end - 1)) for (x, _), end in zip(self._knots, ends, strict=True)]
-        chosen = modes[: _LONG_SEARCH * bool(d)]
-        known = dict(zip(states.builders(chosen, [*self._cut]), chosen.tolist(), strict=True))
+            modes = modes[np.unique(codes, axis=1, return_index=True)[1]]
+        pairs = zip(states.builders(modes, [*self.cut]), modes.tolist(), strict=True)
+        return [self._piece(Box(f, [0] * len(self._highs), self._highs), m) for f, m in pairs]
 
-        def rank(box: Box) -> float:
-            return -sum(
-                np.interp(x, *knots) for x, knots in zip(box.lows, self._knots, strict=True)
-            )
+    def _piece(self, box: Box, mode: int) -> _Piece:
+        survey = self._tracer.survey(box)
+        return _Piece(box, mode, self._guessed(survey) if survey.is_opaque else survey)
 
-        boxes = [Box(build, [0] * d, highs) for build in known]
-        search, found = Search(tracer, boxes, rank, _LONG_SEARCH + len(boxes)), list[list[int]]()
-        for box, value in search:
-            if is_traced(value) or abs(value) > 0:
-                if not found:
-                    search.allow(_SHORT_SEARCH + min(len(boxes), _SHORT_SEARCH))
-                found += [[*x, known[box.build]] for x in corners(box)]
-        self.is_opaque = search.has_gaps  # whether tracing has failed somewhere
-        X = np.array(found, np.int64).reshape(-1, d + 1)
-        return X[:, :-1], X[:, -1], search.is_complete and (len(chosen) == len(modes) or not d)
+    def _guessed(self, survey: Survey) -> Survey:
+        return survey._replace(ceiling=max(survey.ceiling, self._guess))
 
-    def _of_queue(self, axis: int) -> tuple[Array, Array]:
-        """Places, and the logarithms of their tails."""
-        solution, tails, places = self._states.solution, [_ORDINARY, 1e-9, NEGLIGIBLE], [0]
-        grid = np.unique(np.geomspace(1, solution.reach(axis, NEGLIGIBLE), 100).astype(np.int64))
-        known = np.abs(solution.along(axis, Sums.of(1, grid)))
-        for tail in tails:
-            places.append(max(int(grid[known > tail].max(initial=0)) + 1, places[-1] + 1))
-        logs = np.log([1, *tails, UNDERFLOW])
-        far = places[-1] + (places[-1] - places[-2]) * (logs[-1] - logs[-2]) / (logs[-2] - logs[-3])
-        return np.array([*places, min(far, 2.0**60)]), logs
-
-    def _of_cut(self, label: Label, edge: float) -> tuple[Array, Array]:
-        masses = np.bincount(label.codes, np.maximum(self._states.masses, 0))
-        top, level = len(masses), math.log(min(max(edge, 2 * UNDERFLOW), _ORDINARY / 2))
-        ordinary = min(int((masses[::-1].cumsum() > _ORDINARY).sum()), top - 0.5)
-        logs = np.array([0, math.log(_ORDINARY), level, math.log(UNDERFLOW)])
-        return np.array([0, ordinary, top, top + (top - ordinary + 1) * logs[-1] / level]), logs
-
-    def _place(self, k: int, logs: Array | float) -> Array:
-        places, known = self._knots[k]
-        return np.ceil(np.interp(np.negative(logs), -known, places)).astype(np.int64)
-
-    def _points(self, marks: Sequence[int]) -> tuple[Array, Array]:
-        """One row of places for each state to try, and its mode."""
-        states, d, random = self._states, len(self._knots), np.random.default_rng(0)
+    def _points(self, hints: Hints) -> tuple[Array, Array]:
+        """The places of the states to try, one column for each, and their modes."""
+        states, d, random = self._states, len(self._highs), np.random.default_rng(0)
         if not d:
             return np.zeros((0, 0), np.int64), np.zeros(0, np.int64)
+        place, marks = self.envelope.place, hints.marks
         present = np.flatnonzero(states.masses > states.noise)
         modes = np.append(states.masses.argmax(), random.permutation(present)[:_MOST_MODES])
-        logs = np.append(
-            -40 * np.linspace(0, 1, 32) ** 2, np.linspace(-40, math.log(UNDERFLOW), 48)
-        )
-        diagonal = np.column_stack([self._place(k, logs) for k in range(d)])
+        logs = np.append(-40 * np.linspace(0, 1, 32) ** 2, np.linspace(-40, LOG_LEAST, 48))
+        diagonal = np.column_stack([place(k, logs) for k in range(d)])
         near = np.add.outer(np.array(marks, np.int64), [-1, 0, 1]).ravel()
-        most = _MOST_MARKED // len(modes)
-        marked = np.array([*itertools.islice(marked_points(marks, [0] * d), most)], np.int64)
+        marked = [x for x in hints.points if len(x) == d]
+        marked += itertools.islice(marked_points(marks, [0] * d), _MOST_MARKED // len(modes))
         blocks = []
         for rank, mode in enumerate(modes):
-            base = [self._place(k, -3 * random.random() * (rank > 0)) for k in range(d)]
-            base[len(states.queues) :] = [c.numbers[mode] for c in self._cut.values()]
-            lines = [diagonal, marked.reshape(-1, d)]
+            base = [place(k, -3 * random.random() * (rank > 0)) for k in range(d)]
+            base[self._count :] = [c.numbers[mode] for c in self.cut.values()]
+            lines = [diagonal, np.array(marked, np.int64).reshape(-1, d)]
             for k in range(d):
                 x = np.append(diagonal[:, k], near)
                 lines.append(np.tile(np.array(base, np.int64), (len(x), 1)))
@@ -154,38 +115,78 @@ class Outlook:
             X = np.vstack(lines)
             blocks.append(np.column_stack([X, np.full(len(X), mode)]))
         X = np.unique(np.vstack(blocks), axis=0)
-        ends = diagonal[-1].astype(float)
-        ends[: len(states.queues)] = np.minimum(
-            [c.size - 1 for c in states.queues], ends[: len(states.queues)]
-        )
-        X = X[(X[:, :-1] <= ends).all(axis=1)]
-        return X[:, :-1], X[:, -1]
+        X = X[(X[:, :-1] <= self._highs).all(axis=1)]
+        return X[:, :-1].T, X[:, -1]
+
+    def notice(self, places: Sequence[int], mode: int, size: float) -> None:
+        """Add a state to those that were tried. The mode may stand for the queues that are cut."""
+        row = [*places, *(int(c.numbers[mode]) for c in self.cut.values())][: len(self._highs)]
+        self._places = np.column_stack([self._places, np.array(row, np.int64)])
+        self._modes, self._sizes = np.append(self._modes, mode), np.append(self._sizes, size)
+
+    @property
+    def is_blank(self) -> bool:
+        """Whether the function has been zero wherever it was tried."""
+        return not self._sizes.any()
+
+    @property
+    def _bounds(self) -> Array:
+        return np.minimum(self.envelope.bounds(self._places), self._masses[self._modes])
+
+    @property
+    def ordinary_size(self) -> float:
+        """The largest that was met in an ordinary state."""
+        return float(self._sizes[self._bounds > ORDINARY].max(initial=0))
 
     def reaches(self, small: float) -> list[int]:
         """For each queue, where its tail is expected to be this small."""
         queues = enumerate(self._states.queues)
-        return [int(min(self._place(k, math.log(small)) + 1, c.size)) for k, c in queues]
+        return [int(min(self.envelope.place(k, math.log(small)) + 1, c.size)) for k, c in queues]
 
-    @property
-    def beyond(self) -> float:
-        """About the most that the states past the likely ones can add to the mean."""
-        is_out = self._in_queues <= NEGLIGIBLE
-        return float((self._sizes * self._bounds)[is_out].max(initial=0))
-
-    def beyond_box(self, solution: Solution, reaches: list[int]) -> float:
-        """The same by the tails of a solution that is accurate as far as these reaches."""
-        outside, inside = np.full(len(self._sizes), math.inf), self._sizes
-        for k, (x, reach) in enumerate(zip(self._places.T, reaches, strict=True)):
-            places, index = np.unique(np.minimum(x, reach), return_inverse=True)
-            tails = np.abs(solution.along(k, Sums.of(1, places)))[index]
-            logs = np.interp(np.append(np.maximum(x, reach), reach), *self._knots[k])
-            tails *= np.exp(logs[:-1] - logs[-1])
-            outside = np.minimum(outside, np.where(x >= reach, tails, math.inf))
-            inside = inside * np.where(x < reach, tails, 1)
-        is_out = outside < math.inf
-        return float((outside[is_out] * inside[is_out]).max(initial=0))
-
-    def depth(self, share: float) -> float:
-        """A tail beyond which no term is expected to have this share of the largest."""
+    def depth(self, share: float, allowed: float) -> float:
+        """A tail beyond which no state that was tried adds this share of the most, or `allowed`."""
         terms = self._sizes * self._bounds
-        return float(self._in_queues[terms > share * terms.max(initial=0)].min(initial=1))
+        counts = terms > min(share * terms.max(initial=0), allowed)
+        return math.exp(self.envelope.logs(self._places)[: self._count].T[counts].min(initial=0))
+
+    def excess(self, gap: Gap, allowed: float) -> Excess | None:
+        """Where the gap may hold more than `allowed`, by branch and bound."""
+
+        def unseen(lows: Any, highs: Any, modes: Any) -> Array:
+            return np.minimum(gap.probabilities(lows, highs), self._masses[modes])
+
+        terms = self._sizes * unseen(self._places, self._places, self._modes)
+        if terms.max(initial=0) > allowed:
+            return Excess(float(self._sizes[terms.argmax()]), is_met=True)
+        pending, order, fresh, found = list[tuple](), itertools.count(), self._pieces, None
+        first_call = self._tracer.calls + _CALLS_PER_MODE * len(self._masses)
+        while fresh:
+            lows, highs = (np.array([piece.box[k] for piece in fresh]).T for k in (1, 2))
+            modes = [piece.mode for piece in fresh]
+            weights = unseen(lows, highs, modes).tolist(), unseen(lows, lows, modes).tolist()
+            for piece, whole, first in zip(fresh, *weights, strict=True):
+                term = whole and whole * piece.survey.ceiling
+                heapq.heappush(pending, (-term, sum(piece.box.lows), next(order), piece))
+                if first * piece.survey.first > allowed:
+                    self.notice(piece.box.lows, piece.mode, piece.survey.first)
+                    found = Excess(piece.survey.first, is_met=True)
+            if found or -pending[0][0] <= _SLACK * allowed:
+                break
+            piece = pending[0][-1]
+            if fresh := self._parts(piece, gap.reaches, self._tracer.calls - first_call):
+                heapq.heappop(pending)
+            else:
+                found = Excess(piece.survey.ceiling, is_met=False)
+        self._pieces = [entry[-1] for entry in pending]
+        return found
+
+    def _parts(self, piece: _Piece, reaches: Sequence[int], calls: int) -> list[_Piece]:
+        """None if the piece must stay as it is, after so many calls."""
+        box, mode, (ceiling, first, variables, cut, _) = piece
+        if ceiling == math.inf and calls > _MOST_UNBOUNDED:
+            return [_Piece(box, mode, self._guessed(Survey(first, first)))]
+        for k, reach in enumerate(reaches):
+            if box.lows[k] < reach <= box.highs[k]:
+                return [self._piece(half, mode) for half in box.halves([k], reach)]
+        halves = box.halves(variables, cut) if variables and calls < _MOST_CALLS else ()
+        return [self._piece(half, mode) for half in halves]

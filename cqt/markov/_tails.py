@@ -99,13 +99,13 @@ class Tails:
                 self._rougher = None
         return self._viewed(self._rougher) if self._rougher else None
 
-    def sharper(self, reaches: Sequence[int]) -> Iterator[Iterator[Solution]]:
-        """Series of solutions, each accurate along one axis as far as it reaches."""
+    def sharper(self, reach: Callable[[int], int]) -> Iterator[Iterator[Solution]]:
+        """Series of solutions, each accurate along one axis as far as its `reach` is by then."""
         if self.is_exact:
             yield itertools.repeat(self.solution)
         elif table := self._table:
             for k, level in itertools.permutations(routes.level_axes(table)[::-1], 2):
-                target = functools.partial(int, reaches[k])
+                target = functools.partial(reach, k)
                 first = self._reading(self._solved, [k], 1.0)
                 yield map(self._viewed, self._tilted(table, level, [k], first, target))
 

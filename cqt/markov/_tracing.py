@@ -1,7 +1,7 @@
 """Follow a user's function on whole boxes of states, which no sample could vouch for.
 
 A box is split until the function gives one polynomial in all of it. That finds a lone state that
-the function computes, and proves that there is no other.
+the function computes, and proves that there is no other. A bound on its size takes fewer splits.
 """
 
 import heapq
@@ -9,23 +9,27 @@ import inspect
 import itertools
 import math
 import numbers
-import types
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from cqt.markov._traced import Path, Traced, Undecided, is_traced
+from cqt.markov._ranges import Path, Range, Undecided, ends
+from cqt.markov._stand_ins import with_stand_ins
+from cqt.markov._traced import is_traced, variables_of
 
 # Takes a number for each variable to a state.
 Builder: TypeAlias = Callable[[list[Any]], tuple[Any, ...]]
 
 # Ways through one call that are followed before the box is split instead.
-_MOST_PATHS = 16
+_MOST_PATHS = 32
 # A variable that cannot be followed is tried value by value if it has no more than these.
 _NARROW = 32
+# So often, a search splits a box only because the function is no polynomial there.
+_MOST_BLURRED = 300
 # Calls that one proof may take; and more for so many lines, if it must go line by line.
 _MOST_CALLS, _MOST_LINES = 30_000, 300_000
+_LARGEST = 1e308
 
 
 class Box(NamedTuple):
@@ -43,9 +47,31 @@ class Box(NamedTuple):
         lower[k], upper[k] = cut - 1, cut
         return Box(self.build, self.lows, lower), Box(self.build, upper, self.highs)
 
+    @property
+    def variables(self) -> list[int]:
+        return [k for k, low in enumerate(self.lows) if low < self.highs[k]]
+
+    @property
+    def narrow(self) -> list[int]:
+        return [k for k in self.variables if self.highs[k] - self.lows[k] < _NARROW]
+
 
 class _Opaque(Undecided):
     """The function does something with a queue that cannot be followed."""
+
+
+class _Blurred(Undecided):
+    """The function takes one way through the box, but its value is a mere range."""
+
+
+class Survey(NamedTuple):
+    """The function's size on a box. Splitting it along the `variables` may lower the ceiling."""
+
+    ceiling: float  # infinite if nothing is known before a split
+    first: float  # at the nearest state; 0 where the function fails
+    variables: Sequence[int] = ()
+    cut: int | None = None
+    is_opaque: bool = False  # whether the ceiling leaves out calls that could not be followed
 
 
 class Tracer:
@@ -60,38 +86,75 @@ class Tracer:
         # A cache would hash the queues, and keep what stands for them.
         if hasattr(function, "cache_info") and not inspect.ismethod(function):
             function = function.__wrapped__
-        self._function, self._traceable = function, _with_open_casts(function)
+        self._function, self._traceable = function, with_stand_ins(function)
         self._width, self._tells_targets, self.calls = width, tells_targets, 0
+        self.is_simple = True  # whether all surveys have found polynomials between thresholds
 
     @np.errstate(all="ignore")  # states that no chain reaches may divide by zero
     def value(self, box: Box) -> Any:
-        """A number or a `Traced`; NaN if the function fails in the box. Raises `Undecided`."""
-        choices, first, known = list[bool](), None, None
+        """A number or a polynomial; NaN if the function fails in the box. Raises `Undecided`."""
+        paths = self._paths(box)
+        first, value, targets = start = next(paths)
+        for path, other, more in itertools.chain([start], paths):
+            if path.is_sampled:
+                raise _Opaque(box.variables)
+            if (_form(other), more) != (_form(value), targets):
+                raise Undecided(sorted({*itertools.chain(*first.forks, *path.forks)}))
+        if type(value) is Range:
+            raise _Blurred(value.variables)
+        return self._borne_out(value, box)
+
+    @np.errstate(all="ignore")
+    def survey(self, box: Box) -> Survey:
+        real = self._plainly(box, box.lows)
+        first = abs(real) if type(real) is not type and math.isfinite(real) else 0.0
+        if not box.variables:
+            return Survey(first, first)
+        ceiling, variables, failures, is_opaque = 0.0, set[int](), set[type](), False
+        try:
+            for path, value, _ in self._paths(box):
+                variables.update(*path.forks, value.variables if isinstance(value, Range) else ())
+                self.is_simple &= not path.forks and type(value) is not Range
+                is_opaque |= path.is_sampled
+                if type(value) is type:
+                    failures.add(value)
+                else:
+                    ceiling = max(ceiling, *(min(abs(x), _LARGEST) for x in ends(value)))
+            if failures and not variables:
+                self._borne_out(failures.pop(), box)
+        except (_Opaque, ArithmeticError, RecursionError):  # the last two in finding the ends
+            is_opaque = True
+        except Undecided as doubt:
+            return Survey(math.inf, first, doubt.variables, doubt.cut)
+        if is_opaque or failures or first > ceiling * (1 + 1e-9):
+            self.is_simple = False
+            return Survey(max(first, ceiling), first, box.narrow, is_opaque=True)
+        return Survey(float(ceiling), first, sorted(variables))
+
+    def _paths(self, box: Box) -> Iterator[tuple[Path, Any, Any]]:
+        """Each way through the function, with its value or the type of its error, and targets."""
+        choices, variables = list[bool](), set[int]()
         for _ in range(_MOST_PATHS):
             path = Path(box.lows, box.highs, choices)
-            value, targets = self._follow(box, path)
-            form = _form(value), targets
-            first, known = first or path, known or form
-            if form != known:
-                break
+            yield path, *self._follow(box, path)
+            variables.update(*path.forks)
             while choices and choices[-1]:
                 choices.pop()
             if not choices:
-                return self._borne_out(value, box)
+                return
             choices[-1] = True
-        assert first
-        raise Undecided(sorted({*itertools.chain(*first.forks, *path.forks)}))
+        raise Undecided(sorted(variables))
 
     def _follow(self, box: Box, path: Path) -> tuple[Any, Any]:
-        self.calls += 1
         try:
-            value, targets, keys = _read(self._traceable(*box.build(path.numbers())[: self._width]))
+            state = box.build(variables_of(path))[: self._width]
+            value, targets, keys = _read(self._traceable(*state))
         except (Exception, Undecided) as error:
             value, targets, keys = type(error), [], []
+        self.calls += 1 + path.comparisons // 20  # a loop counts for more
         if path.doubt:
             raise path.doubt
-        if path.hashed and not _are_keys(path.hashed, keys):
-            raise _Opaque(sorted({k for x in path.hashed for k in x.variables}))
+        path.is_sampled |= not _are_keys(path.hashed, keys)
         return value, _form(targets) if self._tells_targets else None
 
     def _plainly(self, box: Box, numbers: list[int]) -> Any:
@@ -112,8 +175,8 @@ class Tracer:
             least, most = value.bounds(box.lows, box.lows) if is_traced(value) else (value, value)
             if least - 1e-9 * abs(real) <= real <= most + 1e-9 * abs(real):
                 return value
-        if variables := [k for k, low in enumerate(box.lows) if low < box.highs[k]]:
-            raise _Opaque(variables)
+        if box.variables:
+            raise _Opaque(box.variables)
         return real
 
     def polynomial_from(self, boxes: Sequence[Box], k: int, degree: int, last: int) -> int | None:
@@ -148,7 +211,8 @@ class Tracer:
             try:
                 values.append(self.value(piece))
             except Undecided as doubt:
-                if doubt.variables == [k] and doubt.cut is not None and len(values) < _MOST_PATHS:
+                is_followed = doubt.variables == [k] and not isinstance(doubt, _Opaque)
+                if is_followed and len(values) < _MOST_PATHS:
                     pending += piece.halves([k], doubt.cut)
                     continue
                 if not values or doubt.variables != [k]:
@@ -159,38 +223,23 @@ class Tracer:
         return box.lows[k], values[0]
 
 
-class Search:
-    """The pieces of some boxes, those of the least `rank` first, until `budget` calls are spent."""
-
-    def __init__(
-        self, tracer: Tracer, boxes: Sequence[Box], rank: Callable[[Box], float], budget: int
-    ) -> None:
-        self._tracer, self._rank, self._order = tracer, rank, itertools.count()
-        self._pending = sorted((rank(box), next(self._order), box) for box in boxes)
-        self.has_gaps = False
-        self.allow(budget)
-
-    def allow(self, budget: int) -> None:
-        self._last_call = self._tracer.calls + budget
-
-    @property
-    def is_complete(self) -> bool:
-        return not (self._pending or self.has_gaps)
-
-    def __iter__(self) -> Iterator[tuple[Box, Any]]:
-        while self._pending and self._tracer.calls < self._last_call:
-            box = heapq.heappop(self._pending)[2]
-            try:
-                value = self._tracer.value(box)
-            except Undecided as doubt:
-                variables = doubt.variables
-                if isinstance(doubt, _Opaque):
-                    variables = [k for k in variables if box.highs[k] - box.lows[k] < _NARROW]
-                self.has_gaps |= not variables
-                for half in box.halves(variables, doubt.cut) if variables else ():
-                    heapq.heappush(self._pending, (self._rank(half), next(self._order), half))
-            else:
-                yield box, value
+def pieces(tracer: Tracer, boxes: Sequence[Box], budget: int) -> Iterator[Box]:
+    """Boxes on which the function follows one formula, the nearest first, for `budget` calls."""
+    order, last_call, blurred = itertools.count(), tracer.calls + budget, 0
+    pending = sorted((sum(box.lows), next(order), box) for box in boxes)
+    while pending and tracer.calls < last_call:
+        box = heapq.heappop(pending)[2]
+        try:
+            tracer.value(box)
+        except Undecided as doubt:
+            variables, blurred = doubt.variables, blurred + isinstance(doubt, _Blurred)
+            if isinstance(doubt, _Opaque):
+                variables = box.narrow
+            if variables and not (isinstance(doubt, _Blurred) and blurred > _MOST_BLURRED):
+                for half in box.halves(variables, doubt.cut):
+                    heapq.heappush(pending, (sum(half.lows), next(order), half))
+                continue
+        yield box
 
 
 def corners(box: Box) -> list[list[int]]:
@@ -200,13 +249,16 @@ def corners(box: Box) -> list[list[int]]:
 
 def _read(result: Any) -> tuple[Any, list[Any], list[Any]]:
     """The value, the next states with their rates, and those states that were keys."""
-    if is_traced(result := _scalar(result)) or isinstance(result, numbers.Number):
-        return result if is_traced(result) else float(result), [], []
+    if isinstance(result := _scalar(result), Range | numbers.Number):
+        return _number(result), [], []
     is_mapping = isinstance(result, Mapping)
     pairs = [(x, _scalar(rate)) for x, rate in (result.items() if is_mapping else result or ())]
-    total = sum([rate for _, rate in pairs])
-    used = [pair for pair in pairs if is_traced(pair[1]) or pair[1]]
-    return total if is_traced(total) else float(total), used, [*result] if is_mapping else []
+    used = [pair for pair in pairs if isinstance(pair[1], Range) or pair[1]]
+    return _number(sum([rate for _, rate in pairs])), used, [*result] if is_mapping else []
+
+
+def _number(x: Any) -> Any:
+    return x if isinstance(x, Range) else float(x)
 
 
 def _scalar(x: Any) -> Any:
@@ -215,22 +267,23 @@ def _scalar(x: Any) -> Any:
 
 def _form(x: Any) -> Any:
     """Something that is equal for equal formulas."""
-    if is_traced(x):
-        return x.terms
+    if isinstance(x, Range):
+        return x.terms if is_traced(x) else x.ends
     if isinstance(x, tuple | list | np.ndarray):
         return [_form(part) for part in (x.ravel() if isinstance(x, np.ndarray) else x)]
     return None if x != x else x
 
 
-def _are_keys(hashed: list[Traced], keys: list[Any]) -> bool:
+def _are_keys(hashed: list[Range], keys: list[Any]) -> bool:
     """Whether these were hashed only to store rates under next states.
 
     A rate may be looked up to add to it. The state itself may not, since a search for it in a set
     of special states would look the same.
     """
     wanted, start = [id(x) for x in hashed], 0
-    parts = [[x for x in (key if type(key) is tuple else [key]) if is_traced(x)] for key in keys]
-    own = [{1} == {*x.terms.values()} and len(x.terms) == 1 for x in hashed]
+    tuples = [key if type(key) is tuple else [key] for key in keys]
+    parts = [[x for x in key if isinstance(x, Range)] for key in tuples]
+    own = [is_traced(x) and [*x.terms.values()] == [1] for x in hashed]
     known = sorted(([id(x) for x in part] for part in parts if part), key=len, reverse=True)
     while start < len(wanted):
         if (ids := next((x for x in known if x == wanted[start : start + len(x)]), None)) is None:
@@ -239,20 +292,3 @@ def _are_keys(hashed: list[Traced], keys: list[Any]) -> bool:
             known.remove(ids)
         start += len(ids)
     return True
-
-
-def _with_open_casts(function: Any) -> Any:
-    """A copy for which `float` and `int` let a `Traced` through. No method could do that."""
-    casts = {
-        "float": lambda x=0: x * 1.0 if is_traced(x) else float(x),
-        "int": lambda x=0: x if is_traced(x) and x.is_whole else int(x),
-    }
-    names = function.__code__.co_names if type(function) is types.FunctionType else ()
-    if "isinstance" in names or not casts.keys() & names:
-        return function
-    scope = casts | function.__globals__
-    copy = types.FunctionType(
-        function.__code__, scope, None, function.__defaults__, function.__closure__
-    )
-    copy.__kwdefaults__ = function.__kwdefaults__
-    return copy

@@ -188,12 +188,12 @@ def test_a_function_that_cannot_be_traced_is_summed_or_warns():
     assert pi.expect(lambda a, b: (a, b) in SPECIAL) == pytest.approx(exact, rel=1e-9)
     assert pi.rate(lambda a, b: {(a, b): (a, b) in SPECIAL}) == pytest.approx(exact, rel=1e-9)
     with pytest.warns(cqt.AccuracyWarning, match="zero in all likely states"):
-        pi.expect(lambda a, b: math.hypot(a - 1200, 2 * b - a) < 1)
-    lone = pi.expect(lambda a, b: math.hypot(a - 140, 2 * b - a) < 1)
+        pi.expect(lambda a, b: math.dist((a, 2 * b), (1200, a)) < 1)
+    lone = pi.expect(lambda a, b: math.dist((a, 2 * b), (140, a)) < 1)
     assert lone == pytest.approx(0.1**2 * 0.9**210, rel=1e-8, abs=0)
     pi = gallery.tandem(0.999, (1, 1)).stationary()
     with pytest.warns(cqt.AccuracyWarning, match="from a sample"):
-        assert pi.expect(lambda a, b: math.comb(a + b, 2)) == pytest.approx(3 * 999**2, rel=1e-7)
+        assert pi.expect(lambda a, b: math.perm(a + b, 2)) == pytest.approx(6 * 999**2, rel=1e-7)
 
 
 @pytest.mark.parametrize(
@@ -204,6 +204,9 @@ def test_a_function_that_cannot_be_traced_is_summed_or_warns():
         (lambda a, b: (a + b) * (a + b - 1) // 2, 3 * 999**2),
         (lambda a, b: np.where(a / 10 >= 55, float(b), 0.0), 0.999**550 * 999),
         (lambda a, b: math.prod((a - k) / (k + 1) for k in range(6)), 999.0**6),
+        (lambda a, b: math.comb(a + b, 2), 3 * 999**2),
+        (lambda a, b: b * (min(math.sqrt(a), 9) > 8.95), 999 * 0.999**81),
+        (lambda a, b: a + 1e6 * (math.hypot(a - 17, b - 13) < 1), 999 + 0.999**30),
         (lambda a, b: a < 0, 0),
         (functools.cache(lambda a, b: a + b), 1998),
     ],
@@ -246,7 +249,7 @@ def test_a_failure_in_an_impossible_state_does_not_pass_for_a_polynomial():
 
 def test_special_states_that_cannot_be_traced():
     pi = gallery.tandem(0.85, (1, 1)).stationary()
-    after = pi.after(lambda a, b: {(a, b): 1 + 1e5 * (math.hypot(a - 17, 2 * b - a - 9) < 1)})
+    after = pi.after(lambda a, b: {(a, b): 1 + 1e5 * (math.dist((a, 2 * b), (17, a + 9)) < 1)})
     extra = 1e5 * 0.15**2 * 0.85**30
     assert after[17, 13] == pytest.approx(extra * (1 + 1e-5) / (1 + extra), rel=1e-8)
 

@@ -1,0 +1,231 @@
+"""A number that is only known to lie between two ends, for all states of a box.
+
+This is interval arithmetic. A comparison that can go either way is answered both ways, in turn.
+Where Python insists on a real number, as for an index, the lower end serves as a sample.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+import numbers
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn, TypeAlias
+
+import numpy as np
+
+Comparison: TypeAlias = Callable[[Any, Any], bool]
+
+# Functions of `math` that are monotonic in each argument on either side of zero.
+MONOTONIC = ("sqrt", "exp", "expm1", "log", "log2", "log10", "log1p", "tanh", "hypot", "fabs")
+_MOST_COMPARISONS = 300
+
+
+class Undecided(BaseException):
+    """The box must be split along one of these variables. No `except Exception` swallows this.
+
+    If there is only one, the answer may be known to stay the same from `cut` on.
+    """
+
+    def __init__(self, variables: Sequence[int], cut: int | None = None) -> None:
+        self.variables, self.cut = variables, cut
+
+
+class Path:
+    """One call on a box. Comparisons that can go either way follow `choices`."""
+
+    def __init__(self, lows: Sequence[int], highs: Sequence[int], choices: list[bool]) -> None:
+        self.lows, self.highs, self.choices = lows, highs, choices
+        self.forks: list[list[int]] = []  # the variables of each such comparison
+        self.hashed: list[Range] = []
+        self.doubt: Undecided | None = None
+        self.comparisons, self.is_sampled = 0, False
+
+    def decide(self, x: Range, test: Comparison) -> bool:
+        """``test(x, 0)``."""
+        self.comparisons += 1
+        if self.comparisons > _MOST_COMPARISONS:
+            self.give_up(x.variables)
+        if (answer := x.answer(test)) is not None:
+            return answer
+        self.forks.append(x.variables)
+        self.choices += [False] * (len(self.forks) - len(self.choices))
+        return self.choices[len(self.forks) - 1]
+
+    def give_up(self, variables: Sequence[int], cut: int | None = None) -> NoReturn:
+        self.doubt = Undecided(variables, cut)
+        raise self.doubt
+
+
+def plain(x: Any) -> Any:
+    """A real number in Python's own types; None for anything else."""
+    if type(x) is int or type(x) is float:
+        return x
+    if isinstance(x, Range):
+        return None
+    if isinstance(x, numbers.Integral | np.bool_):
+        return int(x)
+    return float(x) if isinstance(x, numbers.Real) else None
+
+
+def ends(x: Any) -> tuple[Any, Any]:
+    return x.ends if isinstance(x, Range) else (x, x)
+
+
+def common_answer(test: Comparison, least: Any, most: Any) -> bool | None:
+    """``test(x, 0)`` if that is the same for all x between these."""
+    answer = test(least, 0)
+    is_same = answer == test(most, 0) and (answer == test(0, 0) or least > 0 or most < 0)
+    return answer if is_same else None
+
+
+def enclose(function: Callable[..., Any], *arguments: Any) -> Any:
+    """The function must be monotonic in each argument on either side of zero."""
+    ranges = [x for x in arguments if isinstance(x, Range)]
+    sides = [ends(x if isinstance(x, Range) else plain(x)) for x in arguments]
+    if (None, None) in sides:
+        return NotImplemented
+    values, failure = [], ArithmeticError()
+    for point in itertools.product(*({a, b, 0} if a < 0 < b else {a, b} for a, b in sides)):
+        try:
+            values.append(function(*point))
+        except OverflowError:
+            values.append(math.inf if point[0] >= 0 else -math.inf)
+        except (ValueError, ZeroDivisionError) as error:
+            values, failure = [*values, math.nan], error  # type: ignore[assignment]
+    variables = sorted({k for x in ranges for k in x.variables})
+    if failed := sum([x != x or isinstance(x, complex) for x in values]):
+        if failed == len(values):
+            raise failure
+        ranges[0].path.give_up(variables)
+    least, most = min(values), max(values)
+    return Range((least, most), variables, ranges[0].path) if least < most else least
+
+
+def power(x: Any, y: Any) -> Any:
+    if not isinstance(y, Range):
+        return enclose(operator.pow, x, y)
+    if not (isinstance(x, Range) or plain(x) is not None) or ends(x)[0] < 0:
+        return NotImplemented
+    return enclose(math.pow, x, y)  # a whole power could have millions of digits
+
+
+def _remainder(x: Any, y: Any) -> Any:
+    if (quotient := enclose(operator.floordiv, x, y)) is NotImplemented:
+        return NotImplemented
+    if not isinstance(quotient, Range):
+        return x - quotient * y
+    (least, most), step = ends(y), quotient.is_whole
+    return Range((min(least + step, 0), max(most - step, 0)), quotient.variables, quotient.path)
+
+
+def _operators(function: Callable[[Any, Any], Any]) -> tuple[Callable, Callable]:
+    return (lambda x, y: function(x, y)), (lambda x, y: function(y, x))
+
+
+def _arithmetic(function: Callable[[Any, Any], Any]) -> tuple[Callable, Callable]:
+    return _operators(lambda x, y: enclose(function, x, y))
+
+
+def _comparison(test: Comparison) -> Callable[[Range, Any], Any]:
+    def compare(x: Range, y: Any) -> Any:
+        if not isinstance(y, Range):
+            if (y := plain(y)) is None:
+                return NotImplemented
+            if not -math.inf < y < math.inf:
+                return test(0, y)
+        gap = x - y
+        return x.path.decide(gap, test) if isinstance(gap, Range) else test(gap, 0)
+
+    return compare
+
+
+class Range:
+    """It depends on the `variables`, and is never constant: such results are plain numbers."""
+
+    __slots__ = ("_ends", "_variables", "path")
+
+    def __init__(self, ends: tuple[Any, Any], variables: list[int], path: Path) -> None:
+        self._ends, self._variables, self.path = ends, variables, path
+
+    @property
+    def ends(self) -> tuple[Any, Any]:
+        return self._ends
+
+    @property
+    def variables(self) -> list[int]:
+        return self._variables
+
+    @property
+    def is_whole(self) -> bool:
+        return all([type(x) is int for x in self._ends])
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """A function that asks for the type must go the way that it goes for a number."""
+        return int if self.is_whole else float
+
+    def answer(self, test: Comparison) -> bool | None:
+        return common_answer(test, *self.ends)
+
+    __add__, __radd__ = _arithmetic(operator.add)
+    __sub__, __rsub__ = _arithmetic(operator.sub)
+    __mul__, __rmul__ = _arithmetic(lambda x, y: x * y if x and y else 0 * min(abs(x), abs(y)))
+    __truediv__, __rtruediv__ = _arithmetic(operator.truediv)
+    __floordiv__, __rfloordiv__ = _arithmetic(operator.floordiv)
+    __mod__, __rmod__ = _operators(_remainder)
+    __divmod__, __rdivmod__ = _operators(lambda x, y: (x // y, x % y))
+    __pow__, __rpow__ = _operators(power)
+
+    def __neg__(self) -> Any:
+        return self * -1
+
+    def __pos__(self) -> Any:
+        return self
+
+    def __abs__(self) -> Any:
+        return enclose(abs, self)
+
+    def __floor__(self) -> Any:
+        return self if self.is_whole else enclose(math.floor, self)
+
+    def __ceil__(self) -> Any:
+        return self if self.is_whole else enclose(math.ceil, self)
+
+    def __trunc__(self) -> Any:
+        return self if self.is_whole else enclose(math.trunc, self)
+
+    def __round__(self, digits: int | None = None) -> Any:
+        return enclose(lambda x: round(x, digits), self)
+
+    def __float__(self) -> float:
+        self.path.is_sampled = True
+        return float(self.ends[0])
+
+    def __index__(self) -> int:
+        self.path.is_sampled = True
+        return self.ends[0]
+
+    def __getattr__(self, name: str) -> Any:
+        """NumPy takes the root of an object by its method `sqrt`, and so on."""
+        if name not in MONOTONIC:
+            raise AttributeError(name)
+        return lambda *others: enclose(lambda *x: float(getattr(np, name)(*x)), self, *others)
+
+    def __bool__(self) -> bool:
+        return self.path.decide(self, operator.ne)
+
+    __eq__, __ne__ = _comparison(operator.eq), _comparison(operator.ne)
+    __lt__, __le__ = _comparison(operator.lt), _comparison(operator.le)
+    __gt__, __ge__ = _comparison(operator.gt), _comparison(operator.ge)
+
+    def __hash__(self) -> int:
+        """A search in a set or dict would find nothing, so each hash is accounted for later."""
+        self.path.hashed.append(self)
+        return id(self)
+
+    def __str__(self) -> str:
+        raise TypeError("a range of numbers has no digits")
+
+    __repr__ = __str__
