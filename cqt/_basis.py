@@ -115,19 +115,19 @@ class Rational:
             A = np.kron(np.eye(r), turn) + np.kron(A, wrap)
             up = np.kron(np.eye(r), turn.T) + np.kron(up, wrap.T)
         self.size, self.mass = len(A), np.outer(mass, tilt ** -np.arange(stride * 1.0)).ravel()
-        self._exact, self._tilt, self.down, self.up = exact, tilt, A / tilt, up * tilt
+        self._exact, self.tilt, self.down, self.up = exact, tilt, A / tilt, up * tilt
         self._columns = MatrixPowers(self.down.T)
 
     def action(self, move: Move) -> Action:
         start, stop, step, is_reset = move
         rows = slice(start, min(stop, self.size))
         if is_reset:
-            return rows, slice(step, step + 1), self.mass[rows, None] * self._tilt**step
+            return rows, slice(step, step + 1), self.mass[rows, None] * self.tilt**step
         if step == 0 or stop + max(step, 0) <= self._exact:
             return (
                 rows,
                 slice(start + step, rows.stop + step),
-                np.eye(rows.stop - start) * self._tilt**step,
+                np.eye(rows.stop - start) * self.tilt**step,
             )
         X = self.up if step > 0 else self.down
         return (

@@ -49,12 +49,13 @@ def lower_factor(
     *,
     is_recurrent: bool = True,
     mean: float = 0.0,
+    is_thorough: bool = False,
 ) -> Array:
     """L[-p], ..., L[0], for blocks from A[-p] up, with p = `below`.
 
     `mass` is given for projected blocks, as the coordinates of the vector of ones. `exits` are the
     rates of resets of the level, which are no part of the blocks. A guess of the level's `mean`
-    saves steps, but suits no tilted basis.
+    saves steps, but suits no tilted basis. That needs the rarest excursions, and `is_thorough`.
     """
     n, above = blocks.shape[1], len(blocks) - below - 1
     if not (above and below):
@@ -74,7 +75,7 @@ def lower_factor(
             down, local, up, exits if exits is None else np.tile(exits, group)
         )[0]
     else:
-        W = signed_reduction(down, local, up, mean / group)[0]
+        W = signed_reduction(down, local, up, mean / group, is_thorough=is_thorough)[0]
     return _last_row([down, W], n, below)
 
 

@@ -19,6 +19,8 @@ from cqt._types import EPS, Array
 _MAX_STEPS = 70
 # So many more steps take what is left from rounding to underflow.
 _EXTRA_STEPS = 4
+# The step after one that changes so little is beyond any tail that is promised.
+_FAINTEST = 1e-70
 # Each doubling of the stretch saves a step, and costs a bit of the means.
 _MOST_STRETCH = 16
 
@@ -72,15 +74,18 @@ def signed_reduction(
     *,
     max_steps: int = _MAX_STEPS // 2,
     rows: int | None = None,
+    is_thorough: bool = False,
 ) -> tuple[Array, list[float]]:
     """W for projected blocks, which have any signs; and the relative size of each update to it.
 
     Only the first `rows` need to converge. `mean` is a guess of the level's, for a Markov chain.
     The roots that set the number of steps then lie about 1 / mean apart, at z = 1. The substitution
     ``z = (w + a) / (1 + a w)`` keeps the unit circle, and pulls them apart by (1 + a) / (1 - a).
+
+    A thorough one goes on to excursions that are too rare to matter to any but tiny entries.
     """
     if not mean:
-        return _reduced(down, local, up, max_steps, rows)
+        return _reduced(down, local, up, max_steps, rows, _EXTRA_STEPS * is_thorough)
     stretch = min(max(mean, 1) ** 0.5 * 1.3, _MOST_STRETCH)
     a, outer = (stretch - 1) / (stretch + 1), down + up
     middle = (1 + a * a) * local + 2 * a * outer
@@ -91,14 +96,14 @@ def signed_reduction(
 
 
 def _reduced(
-    down: Array, local: Array, up: Array, max_steps: int, rows: int | None
+    down: Array, local: Array, up: Array, max_steps: int, rows: int | None, extra: int = 0
 ) -> tuple[Array, list[float]]:
     n, scale, history = len(local), np.abs(local).sum(axis=1), []
     gemm, asum = (blas.zgemm, blas.dzasum) if local.dtype.kind == "c" else (blas.dgemm, blas.dasum)
     getrf, getri = lapack.get_lapack_funcs(("getrf", "getri"), (local,))
     C, A, B = np.asfortranarray(down), np.asfortranarray(up), np.negative(local, order="F")
     W, previous, weights = np.array(local, order="F"), 0.0, 1 / scale[:rows]
-    for _ in steps(max_steps, "cyclic reduction", open_ended=True):
+    for _ in steps(max_steps + extra, "cyclic reduction", open_ended=True):
         lu, pivots, info = getrf(B)
         N = getri(lu, pivots, 64 * n, overwrite_lu=True)[0]
         returns = gemm(1.0, A, falls := gemm(1.0, N, C))
@@ -109,7 +114,9 @@ def _reduced(
             break
         # The changes fall quadratically, so the next can be foreseen.
         if max(change, previous) <= EPS or change**3 <= EPS / 100 * previous**2 < 1e-4 * EPS:
-            return W, history
+            if not extra or change < _FAINTEST:
+                return W, history
+            extra -= 1
         rises, previous = gemm(1.0, N, A), change
         B = gemm(-1.0, C, rises, 1.0, B - returns, overwrite_c=True)
         # Only the product of the two sides counts. In a tilted basis, one alone can overflow.

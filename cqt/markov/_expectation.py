@@ -165,7 +165,10 @@ class Expectation:
             change = change if is_compared else math.inf
         else:  # with three queues it is, and a sharper one is dear
             change /= 3 if len(states.queues) < 3 else 100
-        small = NEGLIGIBLE * is_lean if is_compared else max(states.noise / 1000, NEGLIGIBLE)
+        # Two solutions can share their rounding errors, and without a second one less is known.
+        small = max(
+            NEGLIGIBLE * (is_lean or not tails.is_exact), states.noise / 1000 * (not is_compared)
+        )
         excess = self._excess(size, small, reaches)
         self._is_blind = bool(excess and self._is_nowhere(excess))
         is_inside = 100 * edge <= self._agreement * size or not tails.is_exact

@@ -64,16 +64,17 @@ class Tabulated:
             self.starts = self._folded(
                 [[*x, prober.modes[mode]] for x, mode in map(prober.split, self._seeds)]
             )
-            self.reached = self.graph.reached(self.graph.nodes(self.starts))
+            self.graph, self.reached = self.graph.explored(self.starts)
             if prober.is_closed:
                 return
             states = self.graph.states[self.reached]
             cells = np.minimum(states, [*prober.heads, len(self.modes)])
-            firsts = np.unique(
-                np.ravel_multi_index(cells.T, np.add([*prober.heads, len(self.modes)], 1)),
-                return_index=True,
-            )[1]
-            found = (prober.join(x, self.modes[mode]) for *x, mode in states[firsts].tolist())
+            shape = np.add([*prober.heads, len(self.modes)], 1)
+            codes = np.asarray(np.ravel_multi_index(cells.T, shape))
+            # From the farthest state of a cell, the prober gets on to more of those beyond.
+            firsts, lasts = (np.unique(x, return_index=True)[1] for x in (codes, codes[::-1]))
+            ends = states[np.append(firsts, -1 - lasts)].tolist()
+            found = (prober.join(x, self.modes[mode]) for *x, mode in ends)
             unread = [state for state in found if prober.cell(state) not in prober.patterns]
             if not unread:
                 return

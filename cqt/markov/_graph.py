@@ -32,20 +32,21 @@ class Frame(NamedTuple):
     @staticmethod
     def of(chain: Chain) -> Frame:
         heads, jumps = np.array(chain.thresholds, int), np.array(chain.jumps, int)
-        entries = np.count_nonzero(chain.rates, axis=(1, 2))
         for turns in (min(chain.modes, _MODES_IN_TURN), min(chain.modes, 4), 1):
             far = heads + jumps * (turns + 1)
             sides = far + 2 * jumps + 2
-            if (
-                entries @ (np.minimum(chain.stop, sides) - chain.start).prod(axis=1, dtype=float)
-                <= _EDGES
-            ):
+            if _fits(chain, sides):
                 break
         return Frame(heads + jumps + 1, far, sides)
 
     def without(self, axis: int) -> Frame:
         others = np.arange(len(self.core)) != axis
         return Frame(*(x[others] for x in self))
+
+
+def _fits(chain: Chain, sides: Array) -> bool:
+    sizes = (np.minimum(chain.stop, sides) - chain.start).prod(axis=1, dtype=float)
+    return bool(np.count_nonzero(chain.rates, axis=(1, 2)) @ sizes <= _EDGES)
 
 
 class Graph:
@@ -103,6 +104,42 @@ class Graph:
         source, target = np.append(ends[0], [self.size] * len(seeds)), np.append(ends[1], seeds)
         edges = _adjacency(source.astype(int), target, self.size + 1)
         return self.marked(breadth_first_order(edges, self.size, return_predecessors=False)[1:])
+
+    def explored(self, starts: Array) -> tuple[Graph, Array]:
+        """A graph whose box holds the ways from these states, and the nodes that they lead to.
+
+        A queue may grow only at the cost of another, as the distance between two queues does at
+        that of the shorter. The way to a near state then leads far out, and the box must grow.
+        """
+        graph, (core, far, _), count = self, self.frame, 0
+        reached = self.reached(self.nodes(starts))
+        while not graph.is_connected:
+            before, count = count, reached[(graph.states[:, :-1] <= far).all(axis=1)].sum()
+            count += sum(graph._face(reached, k).sum() for k in range(len(far)))
+            is_short = [graph._hides(reached, k) for k in range(len(far))]
+            sides = graph.frame.sides + (graph.frame.sides - core) * is_short
+            if count == before or not any(is_short) or not _fits(self.chain, sides):
+                break
+            graph = Graph(self.chain, Frame(core, far, sides))
+            reached = graph.reached(graph.nodes(starts))
+        return graph, reached
+
+    def _face(self, reached: Array, k: int) -> Array:
+        """Which first states of the other axes, and modes, are reached with this axis far out."""
+        window = [slice(x, None) if j == k else slice(x + 1) for j, x in enumerate(self.frame.far)]
+        return np.asarray(reached.reshape(self.shape)[tuple(window)].any(axis=k))
+
+    def _hides(self, reached: Array, k: int) -> bool:
+        """Whether more of them would be reached if this axis could not run empty."""
+        face, frame = self._face(reached, k), self.frame.without(k)
+        if face.all() or not face.any():
+            return False
+        rest, kept = self.chain.far_along(k)
+        stays = ~self.chain.is_reset[kept, k]
+        inner = Graph(
+            Chain(rest.moves[stays], rest.rates[stays]), frame._replace(sides=frame.far + 1)
+        )
+        return bool(inner.reached(np.flatnonzero(face)).sum() > face.sum())
 
     @functools.cached_property
     def _closed_labels(self) -> tuple[Array, Array]:

@@ -17,8 +17,6 @@ from cqt.markov._tracing import Box, Tracer, corners, pieces
 # Limits on the objects that are looked at, on the items of one container, and on the result.
 _MOST_OBJECTS, _MOST_ITEMS, _MOST_MARKS = 2000, 200, 16
 _LARGEST = 10**9
-# Traced calls in one search, beside one for each box.
-_MOST_CALLS = 8000
 # The keys of sets and dicts that are tried as states, and the modes in which.
 _MOST_POINTS, _MOST_MODES = 5000, 16
 
@@ -44,7 +42,7 @@ class Hints:
             yield from (build([*x]) for x in self.points if len(x) == len(boxes[0].lows))
         for function in self.functions:
             tracer = Tracer(function, self._width, tells_targets=True)
-            for box in pieces(tracer, boxes, _MOST_CALLS + len(boxes)):
+            for box in pieces(tracer, boxes):
                 yield from map(box.build, corners(box))
 
 

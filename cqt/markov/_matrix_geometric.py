@@ -13,7 +13,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy.linalg import lapack
 
-from cqt._basis import ENDLESS, Action, Basis, Move, Plain
+from cqt._basis import ENDLESS, Action, Basis, Move, Plain, Rational
 from cqt._errors import SingularError
 from cqt._generators.elimination import occupation, stationary_row
 from cqt._generators.factorization import lower_factor, takes_series
@@ -67,6 +67,7 @@ class _Elimination:
         self, chain: Chain, axis: int, bases: Sequence[Basis], anchor: Sequence[int]
     ) -> None:
         self.is_signed = not all(isinstance(basis, Plain) for basis in bases)
+        self._is_tilted = any(isinstance(basis, Rational) and basis.tilt > 1 for basis in bases)
         terms = chain.terms + chain.diagonal if self.is_signed else chain.terms
         blocks = level_blocks(terms, axis, bases)
         self.mass = joint_mass(bases, chain.modes)
@@ -143,7 +144,8 @@ class _Elimination:
             np.fill_diagonal(blocks[p], 0)
             np.fill_diagonal(blocks[p], -blocks.sum(axis=(0, 2)) - (0 if exits is None else exits))
         self._is_entrywise = not (self.is_signed or takes_series(blocks, p, is_signed=False))
-        factor = lower_factor(blocks, p, self.mass if self.is_signed else None, exits, mean=mean)
+        mass = self.mass if self.is_signed else None
+        factor = lower_factor(blocks, p, mass, exits, mean=mean, is_thorough=self._is_tilted)
         lower = factor[:-1].swapaxes(0, 1).reshape(n, p * n)
         leaving = lower.sum(axis=1)
         if (

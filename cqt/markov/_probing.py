@@ -22,6 +22,7 @@ import numpy as np
 
 from cqt.markov._chain import Chain
 from cqt.markov._hints import Hints, marked_points
+from cqt.markov._ranges import Undecided
 from cqt.markov._rule import Row, Rule, State
 from cqt.markov._tabulation import Transition, chain_of
 from cqt.markov._tracing import Box
@@ -351,11 +352,14 @@ class Prober:
         for mode in dict.fromkeys(self.split(x)[1] for x in self._witnesses if self._tails(x)):
             build = functools.partial(self.join, mode=mode)
             for axis, head in enumerate(self.heads):
-                highs = [x - 1 for x in self.heads[:axis]] + [_LONGEST_HEAD] * (count - axis)
+                highs = [x - 1 for x in self.heads[:axis]] + [FAR] * (count - axis)
                 boxes.append(Box(build, [head * (k == axis) for k in range(count)], highs))
-        for trial in self.hints.special_states(boxes):
-            if states := self._witnesses.get(self.cell(trial)):
-                yield states[-1], trial
+        try:
+            for trial in self.hints.special_states(boxes):
+                if states := self._witnesses.get(self.cell(trial)):
+                    yield states[-1], trial
+        except Undecided as doubt:  # what cannot be shown to settle is cut
+            raise Unsettled(self.places[axis] for axis in doubt.variables) from None
 
     def _tabulated(self) -> Chain:
         transitions = []

@@ -84,8 +84,7 @@ def examined(
 
     Closed classes count `everywhere`, or only where the starts lead.
     """
-    graph = graph_of(chain)
-    reached = graph.reached(graph.nodes(starts))
+    graph, reached = graph_of(chain).explored(starts)
     require_one_class(graph, np.ones(graph.size, bool) if everywhere else reached, describe)
     return analyse(graph, reached, wording)
 

@@ -10,7 +10,7 @@ import itertools
 import math
 import numbers
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
@@ -41,6 +41,8 @@ class Path:
         self.hashed: list[Range] = []
         self.doubt: Undecided | None = None
         self.comparisons, self.is_sampled = 0, False
+        self.is_blurred = False  # whether a fork may be due to intervals alone
+        self._signs: dict[Hashable, set[int]] = {}
 
     def decide(self, x: Range, test: Comparison) -> bool:
         """``test(x, 0)``."""
@@ -49,9 +51,17 @@ class Path:
             self.give_up(x.variables)
         if (answer := x.answer(test)) is not None:
             return answer
+        # A comparison that is repeated, in any form, must not contradict itself.
+        name, sign = x.identity
+        signs = self._signs.setdefault(name, {-1, 0, 1}) if name else {-1, 0, 1}
+        if len(answers := {test(s * sign, 0) for s in signs}) == 1:
+            return answers.pop()
         self.forks.append(x.variables)
+        self.is_blurred |= not name
         self.choices += [False] * (len(self.forks) - len(self.choices))
-        return self.choices[len(self.forks) - 1]
+        answer = self.choices[len(self.forks) - 1]
+        signs &= {s for s in signs if test(s * sign, 0) == answer}
+        return answer
 
     def give_up(self, variables: Sequence[int], cut: int | None = None) -> NoReturn:
         self.doubt = Undecided(variables, cut)
@@ -165,6 +175,11 @@ class Range:
     def __class__(self) -> type:
         """A function that asks for the type must go the way that it goes for a number."""
         return int if self.is_whole else float
+
+    @property
+    def identity(self) -> tuple[Hashable, int]:
+        """What this shares with its negative alone, if anything; and which of the two it is."""
+        return None, 1
 
     def answer(self, test: Comparison) -> bool | None:
         return common_answer(test, *self.ends)

@@ -26,7 +26,7 @@ from cqt.markov import _basis_routes as routes
 from cqt.markov._layout import Label, Queue, mode_offsets
 from cqt.markov._matrix_geometric import solve_by_levels
 from cqt.markov._problem import Rougher, Table
-from cqt.markov._solution import Solution
+from cqt.markov._solution import LevelSolution, Solution
 from cqt.markov._states import UNDERFLOW
 from cqt.markov._sums import QueueSum
 
@@ -176,6 +176,8 @@ class Tails:
         # With three queues, each refinement is dear, but also some thirty times better.
         allowed = agreement() * (10 if self._solved.axes > 2 else 1)
 
+        is_zero = values == 0
+
         def target() -> int:
             return int(places[doubtful].max())
 
@@ -189,6 +191,8 @@ class Tails:
                     fresh[doubtful] = read(self._viewed(solution), doubtful)
                     change = np.abs(fresh - before)
                     agreed = (change <= allowed * fresh) | (change + abs(fresh) < UNDERFLOW)
+                    if _is_truncated(solution):  # the only way there may lead through the cut
+                        agreed &= (fresh != 0) | is_zero
                     logger.debug("tails: %d of %d confirmed", agreed.sum(), doubtful.sum())
                     # Short of that, values that agree to a digit are still better than noise.
                     values = np.where(agreed | (change < 0.1 * fresh), fresh, values)
@@ -240,6 +244,8 @@ class Tails:
             goal = max(target() - head, 2 * _SLACK)
             distance = min(goal, max(stride * reading.distance, 2 * _SLACK))
             tilt = max(math.exp(-_SLACK / distance) / reading.ratio, 1 + 1 / distance)
+            # With one tilt, the first states would be rounded alike, and their noise would agree.
+            tilt *= math.exp(-0.1 * refinements / distance)
             share = (
                 (0.9 if distance < goal else 1.0)
                 * 1.15**refinements
@@ -341,6 +347,11 @@ class CutTails(Tails):
         for message in [] if near_the_cut.any() else filter(None, doubts):
             warn_accuracy(message)
         return _doubted(values, near_the_cut, error)
+
+
+def _is_truncated(solution: Solution) -> bool:
+    bases = solution.bases.values() if isinstance(solution, LevelSolution) else ()
+    return any(isinstance(basis, Plain) for basis in bases)
 
 
 def _mirrored(solution: Solution, phase: Queue, with_level: bool, bounds: Array) -> Array:

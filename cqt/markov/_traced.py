@@ -9,7 +9,7 @@ import functools
 import itertools
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from fractions import Fraction
 from typing import Any, TypeGuard
 
@@ -62,6 +62,13 @@ class Traced(Range):
             least, most = max(least, low), min(most, high)
             self._ends = (-(-least // 1), most // 1) if self.is_whole else (1.0 * least, 1.0 * most)
         return self._ends
+
+    @property
+    def identity(self) -> tuple[Hashable, int]:
+        sign = 1 if self.terms[max(self.terms)] > 0 else -1
+        # With floats, two comparisons of one polynomial can round differently.
+        terms = frozenset((monomial, sign * c) for monomial, c in self.terms.items())
+        return terms if self.is_whole else None, sign
 
     def degree(self, variable: int) -> int:
         return max(dict(_powers(monomial)).get(variable, 0) for monomial in self.terms)

@@ -25,8 +25,8 @@ Builder: TypeAlias = Callable[[list[Any]], tuple[Any, ...]]
 _MOST_PATHS = 32
 # A variable that cannot be followed is tried value by value if it has no more than these.
 _NARROW = 32
-# So often, a search splits a box only because the function is no polynomial there.
-_MOST_BLURRED = 300
+# Calls of a search on the parts of its boxes; and its splits for a value that is no polynomial.
+_MOST_SEARCHED, _MOST_SMOOTH = 8000, 300
 # Calls that one proof may take; and more for so many lines, if it must go line by line.
 _MOST_CALLS, _MOST_LINES = 30_000, 300_000
 _LARGEST = 1e308
@@ -61,6 +61,10 @@ class _Opaque(Undecided):
 
 
 class _Blurred(Undecided):
+    """Intervals could not decide, although the function may follow one formula."""
+
+
+class _Smooth(_Blurred):
     """The function takes one way through the box, but its value is a mere range."""
 
 
@@ -99,9 +103,10 @@ class Tracer:
             if path.is_sampled:
                 raise _Opaque(box.variables)
             if (_form(other), more) != (_form(value), targets):
-                raise Undecided(sorted({*itertools.chain(*first.forks, *path.forks)}))
+                kind = _Blurred if first.is_blurred or path.is_blurred else Undecided
+                raise kind(sorted({*itertools.chain(*first.forks, *path.forks)}))
         if type(value) is Range:
-            raise _Blurred(value.variables)
+            raise _Smooth(value.variables)
         return self._borne_out(value, box)
 
     @np.errstate(all="ignore")
@@ -133,17 +138,18 @@ class Tracer:
 
     def _paths(self, box: Box) -> Iterator[tuple[Path, Any, Any]]:
         """Each way through the function, with its value or the type of its error, and targets."""
-        choices, variables = list[bool](), set[int]()
+        choices, variables, is_blurred = list[bool](), set[int](), False
         for _ in range(_MOST_PATHS):
             path = Path(box.lows, box.highs, choices)
             yield path, *self._follow(box, path)
             variables.update(*path.forks)
+            is_blurred |= path.is_blurred
             while choices and choices[-1]:
                 choices.pop()
             if not choices:
                 return
             choices[-1] = True
-        raise Undecided(sorted(variables))
+        raise (_Blurred if is_blurred else Undecided)(sorted(variables))
 
     def _follow(self, box: Box, path: Path) -> tuple[Any, Any]:
         try:
@@ -223,22 +229,31 @@ class Tracer:
         return box.lows[k], values[0]
 
 
-def pieces(tracer: Tracer, boxes: Sequence[Box], budget: int) -> Iterator[Box]:
-    """Boxes on which the function follows one formula, the nearest first, for `budget` calls."""
-    order, last_call, blurred = itertools.count(), tracer.calls + budget, 0
-    pending = sorted((sum(box.lows), next(order), box) for box in boxes)
-    while pending and tracer.calls < last_call:
-        box = heapq.heappop(pending)[2]
+def pieces(tracer: Tracer, boxes: Sequence[Box]) -> Iterator[Box]:
+    """Boxes on which the function follows one formula, the nearest first.
+
+    Raises `Undecided` if the calls run out on a condition that may well hold somewhere.
+    """
+    order, calls, smooth, is_blurred = itertools.count(), 0, 0, False
+    pending = sorted((sum(box.lows), next(order), box, ()) for box in boxes)
+    while pending:
+        (*_, box, variables), before = heapq.heappop(pending), tracer.calls
+        if variables and calls > _MOST_SEARCHED:
+            if is_blurred:
+                continue
+            raise Undecided(variables)
         try:
             tracer.value(box)
         except Undecided as doubt:
-            variables, blurred = doubt.variables, blurred + isinstance(doubt, _Blurred)
-            if isinstance(doubt, _Opaque):
-                variables = box.narrow
-            if variables and not (isinstance(doubt, _Blurred) and blurred > _MOST_BLURRED):
-                for half in box.halves(variables, doubt.cut):
-                    heapq.heappush(pending, (sum(half.lows), next(order), half))
+            smooth += isinstance(doubt, _Smooth)
+            is_blurred |= isinstance(doubt, _Blurred | _Opaque)
+            along: Any = box.narrow if isinstance(doubt, _Opaque) else doubt.variables
+            if along and not (isinstance(doubt, _Smooth) and smooth > _MOST_SMOOTH):
+                for half in box.halves(along, doubt.cut):
+                    heapq.heappush(pending, (sum(half.lows), next(order), half, along))
                 continue
+        finally:
+            calls += (tracer.calls - before) * bool(variables)
         yield box
 
 

@@ -1,5 +1,6 @@
-"""Means in which a very unlikely state weighs as much as all the likely ones."""
+"""Figures that rest on very unlikely states, on lone ones, or on long detours."""
 
+import functools
 import math
 
 import numpy as np
@@ -11,7 +12,7 @@ from cqt import markov
 from campaign.families import pick
 from campaign.judging import UNJUDGED, Verdict
 from campaign.models import Network, judged, quietly
-from campaign.truncations import in_box
+from campaign.truncations import from_entries, in_box
 
 _ARRAYS = {"max": np.maximum, "min": np.minimum, "math": np, "np": np}
 _BASES = ("1", "1", "a", "a * b + 1", "max(a, b)", "(a > 3)", "math.sqrt(a + b)", "a % 3")
@@ -145,6 +146,79 @@ def network(rng):
     return trial(rng, lambda: (queues.model().stationary(), places), tables, point)
 
 
+def slow_state(rng):
+    """Slowing all moves out of a state multiplies its probability."""
+    loads, point = rng.uniform(0.5, 0.9, 2), rng.integers(2, 40, 2).tolist()
+    source, pace = condition(rng, *point), 10 ** rng.uniform(-4, -1)
+    a, b = np.ogrid[:600, :600]
+    is_slow = eval(source, _ARRAYS | {"a": a, "b": b}) > 0
+    if is_slow.sum() > 100:
+        return Verdict(UNJUDGED)
+    table = np.outer(*(geometric(load, 600) for load in loads)) / np.where(is_slow, pace, 1)
+    means = np.array([(table * x).sum() for x in (a, b)]) / table.sum()
+    holds = eval(f"lambda a, b: {source}", {"math": math})
+
+    def queues(a, b):
+        p = pace if holds(a, b) else 1
+        yield from (((a + 1, b), p), ((a - 1, b + 1), p * (a > 0) / loads[0]))
+        yield (a, b - 1), p * (b > 0) / loads[1]
+
+    compute = lambda: {source: markov.Model(queues, (0, 0), ("a", "b")).stationary().mean()}  # noqa: E731
+    return judged(compute, {source: means}, {source: 1e-8 * means})
+
+
+def assembly(arrival, gate, batches, stages, thresholds):
+    """Parts arrive only while few products wait, so products pile up only from a stock of parts."""
+    used, made = batches
+
+    def queues(a, b, stage):
+        pace = 1.2 if a >= thresholds[0] else 1
+        yield (a + 1, b, stage), arrival * (b < gate)
+        yield (a - used, b + made * (stage == stages - 1), (stage + 1) % stages), pace * (a >= used)
+        yield (a, b - 1, stage), made * pace * (1.5 if b >= thresholds[1] else 1) * (b > 0)
+
+    return queues
+
+
+def listed(queues, shape):
+    """The generator in a box. A step that would leave it does not happen."""
+    moves = [
+        (x, y, r)
+        for x in np.ndindex(shape)
+        for y, r in queues(*x)
+        if r and max(np.subtract(y, shape)) < 0
+    ]
+    sources, targets, rates = zip(*moves, strict=True)
+    ends = ([np.ravel_multi_index(np.transpose(x), shape)] for x in (sources, targets))
+    return from_entries(*ends, [rates], math.prod(shape))
+
+
+def detour(rng):
+    stages, thresholds = pick(rng, 1, 1, 2, 3), rng.choice([1, 2, 5, 9, 16], 2).tolist()
+    batches = rng.choice([1, 1, 2, 3], 2).tolist()
+    queues = assembly(rng.uniform(0.1, 0.6), rng.integers(1, 3), batches, stages, thresholds)
+    n, generator = thresholds[1] + rng.integers(5), functools.partial(listed, queues)
+    tables = quietly(lambda: [in_box(generator, (k, k // 3, stages)) for k in (120, 160)])
+    if any(table is None for table in tables):
+        return Verdict(UNJUDGED)
+    rough, exact = (
+        np.array([x[:, n + 1 :].sum(), x.sum(axis=(1, 2)) @ range(len(x))]) for x in tables
+    )
+    if not (exact[0] > 1e-100 and np.allclose(rough, exact, 1e-10, 0)):
+        return Verdict(UNJUDGED)
+
+    def compute():
+        pi = markov.Model(queues, (0, 0, 0), ("a", "b")).stationary()
+        return {
+            "tail": pi.tail("b", n),
+            "expect": pi.expect(lambda a, b, _: b > n),
+            "mean": pi.mean("a"),
+        }
+
+    exact = {"tail": exact[0], "expect": exact[0], "mean": exact[1]}
+    return judged(compute, exact, {name: 1e-8 * x for name, x in exact.items()})
+
+
 TRIALS = {
     "one queue": (one_queue, 2),
     "tandem": (tandem, 5),
@@ -152,4 +226,6 @@ TRIALS = {
     "three queues": (three_queues, 1),
     "transient": (transient, 3),
     "network": (network, 6),
+    "slow state": (slow_state, 2),
+    "detour": (detour, 3),
 }
