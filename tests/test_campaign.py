@@ -9,7 +9,8 @@ from run_campaign import run
 
 
 @pytest.mark.parametrize(
-    ("campaign", "count"), [("algebra", 500), ("routes", 26), ("chains", 60), ("models", 7)]
+    ("campaign", "count"),
+    [("algebra", 500), ("routes", 26), ("chains", 60), ("models", 7), ("extremes", 6)],
 )
 def test_no_trial_is_silently_wrong_crashes_or_is_unfairly_refused(campaign, count):
     results = run(campaign, range(count))

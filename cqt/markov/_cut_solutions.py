@@ -28,6 +28,10 @@ from cqt.markov._tails import Tails
 from cqt.markov._validation import reducible
 
 _MOST_CUTS = 60
+# What projection leaves in the masses of unlikely modes.
+_NOISE = 1e-15
+# Beside two queues, a wider cut is dear. So it grows in small steps, and only to this edge.
+_FAINTEST = 1e-24
 
 
 class Step(NamedTuple):
@@ -47,7 +51,7 @@ def solutions(
     reader: Reader, form: Tabulated | Enumeration, cut: Cut, unit: str, small: float
 ) -> Iterator[Step]:
     """Each cut widens those bounds of the last that hold more than `small`."""
-    reason = None
+    reason, goal = None, small
     for _ in range(_MOST_CUTS):
         try:
             outcome = (
@@ -71,9 +75,11 @@ def solutions(
         else:
             pi, masses, count = outcome
             yield Step(pi, float(masses.max(initial=0)))
-            if not masses.any():
+            is_dear = isinstance(form, Tabulated) and form.chain.axes > 1
+            if masses.max(initial=0) <= _FAINTEST * is_dear:
                 return
-        cut = _wider(reader, cut, masses, min(small, masses.max() / 1000), count)
+            goal = max(small, min(masses.max(), _NOISE) / 1e4 * is_dear)
+        cut = _wider(reader, cut, masses, min(goal, masses.max() / 1000), count)
         form, cut = reader.form(cut)
     raise ConvergenceError("the cuts of the queues that never settle do not converge")
 
@@ -125,10 +131,11 @@ def _tabulated(
     real = form.prober.real_rows()
     blocked = [(s, y) for s in real for y in reader.rule(s) if y not in cut]
     flows = np.array([masses[form.prober.modes[form.prober.split(s)[1]]] for s, _ in blocked])
-    edges = cut.edge_masses(states, masses, [y for _, y in blocked], flows) * bool(blocked)
-    # Projection leaves noise in the masses of unlikely modes.
-    floor = 0 if pi._tails.is_exact else 1e-15
-    return pi, np.where(edges > floor, edges, 0), len(form.modes)
+    edges = cut.edge_masses(states, masses, [y for _, y in blocked], flows)
+    if not pi._tails.is_exact:
+        foreseen = np.minimum(cut.foreseen(states, masses, 100 * _NOISE), _NOISE)
+        edges = np.where(edges > _NOISE, edges, foreseen)
+    return pi, edges * bool(blocked), len(form.modes)
 
 
 def _listed(reader: Reader, form: Enumeration, cut: Cut) -> tuple[Distribution, Array, int]:

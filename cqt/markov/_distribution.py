@@ -15,7 +15,7 @@ from cqt._errors import warn_accuracy
 from cqt._kernels.arrays import resized, without_tail
 from cqt._options import check_dense_size, check_symbol_length, current
 from cqt._types import Array, Size, quiet_underflow
-from cqt.markov._events import after_event
+from cqt.markov._events import after_event, event_table
 from cqt.markov._expectation import Expectation
 from cqt.markov._indexing import probabilities
 from cqt.markov._layout import Label, Layout, Queue, mode_offsets
@@ -252,15 +252,17 @@ class Distribution:
         rule, rate = self._rate(event)
         old, base = self._tails, self
         edge, cuts = (old.edge, old.wider) if isinstance(old, CutTails) else (0.0, None)
-        moved = after_event(rate.states, old, rule, rate.hints, NEGLIGIBLE)
+        table = event_table(rate.states, rule, rate.hints)
+        moved = after_event(rate.states, old, rule, table, NEGLIGIBLE)
         is_sure = rate.is_plain(abs(moved.total)) or (old.is_exact and not (edge or moved.edge))
         # A list must go further out if the event weighs up what it has left out.
         if not (is_sure and (moved.gain < 100 if moved.edge else rate.is_simple)):
             total = rate.value()  # it finds the solution and the depth that suit the event
             base, edge = rate.wider or (self, edge)
             small = min(rate.depth, max(NEGLIGIBLE * abs(total) / (rate.largest or 1), UNDERFLOW))
-            moved = after_event(rate.states, base._tails, rule, rate.hints, small)
-            if not math.isclose(moved.total, total, rel_tol=1e-8):
+            table = event_table(rate.states, rule, rate.hints) if rate.wider else table
+            moved = after_event(rate.states, base._tails, rule, table, small)
+            if table and not math.isclose(moved.total, total, rel_tol=1e-8):
                 moved = after_event(rate.states, base._tails, rule, None, small)  # probing missed
         gain, error = max(moved.gain, 1), base.error
         if not base._tails.is_exact:

@@ -14,6 +14,7 @@ from cqt._errors import SizeLimitError
 from cqt._options import current
 from cqt._progress import steps
 from cqt._types import Array
+from cqt.markov._envelope import knots_of_masses
 from cqt.markov._probing import FAR
 from cqt.markov._rule import Rule, Space, State
 
@@ -78,6 +79,11 @@ class Cut:
         """For each bound: the mass in the last quarter of its margin, or blocked by it."""
         near = masses @ (self._values(states) > self.bases + 3 * self.margins // 4)
         return near + flows @ (self._values(leaving) > self._bounds)
+
+    def foreseen(self, states: Sequence[State], masses: Array, legible: float) -> Array:
+        """The mass in each last quarter, if it falls on as it does while it is `legible`."""
+        pairs = zip(self._values(states).T, self.bases + 3 * self.margins // 4 + 1, strict=True)
+        return np.exp([np.interp(n, *knots_of_masses(x, masses, legible)) for x, n in pairs])
 
     def widened(self, masses: Array, small: float) -> Cut:
         """Each bound grows as far as its edge mass suggests, but at most 2 or, alone, 4 times."""

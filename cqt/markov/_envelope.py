@@ -8,7 +8,6 @@ import numpy as np
 
 from cqt._basis import Sums
 from cqt._types import Array
-from cqt.markov._layout import Label
 from cqt.markov._solution import Solution
 
 # Places, and the logarithms of their tails.
@@ -74,11 +73,16 @@ def knots_of_queue(solution: Solution, axis: int, legible: float) -> Knots:
     return _continued(np.append(0, grid), np.append(1, tails), legible)
 
 
-def knots_of_cut(label: Label, masses: Array, edge: float) -> Knots:
-    """`edge` is the mass at the cut."""
-    tails = np.bincount(label.numbers.astype(np.int64), np.maximum(masses, 0))[::-1].cumsum()[::-1]
-    legible = min(max(edge, 1e-300), ORDINARY / 2)
-    return _continued(np.arange(len(tails) + 1), np.append(tails, 0), legible)
+def knots_of_masses(numbers: Array, masses: Array, legible: float) -> Knots:
+    """Of whole numbers with these masses, which are believed down to a tail of `legible`."""
+    first = min(int(numbers.min()), 0)
+    sums = np.bincount(numbers.astype(np.int64) - first, np.maximum(masses, 0))
+    places, logs = _continued(
+        np.arange(len(sums) + 1),
+        np.append(sums, 0)[::-1].cumsum()[::-1],
+        min(max(legible, 1e-300), ORDINARY / 2),
+    )
+    return places + first, logs
 
 
 def _continued(places: Array, tails: Array, legible: float) -> Knots:

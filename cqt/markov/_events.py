@@ -103,7 +103,7 @@ def _forgiving(event: Rule, states: States) -> Rule:
     return rule
 
 
-def _tabulated(states: States, event: Rule, hints: Hints) -> tuple[Chain, Layout] | None:
+def event_table(states: States, event: Rule, hints: Hints) -> tuple[Chain, Layout] | None:
     """None if the event's rates do not settle along the axes."""
     if not states.queues or any(queue.mirrored for queue in states.queues):
         return None
@@ -137,14 +137,11 @@ class After(NamedTuple):
 
 
 def after_event(
-    states: States, tails: Tails, event: Rule, hints: Hints | None, small: float
+    states: States, tails: Tails, event: Rule, table: tuple[Chain, Layout] | None, small: float
 ) -> After:
-    """An event whose rates never settle is listed state by state, out to tails of `small`.
-
-    So is any without `hints`.
-    """
-    if found := hints and _tabulated(states, event, hints):
-        chain, layout = found
+    """An event without a `table` is listed state by state, out to tails of `small`."""
+    if table:
+        chain, layout = table
         moments = Pushed(states.solution, chain).moments if chain.terms else np.zeros(1)
         total = float(moments[(0,) * (moments.ndim - 1)].sum())
         pushed = tails.through(functools.partial(Pushed, chain=chain, total=total), states.solution)

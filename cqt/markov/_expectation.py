@@ -213,6 +213,7 @@ class Expectation:
         self.error = error if self.states is not states else math.inf
         return total, size, False
 
+    @np.errstate(all="ignore")  # far states may overflow, and likely ones get an error
     def _call(self, states: list[State], weight: Callable[[int], float] | None) -> Array:
         """NaN where the function fails. That is an error if the state has some `weight`."""
         mapping: Any = map if self._is_checked else itertools.starmap

@@ -19,7 +19,7 @@ from cqt.markov._forms import Reader, Tabulated
 from cqt.markov._hints import Hints
 from cqt.markov._process import Process
 from cqt.markov._rule import CheckedRule, Rule, Space, coordinate_names
-from cqt.markov._shear import QUEUES, sheared, sheared_function, unsheared
+from cqt.markov._shear import QUEUES, sheared, sheared_function, sheared_hints, unsheared
 from cqt.markov._start import Start
 from cqt.markov._tails import CutTails
 from cqt.markov._time import Timed
@@ -74,6 +74,16 @@ class Model(Timed):
         *,
         discrete: bool = False,
     ) -> None:
+        self._read(transitions, start, unbounded, discrete, Hints(transitions))
+
+    def _read(
+        self,
+        transitions: Any,
+        start: Any,
+        unbounded: str | Sequence[str],
+        discrete: bool,
+        hints: Hints,
+    ) -> None:
         if discrete not in (True, False):
             raise TypeError(f"discrete must be True or False, got {discrete!r}")
         is_sequence = isinstance(start, tuple | list) or getattr(start, "ndim", 0) == 1
@@ -82,9 +92,7 @@ class Model(Timed):
         for name in queues:
             if name not in names:
                 raise ValueError(f"unbounded names {name!r}, but the coordinates are {names}")
-        self._space = Space(
-            names, [k for k, name in enumerate(names) if name in queues], Hints(transitions)
-        )
+        self._space = Space(names, [k for k, name in enumerate(names) if name in queues], hints)
         self._arguments = transitions, start, tuple(queues)
         self._is_discrete, self._start = bool(discrete), self._space.start(start)
         self._rule = CheckedRule(
@@ -124,7 +132,8 @@ class Model(Timed):
         if len(space.queues) == len(self._first[1].places) == 2 and space.names[:2] != QUEUES:
             with contextlib.suppress(QTError, ValueError):
                 function, start = sheared_function(self._rule, space), sheared(self._start, space)
-                model = Model(function, start, QUEUES)
+                model = object.__new__(Model)
+                model._read(function, start, QUEUES, False, sheared_hints(space))
                 form, cut = model._first
                 if isinstance(form, Tabulated) and not cut.places:
                     model.is_stable()  # it is of no use if its drifts cannot decide

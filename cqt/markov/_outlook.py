@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cqt._types import Array
-from cqt.markov._envelope import LOG_LEAST, ORDINARY, Envelope, Gap, knots_of_cut, knots_of_queue
+from cqt.markov._envelope import LOG_LEAST, ORDINARY, Envelope, Gap, knots_of_masses, knots_of_queue
 from cqt.markov._hints import Hints, marked_points
 from cqt.markov._layout import Label
 from cqt.markov._rule import State
@@ -60,7 +60,7 @@ class Outlook:
         cut = {k: c for k, c in enumerate(layout) if isinstance(c, Label) and c.size == math.inf}
         self.cut = cut if edge else {}
         knots = [knots_of_queue(states.solution, c.axis, legible) for c in states.queues]
-        knots += [knots_of_cut(c, states.masses, edge) for c in self.cut.values()]
+        knots += [knots_of_masses(c.numbers, states.masses, edge) for c in self.cut.values()]
         self.envelope = Envelope(knots)
         self.tops = {self._count + k: c.numbers.max() for k, c in enumerate(self.cut.values())}
         ends = [c.size for c in states.queues] + [math.inf] * len(self.cut)

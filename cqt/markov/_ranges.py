@@ -6,6 +6,7 @@ Where Python insists on a real number, as for an index, the lower end serves as 
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 import numbers
@@ -17,7 +18,7 @@ import numpy as np
 
 Comparison: TypeAlias = Callable[[Any, Any], bool]
 
-# Functions of `math` that are monotonic in each argument on either side of zero.
+# Functions of `math` and NumPy that are monotonic in each argument on either side of zero.
 MONOTONIC = ("sqrt", "exp", "expm1", "log", "log2", "log10", "log1p", "tanh", "hypot", "fabs")
 _MOST_COMPARISONS = 300
 
@@ -222,11 +223,14 @@ class Range:
         self.path.is_sampled = True
         return self.ends[0]
 
-    def __getattr__(self, name: str) -> Any:
-        """NumPy takes the root of an object by its method `sqrt`, and so on."""
-        if name not in MONOTONIC:
-            raise AttributeError(name)
-        return lambda *others: enclose(lambda *x: float(getattr(np, name)(*x)), self, *others)
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        if ufunc.__name__ in MONOTONIC and method == "__call__" and not options:
+            return enclose(lambda *x: float(ufunc(*x)), *inputs)
+        call = functools.partial(getattr(ufunc, method), **options)
+        try:  # inside an array, it gets NumPy's loop for objects, which uses the operators
+            return call(*(np.array(x, object) if isinstance(x, Range) else x for x in inputs))
+        except TypeError:
+            return call(*(float(x) if isinstance(x, Range) else x for x in inputs))
 
     def __bool__(self) -> bool:
         return self.path.decide(self, operator.ne)

@@ -11,6 +11,7 @@ import numpy as np
 from cqt._basis import Sums
 from cqt._options import check_dense_size
 from cqt.markov._distribution import Distribution
+from cqt.markov._hints import Hints
 from cqt.markov._layout import Label, Queue
 from cqt.markov._rule import Rule, Space, State
 from cqt.markov._solution import TensorSolution
@@ -27,15 +28,23 @@ def sheared(state: State, space: Space) -> State:
     return min(state[a], state[b]), abs(state[a] - state[b]), mode
 
 
-def sheared_function(rule: Rule, space: Space) -> Callable[..., Any]:
-    order = np.argsort([*space.queues, *space.others]).tolist()
+def _straight(shorter: int, distance: int, mode: State, space: Space) -> State:
+    values = shorter + distance * (not mode[0]), shorter + distance * mode[0], *mode[1:]
+    return tuple([x for _, x in sorted(zip([*space.queues, *space.others], values, strict=True))])
 
+
+def sheared_function(rule: Rule, space: Space) -> Callable[..., Any]:
     def transitions(shorter: int, distance: int, mode: State) -> Iterator[tuple[State, float]]:
-        values = shorter + distance * (not mode[0]), shorter + distance * mode[0], *mode[1:]
-        for target, rate in rule(tuple([values[k] for k in order])).items():
+        for target, rate in rule(_straight(shorter, distance, mode, space)).items():
             yield sheared(target, space), rate
 
     return transitions
+
+
+def sheared_hints(space: Space) -> Hints:
+    """Tracing cannot get through the checks of a rule, so it follows the user's own function."""
+    (function,) = space.hints.functions
+    return Hints(lambda *state: function(*_straight(*state, space=space)))  # type: ignore[misc]
 
 
 def unsheared(pi: Distribution, space: Space) -> Distribution:

@@ -3,7 +3,9 @@
 No method could do that, since they insist on a real number.
 """
 
+import contextlib
 import functools
+import inspect
 import math
 import types
 from collections.abc import Callable, Iterator
@@ -53,13 +55,32 @@ def with_stand_ins(function: Any) -> Any:
     """The helpers that it calls are copied too."""
     copies = dict[int, Any](_STAND_INS)
 
+    def twin(owner: Any) -> Any:
+        """A shallow copy of an object, whose methods are copies."""
+        if id(owner) not in copies and type(getattr(owner, "__dict__", None)) is dict:
+            with contextlib.suppress(TypeError):
+                copies[id(owner)] = copy = object.__new__(type(owner))
+                methods = {
+                    k: x for kind in type(owner).__mro__[::-1] for k, x in vars(kind).items()
+                }
+                for name, x in methods.items():
+                    if type(x) is types.FunctionType and not name.startswith("__"):
+                        vars(copy)[name] = types.MethodType(copied(x), copy)
+                vars(copy).update({name: copied(x) for name, x in vars(owner).items()})
+        return copies.get(id(owner), owner)
+
     def copied(item: Any) -> Any:
         if id(item) in copies:
             return copies[id(item)]
         if isinstance(item, functools.partial):
             return functools.partial(copied(item.func), *item.args, **item.keywords)
         if isinstance(item, types.MethodType):
-            return types.MethodType(copied(item.__func__), item.__self__)
+            return types.MethodType(copied(item.__func__), twin(item.__self__))
+        if (
+            type(method := inspect.getattr_static(type(item), "__call__", None))
+            is types.FunctionType
+        ):
+            return types.MethodType(copied(method), twin(item)) if item is function else item
         if type(item) is not types.FunctionType or len(copies) > len(_STAND_INS) + _MOST_COPIES:
             return item
         names, home = {*names_in(item.__code__)}, item.__globals__

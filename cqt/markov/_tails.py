@@ -122,13 +122,14 @@ class Tails:
     def beyond(self, coordinates: Sequence[Queue | Label], bounds: Array, error: float) -> Array:
         """P(Σ coordinates > n) for each n of the sorted `bounds`."""
         queues = [c for c in coordinates if isinstance(c, Queue)]
-        masses = np.maximum(self.solution.moments[(0,) * self.solution.axes], 0)
+        masses = np.maximum(signed := self.solution.moments[(0,) * self.solution.axes], 0)
         offsets = mode_offsets(coordinates, len(masses))
         if not queues:
             order = offsets.argsort()
             tails = np.append(masses[order[::-1]].cumsum()[::-1], 0)
             values = tails[offsets[order].searchsorted(bounds, side="right")]
-            return _doubted(values, self._is_doubtful(values, error) & (values > 0), error)
+            last = offsets[signed != 0].max(initial=-math.inf)  # noise may have been clipped to 0
+            return _doubted(values, self._is_doubtful(values, error) & (bounds < last), error)
         # The queues must reach n + 1 less what the mode adds.
         shifts, groups = np.unique(np.ceil(offsets).astype(np.int64), return_inverse=True)
         axes = sorted(c.axis for c in queues if not c.mirrored)

@@ -199,6 +199,8 @@ class Tracer:
             try:
                 start, value = self._last_piece(box, k)
             except Undecided as doubt:
+                if k not in doubt.variables and self._is_polynomial(box, k, degree):
+                    continue
                 if self.calls > budget or not (others := [j for j in doubt.variables if j != k]):
                     return None
                 pending += box.halves(others, doubt.cut)[::-1]
@@ -208,6 +210,20 @@ class Tracer:
             if start > head:  # a threshold that moves with another queue is outrun
                 head, raises = max(start, head + head // 4 * (raises > 8)), raises + 1
         return head
+
+    @np.errstate(all="ignore")
+    def _is_polynomial(self, box: Box, k: int, degree: int) -> bool:
+        """Along variable k, whatever the others do."""
+        try:
+            for path, value, _ in self._paths(box):
+                if path.is_sampled or type(value) is type or k in itertools.chain(*path.forks):
+                    return False
+                is_constant = not (isinstance(value, Range) and k in value.variables)
+                if not (is_constant or (is_traced(value) and value.degree(k) <= degree)):
+                    return False
+        except Undecided:
+            return False
+        return True
 
     def _last_piece(self, box: Box, k: int) -> tuple[int, Any]:
         """From where along variable k the function is one polynomial, and that polynomial."""

@@ -216,16 +216,52 @@ def test_a_polynomial_is_proven_at_any_load(f, exact):
     assert pi.expect(f) == pytest.approx(exact, rel=1e-8)
 
 
-def test_a_special_rate_at_a_state_that_is_computed():
+@pytest.mark.parametrize(
+    "holds",
+    [
+        lambda a, b: a + b == 47 and 2 * a == b + 43,
+        lambda a, b: math.hypot(a + b - 47, 2 * a - b - 43) < 1,
+        lambda a, b: math.exp(-40 * (a + b - 47) ** 2 - 40 * (2 * a - b - 43) ** 2),
+        lambda a, b: a + b < 99 and (101 * a + b) % 10_007 == 3047,
+    ],
+)
+def test_a_special_rate_at_a_state_that_is_computed(holds):
     def queues(a, b):
         # Slowing all moves out of one state multiplies its probability.
-        pace = 1e-3 if a + b == 47 and 2 * a == b + 43 else 1
+        pace = 1 - 0.999 * holds(a, b)
         yield (a + 1, b), 0.9 * pace
         yield (a - 1, b + 1), pace * (a > 0)
         yield (a, b - 1), pace * (b > 0)
 
     pi, extra = Model(queues, (0, 0), ("a", "b")).stationary(), 999 * 0.01 * 0.9**47
     np.testing.assert_allclose(pi.mean(), (9 + extra * np.array([30, 17])) / (1 + extra), 1e-9)
+
+
+@pytest.mark.parametrize(
+    "holds",
+    [
+        lambda a, b: a + b == 50_000 and a - b == 2,
+        lambda a, b: a * b == 3001 * 3011 and min(a, b) > 1,
+    ],
+)
+def test_a_special_state_too_far_out_for_a_table_keeps_the_rates_from_settling(holds):
+    model = Model(lambda a, b: {(a + 1, b): 1 + holds(a, b), (a, b + 1): 1}, (0, 0), ("a", "b"))
+    assert "never settles" in repr(model)
+
+
+def test_a_special_rate_where_the_rates_depend_on_a_difference():
+    def shortest(weight):
+        def queues(a, b):
+            pace = 1 / weight if (a + 1) * (b + 1) == 41 * 47 and a + b == 86 and a > b else 1
+            yield (a + 1, b) if a <= b else (a, b + 1), 1.8 * pace
+            yield from (((a - 1, b), pace * (a > 0)), ((a, b - 1), pace * (b > 0)))
+
+        return Model(queues, (0, 0), ("a", "b")).stationary()
+
+    plain = shortest(1)
+    extra = (1e5 - 1) * plain[46, 40]
+    exact = (plain.mean() + extra * np.array([46, 40])) / (1 + extra)
+    np.testing.assert_allclose(shortest(1e5).mean(), exact, 1e-7)
 
 
 def test_a_goal_that_is_computed():
