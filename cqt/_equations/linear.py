@@ -26,10 +26,11 @@ from cqt._matrix.blocks import (
 )
 from cqt._matrix.qt import QT
 from cqt._matrix.sections import fits_whole
+from cqt._matrix.wrapped import twisted_coefficients
 from cqt._options import check_symbol_length, current, options
 from cqt._residuals import check_residual
 from cqt._spectrum.outline import outliers
-from cqt._symbols.circle import grid_size, interpolate
+from cqt._symbols.circle import grid_size
 from cqt._symbols.symbol import Symbol
 from cqt._types import EPS, Array, Matrix, quiet_underflow
 from cqt._work import charge
@@ -190,9 +191,7 @@ def _twisted_quotient(c: Symbol, k: Symbol, n: int) -> Symbol:
     count = grid_size(4 * max(n / 2, *(max(-s.lowest, s.highest) for s in (c, k))))
     check_symbol_length(count, "the symbol of the solution")
     with np.errstate(all="ignore"):
-        series = interpolate(c._curve(count, 0.5) / k._curve(count, 0.5))
-    powers = np.arange(1 - n, n)
-    x = series[powers] * np.exp(-1j * math.pi / count * powers)
+        x = twisted_coefficients(c._curve(count, 0.5) / k._curve(count, 0.5), math.pi, n)
     is_real = c.dtype.kind == k.dtype.kind == "f"
     return Symbol._of(x.real.copy() if is_real else x, 1 - n) if np.isfinite(x).all() else 0 * c
 

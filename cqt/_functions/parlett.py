@@ -54,8 +54,7 @@ def _of_schur_form(form: Schur, f: Function) -> Array:
         return values
     # Where one short series serves, it costs less than the first split.
     F, error = _taylor(form.T, f, _HARMLESS) if len(form.T) > _LARGE else (form.T, math.inf)
-    # The circles do not see an f that is another function near some eigenvalues.
-    if not max(error, np.abs(F.diagonal() - values).max()) <= _HARMLESS * EPS * np.abs(F).max():
+    if not error <= _HARMLESS * EPS * np.abs(F).max():
         F, error = _triangular(form.T, f, math.inf)
     peak = float(np.abs(F).max())
     if not error <= 1e-3 * peak:
@@ -146,6 +145,12 @@ def _across_the_gap(values: Array) -> Array | None:
 
 
 def _taylor(T: Array, f: Function, most_loss: float = math.inf) -> tuple[Array, float]:
+    F, error = _series(T, f, most_loss)
+    # The circles do not see an f that is another function near some eigenvalues.
+    return F, max(error, float(np.abs(F.diagonal() - evaluate(f, T.diagonal() + 0j)).max()))
+
+
+def _series(T: Array, f: Function, most_loss: float) -> tuple[Array, float]:
     """The series about the mean eigenvalue, each coefficient from the circle that suits it best.
 
     It is not summed if it is seen to amplify rounding by over `most_loss`.

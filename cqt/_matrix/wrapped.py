@@ -46,7 +46,7 @@ def _values(a: Symbol, size: int, twist: float) -> Array:
     return scipy.fft.ifft(line, norm="forward").astype(complex)
 
 
-def _coefficients(values: Array, twist: float, n: int) -> Array:
+def twisted_coefficients(values: Array, twist: float, n: int) -> Array:
     """The inverse of `_values`, for the powers from 1 - n to n - 1."""
     powers = np.arange(1 - n, n)
     return scipy.fft.fft(values, norm="forward")[powers] * np.exp(
@@ -189,12 +189,12 @@ class Wrapped:
             top.append(
                 self._sum(Resolvents(*(x[used] for x in terms)), weights[used], kept or n, is_real)
             )
-        line = natural = _coefficients(values, self.twist, n)
+        line = natural = twisted_coefficients(values, self.twist, n)
         if kept:
             natural = line * (2 * np.abs(np.arange(1 - n, n)) < n)
         else:
             # The band of f(C) wraps around. On a grid twice as fine, that of f(a) itself comes out.
-            finer = _coefficients(f(_values(self.symbol, 2 * n, math.pi)), math.pi, n)
+            finer = twisted_coefficients(f(_values(self.symbol, 2 * n, math.pi)), math.pi, n)
             if np.abs(finer).sum() < 5 * np.abs(line).sum():
                 natural, scale = finer, scale + 2 * peak
                 top.append(toeplitz_term((line - finer).real if is_real else line - finer, (n, n)))

@@ -146,3 +146,12 @@ def test_a_function_that_singles_out_one_eigenvalue_gives_its_projector(rng):
     A, projector = V * values @ np.linalg.inv(V), np.outer(V[:, -1], np.linalg.inv(V)[-1])
     F = cqt.funm(A, lambda z: 1.0 + (np.abs(z - 3) < 0.01))
     assert np.abs(F - np.eye(60) - projector).max() < 1e-11
+
+
+@pytest.mark.parametrize("n", [5, 8])
+def test_the_projector_of_an_eigenvalue_that_is_hard_to_split_off(n):
+    A = np.diag(np.append(np.linspace(1, 2, n - 1), 3)) + 5 * np.triu(np.ones((n, n)), 1)
+    exact, x = np.eye(n), np.linalg.solve(3 * np.eye(n - 1) - A[:-1, :-1], A[:-1, -1])
+    exact[:, -1] += np.append(x, 1)
+    F = cqt.funm(A, lambda z: 1.0 + (np.abs(z - 3) < 0.01))
+    assert np.abs(F - exact).max() < 1e-11 * np.abs(exact).max()
