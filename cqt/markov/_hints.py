@@ -1,6 +1,7 @@
 """States that a user's function may single out, and that no probe would hit."""
 
 import functools
+import heapq
 import itertools
 import numbers
 import types
@@ -10,13 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from cqt.markov._ranges import plain
+from cqt.markov._ranges import Undecided, plain
 from cqt.markov._stand_ins import names_in
-from cqt.markov._tracing import Box, Tracer, corners, pieces
+from cqt.markov._tracing import Blurred, Box, Opaque, Smooth, Tracer
 
 # Limits on the objects that are looked at, on the items of one container, and on the result.
 _MOST_OBJECTS, _MOST_ITEMS, _MOST_MARKS = 2000, 200, 16
 _LARGEST = 10**9
+# Calls of a search on the parts of its boxes; and its splits for a value that is no polynomial.
+_MOST_SEARCHED, _MOST_SMOOTH = 8000, 300
 # The keys of sets and dicts that are tried as states, and the modes in which.
 _MOST_POINTS, _MOST_MODES = 5000, 16
 
@@ -42,8 +45,41 @@ class Hints:
             yield from (build([*x]) for x in self.points if len(x) == len(boxes[0].lows))
         for function in self.functions:
             tracer = Tracer(function, self._width, tells_targets=True)
-            for box in pieces(tracer, boxes):
-                yield from map(box.build, corners(box))
+            for box in _pieces(tracer, boxes):
+                yield from map(box.build, _corners(box))
+
+
+def _pieces(tracer: Tracer, boxes: Sequence[Box]) -> Iterator[Box]:
+    """Boxes on which the function follows one formula, the nearest first.
+
+    Raises `Undecided` if the calls run out on a condition that may well hold somewhere.
+    """
+    order, calls, smooth, is_blurred = itertools.count(), 0, 0, False
+    pending = sorted((sum(box.lows), next(order), box, ()) for box in boxes)
+    while pending:
+        (*_, box, variables), before = heapq.heappop(pending), tracer.calls
+        if variables and calls > _MOST_SEARCHED:
+            if is_blurred:
+                continue
+            raise Undecided(variables)
+        try:
+            tracer.value(box)
+        except Undecided as doubt:
+            smooth += isinstance(doubt, Smooth)
+            is_blurred |= isinstance(doubt, Blurred | Opaque)
+            along: Any = box.narrow if isinstance(doubt, Opaque) else doubt.variables
+            if along and not (isinstance(doubt, Smooth) and smooth > _MOST_SMOOTH):
+                for half in box.halves(along, doubt.cut):
+                    heapq.heappush(pending, (sum(half.lows), next(order), half, along))
+                continue
+        finally:
+            calls += (tracer.calls - before) * bool(variables)
+        yield box
+
+
+def _corners(box: Box) -> list[list[int]]:
+    """The nearest state of a piece, and the next, in case its polynomial vanishes at the first."""
+    return [box.lows, [min(low + 1, high) for low, high in zip(box.lows, box.highs, strict=True)]]
 
 
 def _mentioned(functions: list[Any]) -> tuple[list[int], list[tuple[int, ...]], float]:

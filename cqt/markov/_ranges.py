@@ -1,7 +1,8 @@
 """A number that is only known to lie between two ends, for all states of a box.
 
 This is interval arithmetic. A comparison that can go either way is answered both ways, in turn.
-Where Python insists on a real number, as for an index, the lower end serves as a sample.
+Where Python insists on a float, the lower end serves as a sample. An index fails instead: with a
+sample, a function that keeps its values in a list would store a wrong one.
 """
 
 from __future__ import annotations
@@ -218,10 +219,6 @@ class Range:
     def __float__(self) -> float:
         self.path.is_sampled = True
         return float(self.ends[0])
-
-    def __index__(self) -> int:
-        self.path.is_sampled = True
-        return self.ends[0]
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         if ufunc.__name__ in MONOTONIC and method == "__call__" and not options:

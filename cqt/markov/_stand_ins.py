@@ -11,6 +11,8 @@ import types
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
+
 from cqt.markov._ranges import MONOTONIC, Range, enclose
 
 _MOST_COPIES = 50
@@ -42,6 +44,8 @@ _FUNCTIONS = {name: _either(getattr(math, name), rule) for name, rule in _RULES.
 _STAND_INS = {id(getattr(math, name)): function for name, function in _FUNCTIONS.items()}
 _STAND_INS[id(math)] = types.SimpleNamespace(**vars(math) | _FUNCTIONS)  # type: ignore[assignment]
 _CASTS = {"float": _either(float, lambda x: x * 1.0), "int": _either(int, math.trunc)}
+for _name, _cast in _CASTS.items():
+    vars(_cast)["dtype"] = np.dtype(_name)  # which keeps ``dtype=float`` working
 
 
 def names_in(code: types.CodeType) -> Iterator[str]:
@@ -57,7 +61,8 @@ def with_stand_ins(function: Any) -> Any:
 
     def twin(owner: Any) -> Any:
         """A shallow copy of an object, whose methods are copies."""
-        if id(owner) not in copies and type(getattr(owner, "__dict__", None)) is dict:
+        is_plain = type(getattr(owner, "__dict__", None)) is dict and not hasattr(owner, "__del__")
+        if is_plain and id(owner) not in copies:
             with contextlib.suppress(TypeError):
                 copies[id(owner)] = copy = object.__new__(type(owner))
                 methods = {
@@ -76,11 +81,6 @@ def with_stand_ins(function: Any) -> Any:
             return functools.partial(copied(item.func), *item.args, **item.keywords)
         if isinstance(item, types.MethodType):
             return types.MethodType(copied(item.__func__), twin(item.__self__))
-        if (
-            type(method := inspect.getattr_static(type(item), "__call__", None))
-            is types.FunctionType
-        ):
-            return types.MethodType(copied(method), twin(item)) if item is function else item
         if type(item) is not types.FunctionType or len(copies) > len(_STAND_INS) + _MOST_COPIES:
             return item
         names, home = {*names_in(item.__code__)}, item.__globals__
@@ -97,4 +97,5 @@ def with_stand_ins(function: Any) -> Any:
         scope.update({name: copied(home[name]) for name in sorted(names & home.keys())})
         return copy
 
-    return copied(function)
+    is_object = type(inspect.getattr_static(function, "__call__", None)) is types.FunctionType
+    return copied(function.__call__ if is_object else function)

@@ -4,7 +4,6 @@ A box is split until the function gives one polynomial in all of it. That finds 
 the function computes, and proves that there is no other. A bound on its size takes fewer splits.
 """
 
-import heapq
 import inspect
 import itertools
 import math
@@ -25,8 +24,6 @@ Builder: TypeAlias = Callable[[list[Any]], tuple[Any, ...]]
 _MOST_PATHS = 32
 # A variable that cannot be followed is tried value by value if it has no more than these.
 _NARROW = 32
-# Calls of a search on the parts of its boxes; and its splits for a value that is no polynomial.
-_MOST_SEARCHED, _MOST_SMOOTH = 8000, 300
 # Calls that one proof may take; and more for so many lines, if it must go line by line.
 _MOST_CALLS, _MOST_LINES = 30_000, 300_000
 _LARGEST = 1e308
@@ -56,15 +53,15 @@ class Box(NamedTuple):
         return [k for k in self.variables if self.highs[k] - self.lows[k] < _NARROW]
 
 
-class _Opaque(Undecided):
+class Opaque(Undecided):
     """The function does something with a queue that cannot be followed."""
 
 
-class _Blurred(Undecided):
+class Blurred(Undecided):
     """Intervals could not decide, although the function may follow one formula."""
 
 
-class _Smooth(_Blurred):
+class Smooth(Blurred):
     """The function takes one way through the box, but its value is a mere range."""
 
 
@@ -101,12 +98,12 @@ class Tracer:
         first, value, targets = start = next(paths)
         for path, other, more in itertools.chain([start], paths):
             if path.is_sampled:
-                raise _Opaque(box.variables)
+                raise Opaque(box.variables)
             if (_form(other), more) != (_form(value), targets):
-                kind = _Blurred if first.is_blurred or path.is_blurred else Undecided
+                kind = Blurred if first.is_blurred or path.is_blurred else Undecided
                 raise kind(sorted({*itertools.chain(*first.forks, *path.forks)}))
         if type(value) is Range:
-            raise _Smooth(value.variables)
+            raise Smooth(value.variables)
         return self._borne_out(value, box)
 
     @np.errstate(all="ignore")
@@ -127,7 +124,7 @@ class Tracer:
                     ceiling = max(ceiling, *(min(abs(x), _LARGEST) for x in ends(value)))
             if failures and not variables:
                 self._borne_out(failures.pop(), box)
-        except (_Opaque, ArithmeticError, RecursionError):  # the last two in finding the ends
+        except (Opaque, ArithmeticError, RecursionError):  # the last two in finding the ends
             is_opaque = True
         except Undecided as doubt:
             return Survey(math.inf, first, doubt.variables, doubt.cut)
@@ -149,7 +146,7 @@ class Tracer:
             if not choices:
                 return
             choices[-1] = True
-        raise (_Blurred if is_blurred else Undecided)(sorted(variables))
+        raise (Blurred if is_blurred else Undecided)(sorted(variables))
 
     def _follow(self, box: Box, path: Path) -> tuple[Any, Any]:
         try:
@@ -182,7 +179,7 @@ class Tracer:
             if least - 1e-9 * abs(real) <= real <= most + 1e-9 * abs(real):
                 return value
         if box.variables:
-            raise _Opaque(box.variables)
+            raise Opaque(box.variables)
         return real
 
     def polynomial_from(self, boxes: Sequence[Box], k: int, degree: int, last: int) -> int | None:
@@ -233,7 +230,7 @@ class Tracer:
             try:
                 values.append(self.value(piece))
             except Undecided as doubt:
-                is_followed = doubt.variables == [k] and not isinstance(doubt, _Opaque)
+                is_followed = doubt.variables == [k] and not isinstance(doubt, Opaque)
                 if is_followed and len(values) < _MOST_PATHS:
                     pending += piece.halves([k], doubt.cut)
                     continue
@@ -243,39 +240,6 @@ class Tracer:
             if _form(values[-1]) != _form(values[0]):
                 return piece.highs[k] + 1, values[0]
         return box.lows[k], values[0]
-
-
-def pieces(tracer: Tracer, boxes: Sequence[Box]) -> Iterator[Box]:
-    """Boxes on which the function follows one formula, the nearest first.
-
-    Raises `Undecided` if the calls run out on a condition that may well hold somewhere.
-    """
-    order, calls, smooth, is_blurred = itertools.count(), 0, 0, False
-    pending = sorted((sum(box.lows), next(order), box, ()) for box in boxes)
-    while pending:
-        (*_, box, variables), before = heapq.heappop(pending), tracer.calls
-        if variables and calls > _MOST_SEARCHED:
-            if is_blurred:
-                continue
-            raise Undecided(variables)
-        try:
-            tracer.value(box)
-        except Undecided as doubt:
-            smooth += isinstance(doubt, _Smooth)
-            is_blurred |= isinstance(doubt, _Blurred | _Opaque)
-            along: Any = box.narrow if isinstance(doubt, _Opaque) else doubt.variables
-            if along and not (isinstance(doubt, _Smooth) and smooth > _MOST_SMOOTH):
-                for half in box.halves(along, doubt.cut):
-                    heapq.heappush(pending, (sum(half.lows), next(order), half, along))
-                continue
-        finally:
-            calls += (tracer.calls - before) * bool(variables)
-        yield box
-
-
-def corners(box: Box) -> list[list[int]]:
-    """The nearest state of a piece, and the next, in case its polynomial vanishes at the first."""
-    return [box.lows, [min(low + 1, high) for low, high in zip(box.lows, box.highs, strict=True)]]
 
 
 def _read(result: Any) -> tuple[Any, list[Any], list[Any]]:

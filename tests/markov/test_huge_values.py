@@ -45,7 +45,7 @@ class Cost:
         lambda a, b: 1 + TEN**46 * ((a, b) in STATES),
         lambda a, b: 1 + 1 / (TEN**-46 + TEN**20 * (a * b - PRODUCT) ** 2),
         lambda a, b: 1 + np.exp(46 * math.log(TEN) - 1000 * abs(a * b - PRODUCT)),
-        lambda a, b: [1, 1, 1][a % 3] + TEN**46 * (a * b == PRODUCT),
+        lambda a, b: [1, 1, 1][a % 3] + 1e46 * (a * b == PRODUCT),
         lambda a, b: math.cos(a) ** 2 + np.sin(a) ** 2 + TEN**46 * (a * b == PRODUCT),
         lambda a, b: scipy.special.erf(a + 9) + TEN**46 * (a * b == PRODUCT),
         lambda a, b: 1 + 1e46 * (str(a * b) == str(PRODUCT)),
@@ -135,6 +135,17 @@ def test_ordinary_functions_get_no_warning(pi, source):
         values = eval(source, {"a": n[:, None], "b": n, "np": np}) + 0 * n
     exact = 0.4 * 0.6**n @ values @ (0.4 * 0.6**n)
     assert pi.expect(eval(f"lambda a, b: {source}")) == pytest.approx(exact, rel=1e-9)
+
+
+def test_a_function_that_keeps_its_values_is_not_disturbed(pi):
+    known = np.full(10_000, math.nan)
+
+    def f(a, b):
+        if math.isnan(known[a]):
+            known[a] = np.zeros(1, dtype=float)[0] + 0.5**a
+        return known[a]
+
+    assert pi.expect(f) == pytest.approx(0.4 / 0.7, rel=1e-10)
 
 
 def test_comparisons_that_contradict_each_other_never_hold(pi):

@@ -207,6 +207,7 @@ def test_a_function_that_cannot_be_traced_is_summed_or_warns():
         (lambda a, b: math.comb(a + b, 2), 3 * 999**2),
         (lambda a, b: b * (min(math.sqrt(a), 9) > 8.95), 999 * 0.999**81),
         (lambda a, b: a + 1e6 * (math.hypot(a - 17, b - 13) < 1), 999 + 0.999**30),
+        (lambda a, b: np.ones(2, dtype=float) @ (a, b), 1998),
         (lambda a, b: a < 0, 0),
         (functools.cache(lambda a, b: a + b), 1998),
     ],
