@@ -49,7 +49,8 @@ class Model(Timed):
     -----
     The structure is found by calling `transitions`: on states that can be reached, and on states
     far out that are patterned on them. A change of the rates that is confined to a few states far
-    from the boundary can go unseen. The function must depend on nothing but the state.
+    from the boundary can go unseen, if it is an index or a foreign function that picks them. The
+    function must depend on nothing but the state.
 
     Examples
     --------
