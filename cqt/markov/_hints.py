@@ -27,14 +27,18 @@ _MOST_POINTS, _MOST_MODES = 5000, 16
 class Hints:
     """What the functions mention, which serves where tracing fails.
 
-    `marks` are the first whole numbers, `points` the keys of sets and dicts that are made of whole
-    numbers, and `largest` is the largest size of any number. The functions take the first `width`
-    coordinates of a state.
+    `marks` are the first whole numbers, and `points` the keys of sets and dicts that are made of
+    whole numbers. The functions take the first `width` coordinates of a state.
     """
 
     def __init__(self, *functions: Any, width: int | None = None) -> None:
         self.functions = [function for function in functions if function is not None]
-        (self.marks, self.points, self.largest), self._width = _mentioned(self.functions), width
+        (self.marks, self.points, self._objects), self._width = _mentioned(self.functions), width
+
+    @functools.cached_property
+    def largest(self) -> float:
+        """The largest size of any number, with all of each table searched; at least 1."""
+        return max(1.0, _largest(self._objects, 4))
 
     def special_states(self, boxes: Sequence[Box]) -> Iterator[tuple[Any, ...]]:
         """States from each piece of the boxes on which a function follows a formula of its own.
@@ -82,15 +86,14 @@ def _corners(box: Box) -> list[list[int]]:
     return [box.lows, [min(low + 1, high) for low, high in zip(box.lows, box.highs, strict=True)]]
 
 
-def _mentioned(functions: list[Any]) -> tuple[list[int], list[tuple[int, ...]], float]:
+def _mentioned(functions: list[Any]) -> tuple[list[int], list[tuple[int, ...]], list[Any]]:
     """From constants, defaults, closures, globals and attributes; the nearest references first."""
-    pending, seen, largest = deque(functions), dict[int, Any](), 1.0
+    pending, seen, met = deque(functions), dict[int, Any](), []
     found, points = dict[int, None](), list[tuple[int, ...]]()
     while pending and len(seen) < _MOST_OBJECTS and len(found) < 10 * _MOST_MARKS:
         item = pending.popleft()
         if isinstance(item, numbers.Real):
-            size = abs(plain(item))
-            largest = float(size) if largest < size < 1e308 else largest
+            met.append(item)
             if 1 < item <= _LARGEST and item % 1 == 0:  # type: ignore[operator]
                 found[int(item)] = None  # type: ignore[call-overload]
         elif id(item) not in seen:
@@ -101,7 +104,17 @@ def _mentioned(functions: list[Any]) -> tuple[list[int], list[tuple[int, ...]], 
                 parts = key if isinstance(key, tuple) else (key,)
                 if all(isinstance(x, numbers.Integral) and 0 <= int(x) <= _LARGEST for x in parts):
                     points.append(tuple(map(int, parts)))
-    return list(found)[:_MOST_MARKS], points, largest
+    return list(found)[:_MOST_MARKS], points, [*met, *seen.values()]
+
+
+def _largest(item: Any, depth: int) -> float:
+    if isinstance(item, np.ndarray) and item.dtype.kind in "iuf":
+        sizes = np.abs(item, dtype=float)
+        return float(sizes.max(initial=0, where=sizes < 1e308))
+    if isinstance(item, list | tuple | dict) and depth:
+        parts = item.values() if isinstance(item, dict) else item
+        return max([_largest(x, depth - 1) for x in parts], default=0)
+    return float(size) if (size := abs(plain(item) or 0)) < 1e308 else 0
 
 
 def _referents(item: Any) -> Iterator[Any]:

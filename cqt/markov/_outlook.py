@@ -55,7 +55,7 @@ class Outlook:
         tracer: Tracer,
         call: Callable[[list[State]], Array],
     ) -> None:
-        self._states, self._tracer, self._guess = states, tracer, hints.largest
+        self._states, self._tracer, self._hints = states, tracer, hints
         self._count, layout = len(states.queues), states.layout
         cut = {k: c for k, c in enumerate(layout) if isinstance(c, Label) and c.size == math.inf}
         self.cut = cut if edge else {}
@@ -88,7 +88,7 @@ class Outlook:
         return _Piece(box, mode, self._guessed(survey) if survey.is_opaque else survey)
 
     def _guessed(self, survey: Survey) -> Survey:
-        return survey._replace(ceiling=max(survey.ceiling, self._guess))
+        return survey._replace(ceiling=max(survey.ceiling, self._hints.largest))
 
     def _points(self, hints: Hints) -> tuple[Array, Array]:
         """The places of the states to try, one column for each, and their modes."""

@@ -56,6 +56,15 @@ def test_a_huge_value_at_a_lone_state(pi, f):
     assert pi.expect(f) == pytest.approx(1 + 1e46 * MASS, rel=1e-8)
 
 
+@pytest.mark.parametrize("kind", [np.array, np.ndarray.tolist])
+def test_a_huge_entry_deep_in_a_table(pi, kind):
+    costs = np.ones((300, 300))
+    costs[220, 3] = 1e50
+    table = kind(costs)
+    mean = pi.expect(lambda a, b: table[min(a, 299)][min(b, 299)])
+    assert mean == pytest.approx(1 + 1e50 * 0.4**2 * 0.6**223, rel=1e-8)
+
+
 def test_the_scale_of_the_function_does_not_matter(pi):
     mean = pi.expect(lambda a, b: 1e-40 - 1e6 * (a * b == PRODUCT))
     assert mean == pytest.approx(1e-40 - 1e6 * MASS, rel=1e-8, abs=0)
