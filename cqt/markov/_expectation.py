@@ -38,6 +38,8 @@ _DEEPER = (1, 1e-9, 1e-16, 1e-51, 1e-204)
 _DEEPEST = UNDERFLOW / 1e20
 # A mean that is under this share of the function's ordinary size must have relative accuracy.
 _RARE = 1e-6
+# Of an absolute error that nothing locates, this share is taken to lie on unlikely states.
+_FAR_SHARE = 1e-3
 
 
 class Expectation:
@@ -91,13 +93,13 @@ class Expectation:
         gap = Gap(outlook.envelope, small, reaches, outlook.tops)
         return outlook.excess(gap, self._allowed(size))
 
-    def _excess_at_cut(self, size: float) -> Excess | None:
-        gap = Gap(self._outlook.envelope, self._edge * (self._edge > UNDERFLOW), (), {})
+    def _excess_at_cut(self, size: float, share: float = 1) -> Excess | None:
+        gap = Gap(self._outlook.envelope, share * self._edge * (self._edge > UNDERFLOW), (), {})
         return self._outlook.excess(gap, 3 * self._allowed(size)) if self._edge else None
 
     def is_plain(self, size: float) -> bool:
         """Whether a mean of this size owes nothing to unlikely states."""
-        small = max(self.states.noise / 1000, NEGLIGIBLE)
+        small = max(self.states.noise * _FAR_SHARE, NEGLIGIBLE)
         return not (self._is_rare or self._excess(size, small) or self._excess_at_cut(size))
 
     @property
@@ -114,10 +116,15 @@ class Expectation:
             is_whole = is_sure and not (self._tails.is_exact or self._outlook.cut)
             if is_whole or not (excess := self._excess_at_cut(size)):
                 break
-            self._is_blind, is_sure = self._is_nowhere(excess), False
+            # What a transient inherits from its start is such an error too, and no cut can mend it.
+            is_sure &= not (
+                self._is_rare or self._outlook.cut or self._excess_at_cut(size, _FAR_SHARE)
+            )
+            self._is_blind = self._is_nowhere(excess)
             try:
                 if self._is_blind or not (step := next((s for s in cuts if s[1] < self._edge), ())):
                     break
+                is_sure = False
                 self._look(step[0]._states, step[0]._tails, max(step[1], UNDERFLOW))
                 total, size, is_sure = self._within_cut()
             except QTError:
@@ -166,9 +173,8 @@ class Expectation:
         else:  # with three queues it is, and a sharper one is dear
             change /= 3 if len(states.queues) < 3 else 100
         # Two solutions can share their rounding errors, and without a second one less is known.
-        small = max(
-            NEGLIGIBLE * (is_lean or not tails.is_exact), states.noise / 1000 * (not is_compared)
-        )
+        small = NEGLIGIBLE * (is_lean or not tails.is_exact)
+        small = small if is_compared else max(small, states.noise * _FAR_SHARE)
         excess = self._excess(size, small, reaches)
         self._is_blind = bool(excess and self._is_nowhere(excess))
         is_inside = 100 * edge <= self._agreement * size or not tails.is_exact

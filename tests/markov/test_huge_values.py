@@ -159,3 +159,9 @@ def test_a_function_that_keeps_its_values_is_not_disturbed(pi):
 
 def test_comparisons_that_contradict_each_other_never_hold(pi):
     assert pi.expect(lambda a, b: max(a, b) < a) == 0
+
+
+def test_the_error_that_a_transient_inherits_is_no_reason_to_doubt_a_moment():
+    model = gallery.unreliable_tandem(0.8, (1, 1), 0.01, 0.2)
+    pi, moment = model.stationary(), lambda a, b, _: (a * b) ** 2
+    assert model.transient(2, pi).expect(moment) == pytest.approx(pi.expect(moment), rel=1e-9)
