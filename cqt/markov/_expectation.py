@@ -168,9 +168,10 @@ class Expectation:
         is_compared = bool(tails.is_exact or tails.rougher)
         # Queues that are often long may seldom be so together. Noise differs between solutions.
         self._is_small = is_compared and 2 * change < size < _RARE * self._outlook.ordinary_size
-        if self._is_rare:  # the rougher solution need not be far worse there
+        if self._is_rare:
             change = change if is_compared else math.inf
-        else:  # with three queues it is, and a sharper one is dear
+        elif change > self._allowed(size) and not self._excess(size, states.noise * _FAR_SHARE):
+            # On likely states, the rougher solution is the worse; with three queues, by far.
             change /= 3 if len(states.queues) < 3 else 100
         # Two solutions can share their rounding errors, and without a second one less is known.
         small = NEGLIGIBLE * (is_lean or not tails.is_exact)
