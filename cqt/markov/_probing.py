@@ -36,10 +36,10 @@ Suspects: TypeAlias = Callable[[State, int], Iterable[int]]
 _PERIOD = 5040
 FAR = 10**9 // _PERIOD * _PERIOD
 # The longest head and the most cells. An axis that needs more is treated as one that never settles.
-_LONGEST_HEAD, _MOST_CELLS = 20_000, 100_000
+_LONGEST_HEAD, _MOST_CELLS, _CELLS_PER_MODE = 20_000, 100_000, 2000
 # Each axis is scanned state by state this far; so many cells get the full set of probes.
 SCANNED, _PROBED_CELLS = 600, 200
-_FARTHEST_FALL, _MOST_ROUNDS, _MARKED = 200_000, 200, 600
+_FARTHEST_FALL, _MOST_ROUNDS, _PATIENT_ROUNDS, _MARKED = 200_000, 200, 20, 600
 
 
 class Unsettled(Exception):
@@ -97,12 +97,15 @@ class Prober:
 
     def chain(self, scanned: int = SCANNED) -> Chain:
         """Raises `Unsettled` for the axes that must be cut off instead."""
-        for _ in range(_MOST_ROUNDS):
+        for count in range(_MOST_ROUNDS):
             before = [*self.heads, *self._jumps]
             self._explore()
             self._read_cells()
             if before == [*self.heads, *self._jumps] and self.confirm([scanned] * len(self.heads)):
                 return self._tabulated()
+            if count > _PATIENT_ROUNDS:  # thresholds that chase each other are outrun
+                pairs = zip(self.heads, before, strict=False)
+                self._set_heads([head + head // 2 * (head > old) for head, old in pairs])
         raise Unsettled(self.places)
 
     def _explore(self) -> None:
@@ -223,9 +226,9 @@ class Prober:
         self._set_heads(heads)
 
     def _set_heads(self, heads: list[int]) -> None:
-        if max(heads) > _LONGEST_HEAD or math.prod(h + 1 for h in heads) * len(self.modes) > max(
-            _MOST_CELLS, 2 * len(self._witnesses)
-        ):
+        # Many modes may have more cells, as long as they come gradually.
+        most = max(_MOST_CELLS, min(2 * len(self._witnesses), _CELLS_PER_MODE * len(self.modes)))
+        if max(heads) > _LONGEST_HEAD or math.prod(h + 1 for h in heads) * len(self.modes) > most:
             raise Unsettled([self.places[int(np.argmax(heads))]])
         self.heads = heads
 

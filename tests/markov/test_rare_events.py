@@ -241,6 +241,7 @@ def test_a_special_rate_at_a_state_that_is_computed(holds):
 @pytest.mark.parametrize(
     "holds",
     [
+        lambda a, b: b - a == 40,
         lambda a, b: a + b == 50_000 and a - b == 2,
         lambda a, b: a * b == 3001 * 3011 and min(a, b) > 1,
     ],
