@@ -64,7 +64,10 @@ class Tabulated:
             self.starts = self._folded(
                 [[*x, prober.modes[mode]] for x, mode in map(prober.split, self._seeds)]
             )
-            self.graph, self.reached = self.graph.explored(self.starts)
+            try:
+                self.graph, self.reached = self.graph.explored(self.starts)
+            except SizeLimitError:  # a list of states needs no such search
+                raise Unsettled(prober.places) from None
             if prober.is_closed:
                 return
             states = self.graph.states[self.reached]

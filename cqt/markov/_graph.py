@@ -11,6 +11,7 @@ import scipy.sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from cqt._basis import ENDLESS
+from cqt._errors import SizeLimitError
 from cqt._options import check_dense_size
 from cqt._types import Array
 from cqt.markov._chain import Chain
@@ -118,8 +119,12 @@ class Graph:
             count += sum(graph._face(reached, k).sum() for k in range(len(far)))
             is_short = [graph._hides(reached, k) for k in range(len(far))]
             sides = graph.frame.sides + (graph.frame.sides - core) * is_short
-            if count == before or not any(is_short) or not _fits(self.chain, sides):
+            if count == before or not any(is_short):
                 break
+            if not _fits(self.chain, sides):
+                if graph is self:  # nothing has shown yet that there are detours
+                    break
+                raise SizeLimitError("some states are reached only by detours too long to follow")
             graph = Graph(self.chain, Frame(core, far, sides))
             reached = graph.reached(graph.nodes(starts))
         return graph, reached

@@ -55,3 +55,12 @@ def test_a_mode_that_only_a_long_run_of_services_reaches():
         Model(queue, (0, 0), "n").stationary(),
     )
     assert pi.tail("served", 29) == pytest.approx(table[:, 30].sum(), rel=1e-8, abs=0)
+
+
+def test_detours_that_are_too_long_to_follow_lead_to_a_cut(monkeypatch):
+    monkeypatch.setattr("cqt.markov._graph._EDGES", 1500)
+    queues = shortest_queue(1, 25)
+    model = Model(lambda a, b, mode: queues(a, b, mode), (0, 0, 0), ("a", "b"))
+    table = in_box(functools.partial(listed, queues), (110, 40, 1))
+    assert "never settles" in repr(model)
+    assert model.stationary().mean("a") == pytest.approx(table.sum(axis=(1, 2)) @ range(110), 1e-9)
