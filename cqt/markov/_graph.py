@@ -121,9 +121,8 @@ class Graph:
             sides = graph.frame.sides + (graph.frame.sides - core) * is_short
             if count == before or not any(is_short):
                 break
-            if not _fits(self.chain, sides):
-                if graph is self:  # nothing has shown yet that there are detours
-                    break
+            # Only the first wider box shows whether there are detours at all.
+            if graph is not self and not _fits(self.chain, sides):
                 raise SizeLimitError("some states are reached only by detours too long to follow")
             graph = Graph(self.chain, Frame(core, far, sides))
             reached = graph.reached(graph.nodes(starts))
