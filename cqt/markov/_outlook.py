@@ -181,7 +181,7 @@ class Outlook:
         return found
 
     def _parts(self, piece: _Piece, reaches: Sequence[int], calls: int) -> list[_Piece]:
-        """None if the piece must stay as it is, after so many calls."""
+        """Empty if the piece must stay as it is, after so many calls."""
         box, mode, (ceiling, first, variables, cut, _) = piece
         if ceiling == math.inf and calls > _MOST_UNBOUNDED:
             return [_Piece(box, mode, self._guessed(Survey(first, first)))]

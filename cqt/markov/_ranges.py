@@ -241,7 +241,8 @@ class Range:
         self.path.hashed.append(self)
         return id(self)
 
-    def __str__(self) -> str:
+    def _refuse(self) -> NoReturn:
+        self.path.is_sampled = True  # the function may catch the error, and go its own way
         raise TypeError("a range of numbers has no digits")
 
-    __repr__ = __str__
+    __index__ = __str__ = __repr__ = _refuse

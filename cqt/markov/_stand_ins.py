@@ -46,6 +46,10 @@ _STAND_INS[id(math)] = types.SimpleNamespace(**vars(math) | _FUNCTIONS)  # type:
 _CASTS = {"float": _either(float, lambda x: x * 1.0), "int": _either(int, math.trunc)}
 for _name, _cast in _CASTS.items():
     vars(_cast)["dtype"] = np.dtype(_name)  # which keeps ``dtype=float`` working
+# A function that catches these must not catch a failure of the tracing, and go its own way.
+_CATCHES = {"TypeError": (), "AttributeError": ()} | dict.fromkeys(
+    ("Exception", "BaseException"), (ArithmeticError, LookupError)
+)
 
 
 def names_in(code: types.CodeType) -> Iterator[str]:
@@ -84,7 +88,7 @@ def with_stand_ins(function: Any) -> Any:
         if type(item) is not types.FunctionType or len(copies) > len(_STAND_INS) + _MOST_COPIES:
             return item
         names, home = {*names_in(item.__code__)}, item.__globals__
-        scope = ({} if "isinstance" in names else _CASTS) | home
+        scope = ({} if "isinstance" in names else _CASTS) | _CATCHES | home
         # An empty cell has no contents to ask for.
         full = [cell for cell in item.__closure__ or () if cell != types.CellType()]
         cells = {id(cell): types.CellType() for cell in full}

@@ -1,6 +1,7 @@
 """Functions that are huge where a sum over the likely states does not look."""
 
 import math
+import operator
 import pickle
 
 import numpy as np
@@ -155,6 +156,22 @@ def test_a_function_that_keeps_its_values_is_not_disturbed(pi):
         return known[a]
 
     assert pi.expect(f) == pytest.approx(0.4 / 0.7, rel=1e-10)
+
+
+@pytest.mark.parametrize(
+    "key", [operator.index, lambda a: int(str(a)), lambda a: a >> 0, lambda a: a.real]
+)
+def test_a_function_that_catches_every_error_does_not_pass_for_a_constant(key):
+    table = np.arange(400) >= 200
+
+    def f(a, b):
+        try:
+            return table[key(a)]
+        except Exception:
+            return 0
+
+    pi = gallery.tandem(0.99, (1, 1)).stationary()
+    assert pi.expect(f) == pytest.approx(0.99**200 - 0.99**400, rel=1e-9)
 
 
 def test_comparisons_that_contradict_each_other_never_hold(pi):
