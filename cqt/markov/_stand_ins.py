@@ -4,12 +4,13 @@ No method could do that, since they insist on a real number.
 """
 
 import contextlib
+import dis
 import functools
 import inspect
 import math
 import types
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -50,6 +51,8 @@ for _name, _cast in _CASTS.items():
 _CATCHES = {"TypeError": (), "AttributeError": ()} | dict.fromkeys(
     ("Exception", "BaseException"), (ArithmeticError, LookupError)
 )
+# A handler that drops the exception without a look at its type.
+_BARE_EXCEPT = bytes([dis.opmap["PUSH_EXC_INFO"], dis.opmap["POP_TOP"]])
 
 
 def names_in(code: types.CodeType) -> Iterator[str]:
@@ -57,6 +60,15 @@ def names_in(code: types.CodeType) -> Iterator[str]:
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
             yield from names_in(constant)
+
+
+def _has_bare_except(code: types.CodeType) -> bool:
+    inner = (x for x in code.co_consts if isinstance(x, types.CodeType))
+    return _BARE_EXCEPT in code.co_code[::2] or any(map(_has_bare_except, inner))
+
+
+def _untraceable(*_: Any, **__: Any) -> NoReturn:
+    raise TypeError
 
 
 def with_stand_ins(function: Any) -> Any:
@@ -87,6 +99,8 @@ def with_stand_ins(function: Any) -> Any:
             return types.MethodType(copied(item.__func__), twin(item.__self__))
         if type(item) is not types.FunctionType or len(copies) > len(_STAND_INS) + _MOST_COPIES:
             return item
+        if _has_bare_except(item.__code__):
+            return _untraceable
         names, home = {*names_in(item.__code__)}, item.__globals__
         scope = ({} if "isinstance" in names else _CASTS) | _CATCHES | home
         # An empty cell has no contents to ask for.

@@ -170,8 +170,16 @@ def test_a_function_that_catches_every_error_does_not_pass_for_a_constant(key):
         except Exception:
             return 0
 
+    def bare(a, b):
+        try:
+            return table[key(a)]
+        except:  # noqa: E722
+            return 0
+
     pi = gallery.tandem(0.99, (1, 1)).stationary()
     assert pi.expect(f) == pytest.approx(0.99**200 - 0.99**400, rel=1e-9)
+    pi = gallery.tandem(0.95, (1, 1)).stationary()
+    assert pi.expect(bare) == pytest.approx(0.95**200 - 0.95**400, rel=1e-9)
 
 
 def test_comparisons_that_contradict_each_other_never_hold(pi):
