@@ -19,8 +19,8 @@ from cqt._spectrum.newton import converge, local_scale
 from cqt._symbols.symbol import Symbol, as_symbol
 from cqt._types import Array, quiet_underflow
 from cqt.markov import Distribution, PassageTime
-from cqt.markov._indexing import joint
-from cqt.markov._layout import Label
+from cqt.markov._figures.indexing import joint
+from cqt.markov._form.layout import Label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -5,13 +5,13 @@
 """
 
 from cqt._naming import publish as _publish
-from cqt.markov._distribution import Distribution
-from cqt.markov._hessenberg import GM1, MG1
-from cqt.markov._model import Model
-from cqt.markov._one_dimensional import stationary, transient
-from cqt.markov._passage import PassageTime
-from cqt.markov._qbd import QBD
-from cqt.markov._walks import jackson_network, quarter_plane_walk
+from cqt.markov._figures.distribution import Distribution
+from cqt.markov._models.hessenberg import GM1, MG1
+from cqt.markov._models.model import Model
+from cqt.markov._models.one_dimensional import stationary, transient
+from cqt.markov._models.qbd import QBD
+from cqt.markov._models.walks import jackson_network, quarter_plane_walk
+from cqt.markov._time.passage import PassageTime
 
 __all__ = [
     "GM1",

@@ -1,0 +1,350 @@
+"""A distribution on the states of a model, and the figures that are read off it."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cqt._basis import Sums
+from cqt._errors import warn_accuracy
+from cqt._kernels.arrays import resized, without_tail
+from cqt._options import check_dense_size, check_symbol_length, current
+from cqt._types import Array, Size, quiet_underflow
+from cqt.markov._figures.events import after_event, event_table
+from cqt.markov._figures.expectation import Expectation
+from cqt.markov._figures.indexing import probabilities
+from cqt.markov._figures.quantiles import as_levels, decay_rate, inverse_tail
+from cqt.markov._figures.states import NEGLIGIBLE, UNDERFLOW, States
+from cqt.markov._figures.summary import Summary
+from cqt.markov._figures.tails import CutTails, Tails, Wider
+from cqt.markov._form.layout import Label, Layout, Queue, mode_offsets
+from cqt.markov._reading.rule import CheckedRule, Rule
+from cqt.markov._solving.solution import Solution
+
+
+class Distribution:
+    """The probabilities of the states of a model, as ``.stationary()`` returns them.
+
+    Index it by the coordinates, with integers, slices and integer arrays: ``pi[level, phase]``.
+    Sums over an unbounded queue are taken in closed form, so nothing is cut off.
+
+    The errors of probabilities are absolute, and `error` estimates the largest. None is returned
+    below zero. `tail` is accurate relative to its own value.
+    """
+
+    # pi[i] is a row for every i, so the default iteration would never end.
+    __iter__ = None
+
+    _solution: Solution
+    _layout: Layout
+    _facts: tuple[str, float, float]
+    _tails: Tails
+
+    def __init__(self) -> None:
+        raise TypeError("a Distribution comes from the .stationary() method of a model")
+
+    @staticmethod
+    def _of(
+        tails: Tails, layout: Layout, method: str, residual: float, error: float
+    ) -> Distribution:
+        pi = object.__new__(Distribution)
+        pi._solution, pi._layout, pi._tails = tails.solution, layout, tails
+        pi._facts = method, residual, error
+        return pi
+
+    def _cut_at(self, edge: float, wider: Wider | None, method: str | None = None) -> Distribution:
+        """Of a model that is cut where this much mass is left."""
+        named = "truncation" if "truncation" in self.method else f"{self.method}, truncation"
+        tails = CutTails(self._tails, edge, wider)
+        return Distribution._of(
+            tails, self._layout, method or named, self.residual, self.error + edge
+        )
+
+    @property
+    def _states(self) -> States:
+        return States(self._solution, self._layout, 0 if self._tails.is_exact else self.error)
+
+    @property
+    def method(self) -> str:
+        """How it was solved, in a word or two."""
+        return self._facts[0]
+
+    @property
+    def residual(self) -> float:
+        """``Σ w |inflow - outflow| / Σ w (inflow + outflow)``, with weights w that grow far out."""
+        return self._facts[1]
+
+    @property
+    def error(self) -> float:
+        """An estimate of the largest absolute error of any probability or marginal probability."""
+        return self._facts[2]
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        """The names of the coordinates."""
+        return tuple(coordinate.name for coordinate in self._layout)
+
+    @property
+    def shape(self) -> tuple[Size, ...]:
+        """How many values each coordinate has."""
+        return tuple(coordinate.size for coordinate in self._layout)
+
+    def __repr__(self) -> str:
+        shape = " x ".join(map(str, self.shape))
+        return f"<Distribution on {shape} states, by {self.method}, error {self.error:.0e}>"
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        if math.inf in self.shape:
+            raise ValueError(
+                "a distribution has infinitely many states; take a section, pi[:10, :10]"
+            )
+        return np.asarray(self[...], dtype)
+
+    @quiet_underflow
+    def __getitem__(self, key: Any) -> Any:
+        return probabilities(self._solution, self._layout, key)
+
+    def _coordinate(self, axis: Any) -> Queue | Label:
+        if not (isinstance(axis, str) and axis in self.axes):
+            names = ", ".join(f'"{name}"' for name in self.axes)
+            raise ValueError(f"axis must be one of {names}; got {axis!r}")
+        return self._layout[self.axes.index(axis)]
+
+    def _summed(self, axis: Any) -> list[Queue | Label]:
+        """The coordinates of an axis, or of a tuple of them, which must be numbers."""
+        names = axis if isinstance(axis, tuple | list) and axis else [axis]
+        coordinates = [self._coordinate(name) for name in names]
+        if len(set(names)) < len(names):
+            raise ValueError(f"a sum of axes must name each once, got {axis!r}")
+        return coordinates
+
+    def _numeric(self, axis: Any) -> list[Queue | Label]:
+        coordinates = self._summed(axis)
+        for c in coordinates:
+            if isinstance(c, Label) and np.isnan(c.numbers).any():
+                raise ValueError(
+                    f"{c.name} takes values that are not numbers, such as {c.labels[0]!r}"
+                )
+        return coordinates
+
+    def _modes(self) -> Array:
+        return np.maximum(self._solution.moments[(0,) * self._solution.axes], 0)
+
+    @quiet_underflow
+    def marginal(self, axis: str) -> Any:
+        """The distribution of one coordinate: an array for whole numbers from 0, or else a dict.
+
+        An unbounded axis ends where the rest of the probability is under the tolerance.
+        """
+        coordinate, small = self._coordinate(axis), current().tol / 4
+        if isinstance(coordinate, Label):
+            values = np.bincount(coordinate.codes, self._modes(), len(coordinate.labels))
+            if not coordinate.is_count:
+                return dict(zip(coordinate.labels, values.tolist(), strict=True))
+        else:
+            count = self._solution.reach(coordinate.axis, small)
+            check_symbol_length(count, "the marginal distribution")
+            values = np.maximum(
+                self._solution.along(coordinate.axis, Sums.of(0, np.arange(count))), 0
+            )
+        if coordinate.size == math.inf:
+            return without_tail(values, small)
+        check_dense_size(coordinate.size, 1, "the marginal distribution")
+        is_mirrored = isinstance(coordinate, Queue) and coordinate.mirrored
+        return resized(values, coordinate.size)[:: -1 if is_mirrored else 1]
+
+    @quiet_underflow
+    def tail(self, axis: str | tuple[str, ...], n: ArrayLike) -> Any:
+        """The probability that an axis, or the sum of a tuple of them, exceeds `n`.
+
+        `n` is an integer or an array of them. The result is accurate relative to itself, however
+        small it is, or else it comes with an `AccuracyWarning`.
+        """
+        coordinates, bounds = self._numeric(axis), np.asarray(n)
+        if bounds.dtype.kind not in "iu" and bounds.size:
+            raise TypeError(f"n must be an integer or an array of integers, got {n!r}")
+        wanted, places = np.unique(np.minimum(bounds.astype(np.int64), 2**61), return_inverse=True)
+        values = self._tails.beyond(coordinates, wanted, self.error)
+        return np.clip(values[places].reshape(bounds.shape), 0, 1)[()]
+
+    @quiet_underflow
+    def quantile(self, axis: str | tuple[str, ...], p: ArrayLike) -> Any:
+        """The least `n` with ``P(axis ≤ n) ≥ p``, for an axis or the sum of a tuple of them.
+
+        `p` is a number strictly between 0 and 1, or an array of them.
+        """
+        coordinates, levels = self._numeric(axis), as_levels(p)
+        offsets = mode_offsets(coordinates, len(self._modes()))
+        is_listed = all(isinstance(c, Label) for c in coordinates)
+        if levels.min(initial=1) < 100 * self.error and not (is_listed and self._tails.is_exact):
+            warn_accuracy(f"p is too close to the absolute error, {self.error:.0e}, to be placed")
+        if is_listed and (levels.max(initial=0) < 1 - 1e-6 or (offsets % 1).any()):
+            order = offsets.argsort()
+            places = self._modes()[order].cumsum().searchsorted(levels * (1 - 1e-13))
+            found = offsets[order].take(places, mode="clip")
+            found = found if (offsets % 1).any() else found.astype(np.int64)
+        else:
+            found = self._beyond(axis, 1 - levels)
+        return found if found.ndim else found.item()
+
+    def _beyond(self, axis: Any, rests: ArrayLike) -> Any:
+        """The least n whose tail is at most each of these."""
+        coordinates = self._numeric(axis)
+        # Far above the absolute error, a tail can be placed without being refined.
+        is_plain = np.min(rests, initial=1) > 1e6 * self.error
+        tails = Tails(self._solution, exact=True) if is_plain else self._tails
+        tail = functools.partial(tails.beyond, coordinates, error=self.error)
+        lowest = math.floor(mode_offsets(coordinates, len(self._modes())).min())
+        return inverse_tail(tail, np.asarray(rests), lowest, self.mean(axis))
+
+    @quiet_underflow
+    def decay(self, axis: str | tuple[str, ...]) -> float:
+        """The limit of ``tail(axis, n + 1) / tail(axis, n)``.
+
+        It is 0 for an axis that ends or falls faster than geometrically. Where the ratios are
+        periodic, it is their geometric mean.
+        """
+        coordinates = self._numeric(axis)
+        if self._tails.is_thin or all(c.size < math.inf for c in coordinates):
+            return 0.0
+        tail = functools.partial(self._tails.beyond, coordinates, error=self.error)
+        return decay_rate(tail, *self._tails.regular(coordinates))
+
+    @quiet_underflow
+    def expect(self, f: Callable[..., Any]) -> float:
+        """The mean of ``f(*state)``; of a condition, its probability.
+
+        `f` may be written for numbers, with ``if`` and ``max``. A function that is a
+        polynomial of degree 6 or less beyond some thresholds takes the same time at any load. Any
+        other is called on every likely state. If `f` lives on unlikely states, as a rare condition
+        does, the result is accurate relative to itself, or comes with an `AccuracyWarning`.
+
+        Some calls pass objects that stand for whole ranges, so `f` should have no side effects.
+        """
+        return Expectation(self._states, self._tails, f, "f").value()
+
+    def _rate(self, event: Any) -> tuple[Rule, Expectation]:
+        rule = CheckedRule(event, self._states.space, "the event", is_discrete=False)
+        total = Expectation(
+            self._states, self._tails, lambda state: sum(rule(state).values()), "the event", event
+        )
+        return rule, total
+
+    @quiet_underflow
+    def rate(self, event: Callable[..., Any]) -> float:
+        """How often an event happens: ``Σ π(x) q(x, y)`` over all states x and y.
+
+        The event gives its next states y and rates q as a `Model`'s transition function does.
+        """
+        return max(self._rate(event)[1].value(), 0.0)
+
+    @quiet_underflow
+    def after(self, event: Callable[..., Any]) -> Distribution:
+        """The distribution just after an event, given as for `rate`.
+
+        Each state counts in proportion to the event's rate there, so arrivals need not be Poisson.
+        """
+        rule, rate = self._rate(event)
+        old, base = self._tails, self
+        edge, cuts = (old.edge, old.wider) if isinstance(old, CutTails) else (0.0, None)
+        table = event_table(rate.states, rule, rate.hints)
+        moved = after_event(rate.states, old, rule, table, NEGLIGIBLE)
+        is_sure = rate.is_plain(abs(moved.total)) or (old.is_exact and not (edge or moved.edge))
+        # A list must go further out if the event weighs up what it has left out.
+        if not (is_sure and (moved.gain < 100 if moved.edge else rate.is_simple)):
+            total = rate.value()  # it finds the solution and the depth that suit the event
+            base, edge = rate.wider or (self, edge)
+            small = min(rate.depth, max(NEGLIGIBLE * abs(total) / (rate.largest or 1), UNDERFLOW))
+            table = event_table(rate.states, rule, rate.hints) if rate.wider else table
+            moved = after_event(rate.states, base._tails, rule, table, small)
+            if table and not math.isclose(moved.total, total, rel_tol=1e-8):
+                moved = after_event(rate.states, base._tails, rule, None, small)  # probing missed
+        gain, error = max(moved.gain, 1), base.error
+        if not base._tails.is_exact:
+            error = min(10 * rate.error, error * gain)
+        if not moved.total > 0 or error > 1e-2:
+            raise ValueError("the event never happens, or too rarely to be told from rounding")
+        pi = Distribution._of(moved.tails, moved.layout, self.method, self.residual, error)
+
+        def wider(small: float) -> Iterator[tuple[Distribution, float]]:
+            for other, mass in cuts(small) if cuts else ():
+                if mass <= edge:  # the event may lie beyond a narrower cut
+                    yield other.after(event), mass * gain
+
+        lost = min(edge * gain + moved.edge, 1)
+        return pi._cut_at(lost, wider, self.method) if lost else pi
+
+    @quiet_underflow
+    def summary(self) -> Summary:
+        """A table of each queue's mean, deviation, probability of being empty, and quantiles.
+
+        It prints as text, shows as HTML in Jupyter, and is a dict that ``pandas.DataFrame`` takes.
+        Without an unbounded queue, it lists every coordinate that is a number.
+        """
+        means, variances = self.mean(), self.covariance().diagonal()
+        shown = [
+            k for k, c in enumerate(self._layout) if isinstance(c, Queue) or c.size == math.inf
+        ]
+        levels = {"50%": 0.5, "90%": 0.9, "99%": 0.99, "99.9%": 0.999}
+        table = Summary({name: {} for name in ("mean", "std", "P(empty)", *levels)})
+        for k in shown or np.flatnonzero(~np.isnan(means)).tolist():
+            c = self._layout[k]
+            if isinstance(c, Label):
+                empty = self._modes() @ (c.numbers == 0)
+            else:
+                empty = max(self._solution.along(c.axis, Sums.of(0, [int(c.indices(0))]))[0], 0)
+            figures = [float(means[k]), math.sqrt(variances[k]), float(empty)]
+            figures += self.quantile(c.name, list(levels.values())).tolist()
+            for column, value in zip(table.values(), figures, strict=True):
+                column[c.name] = value
+        return table
+
+    def _first_moments(self) -> tuple[Array, Array]:
+        """For each coordinate: its mean on each mode, not divided by the mode's mass; its mean."""
+        moments, axes = self._solution.moments, np.eye(self._solution.axes, dtype=int)
+        by_mode = np.array(
+            [
+                c.numbers * self._modes() if isinstance(c, Label) else moments[tuple(axes[c.axis])]
+                for c in self._layout
+            ]
+        )
+        return by_mode, by_mode.sum(axis=1)
+
+    @quiet_underflow
+    def mean(self, axis: str | tuple[str, ...] | None = None) -> Any:
+        """The mean of an axis, or of the sum of a tuple of them; by default, an array of all.
+
+        A mode whose values are not numbers has the mean NaN.
+        """
+        means = self._first_moments()[1]
+        for k, c in enumerate(self._layout):
+            if isinstance(c, Queue):
+                means[k] = c.size - 1 - means[k] if c.mirrored else max(means[k], 0)
+        if axis is None:
+            return means
+        return float(sum(means[self.axes.index(c.name)] for c in self._summed(axis)))
+
+    @quiet_underflow
+    def covariance(self) -> Array:
+        """The covariance matrix of all coordinates."""
+        (by_mode, means), total = self._first_moments(), self._solution.moments.sum(axis=-1)
+        axes, result = np.eye(self._solution.axes, dtype=int), np.empty((len(means),) * 2)
+        for i, a in enumerate(self._layout):
+            for j, b in enumerate(self._layout[: i + 1]):
+                if isinstance(a, Queue) and isinstance(b, Queue):
+                    mixed = total[tuple(axes[a.axis] + axes[b.axis])]
+                    value = (2 * mixed + means[i] if i == j else mixed) - means[i] * means[j]
+                else:
+                    label, own, other = (a, i, j) if isinstance(a, Label) else (b, j, i)
+                    assert isinstance(label, Label)
+                    value = (label.numbers - means[own]) @ (
+                        by_mode[other] - means[other] * self._modes()
+                    )
+                result[i, j] = result[j, i] = np.maximum(value, 0) if i == j else value
+        signs = np.array([-1 if isinstance(c, Queue) and c.mirrored else 1 for c in self._layout])
+        return result * np.outer(signs, signs)

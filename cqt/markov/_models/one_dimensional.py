@@ -1,0 +1,199 @@
+"""Chains on 0, 1, 2, ... whose generator or transition matrix is one matrix."""
+
+import contextlib
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
+
+from cqt._errors import QTError, SingularError, UnstableModelError
+from cqt._functions.exponential import expm
+from cqt._generators.elimination import closed_classes
+from cqt._generators.finite import finite_row
+from cqt._generators.rows import NEGLIGIBLE, mean_step, null_row, reset_rate
+from cqt._inputs import as_real, as_vector
+from cqt._kernels.arrays import padded_sum, resized, without_tail
+from cqt._matrix.block_queries import extent, positive_runs, row_times
+from cqt._matrix.blocks import as_blocks, identity_like, size
+from cqt._matrix.qt import QT
+from cqt._options import check_dense_size, current, fits_dense, options
+from cqt._residuals import check_residual
+from cqt._types import Array, quiet_underflow
+from cqt.markov._form.blocks import entries, is_narrow, phase_moves
+from cqt.markov._form.chain import Chain
+from cqt.markov._form.layout import Queue
+from cqt.markov._models.process import distribution, examined
+from cqt.markov._models.validation import (
+    Rounding,
+    reducible,
+    repaired,
+    require_nonnegative,
+    require_real,
+    row_total,
+)
+from cqt.markov._solving.stability import Wording, growth
+
+# Jumps per stage of a transient solution, before it looks whether the chain has settled.
+_FIRST_STAGE = 20_000
+# Up to this many states, a finite QT of any band is eliminated as an array.
+_DENSE_STATES = 3000
+
+
+def _checked(P: Any, normalize: bool) -> tuple[Any, int]:
+    """The matrix, a `QT` or an array, and whether its rows sum to 0 or 1."""
+    (M,) = as_blocks(P=P)
+    if M.shape[0] != M.shape[1]:
+        raise ValueError(f"a Markov chain needs a square matrix, got shape {M.shape}")
+    require_real({"P": M})
+    rounding = Rounding.of([P], normalize)
+    total = row_total([M], 0, "P", rounding)
+    require_nonnegative(M, "P", size(M), has_diagonal=not total)
+    return repaired([M], 0, [0], total)[0] if rounding.repairs else M, total
+
+
+def _probabilities(x: Array, states: float) -> Array:
+    x = np.maximum(x, 0)
+    return resized(x, int(states)) if states < math.inf else without_tail(x, current().tol / 10)
+
+
+@quiet_underflow
+def stationary(P: QT | ArrayLike, *, normalize: bool = False) -> Array:
+    """The stationary distribution of the chain with generator or transition matrix `P`.
+
+    For infinitely many states, the array ends where the rest is under the tolerance. Nothing is
+    subtracted, so each probability is accurate relative to itself. ``normalize=True`` repairs rows
+    that were rounded for print, as `QBD` does.
+
+    Raises
+    ------
+    UnstableModelError
+        If the mean step far from 0 is not negative.
+
+    Examples
+    --------
+    >>> import cqt
+    >>> cqt.markov.stationary(cqt.gallery.mm1(arrival=1, service=2))[:3].round(12)
+    array([0.5  , 0.25 , 0.125])
+    """
+    return _stationary(*_checked(P, normalize))
+
+
+def _stationary(M: QT | Array, total: int) -> Array:
+    n, wording = M.shape[0], Wording(["the queue"], "step" if total else "unit of time")
+    if not isinstance(M, QT) or n <= _DENSE_STATES:
+        return _finite(entries(M))
+    if is_narrow(M) and n == math.inf:
+        chain = Chain.of([((move,), rate) for move, rate in phase_moves(M)], 1, 1)
+        table = examined(chain, np.zeros((1, 2), int), wording, lambda state: state[0])
+        if isinstance(table, str):
+            raise UnstableModelError(f"the model is unstable: {table}")
+        return distribution(table, [Queue("queue", 0)]).marginal("queue")
+    if is_narrow(M) and fits_dense(n, 8 * (extent(M)[1] + 8)):
+        return _finite(_sparse(M))
+    return _probabilities(_in_qt_arithmetic(M - total * identity_like(M), wording), n)
+
+
+def _sparse(M: QT) -> scipy.sparse.csr_array:
+    runs = positive_runs(M)
+    rows = [np.arange(run.start, run.stop) for run in runs]
+    columns = [i + run.place for i, run in zip(rows, runs, strict=True)]
+    values = np.repeat([run.value for run in runs], list(map(len, rows)))
+    places = (np.concatenate([np.zeros(0, int), *x]) for x in (rows, columns))
+    return scipy.sparse.coo_array((values, tuple(places)), shape=M.shape).tocsr()
+
+
+def _finite(rates: Array | scipy.sparse.csr_array) -> Array:
+    members, *more = sorted(closed_classes(rates > 0), key=min)
+    if more:
+        raise reducible(members[0], more[0][0])
+    x = np.zeros(rates.shape[0])
+    x[members] = finite_row(rates[members][:, members])[0]
+    exits = rates.sum(axis=1)
+    check_residual(np.abs(x @ rates - x * exits).sum() / (x @ exits or 1), "the stationary row", 10)
+    return x
+
+
+def _in_qt_arithmetic(Q: QT, wording: Wording) -> Array:
+    """For a band or a corner too wide to be listed."""
+    small = NEGLIGIBLE * size(Q)
+    can_escape = Q.shape[0] == math.inf and reset_rate(Q) <= small
+    if can_escape and (
+        reason := growth(wording.queues[0], mean_step(Q.symbol), small, wording.unit)
+    ):
+        raise UnstableModelError(f"the model is unstable: {reason}")
+    try:
+        x = null_row(Q)
+    except SingularError as error:
+        raise SingularError(f"the chain is reducible, or too close to it: {error}") from error
+    check_residual(np.abs(row_times(x, Q)).sum() / size(Q), "the stationary row", 10)
+    return x
+
+
+@quiet_underflow
+def transient(
+    P: QT | ArrayLike, initial: int | ArrayLike, t: float, *, normalize: bool = False
+) -> Array:
+    """The distribution at time `t` of the chain with generator or transition matrix `P`.
+
+    Parameters
+    ----------
+    initial
+        The starting state, or the starting probabilities followed by zeros.
+    t
+        The time; for a transition matrix, a whole number of steps.
+    normalize
+        Whether to repair rows that were rounded for print, as `QBD` does.
+
+    Examples
+    --------
+    >>> import cqt
+    >>> cqt.markov.transient(cqt.gallery.mm1(), 0, 10)[:2].round(6)
+    array([0.36029 , 0.237...])
+    """
+    given, total = _checked(P, normalize)
+    M = given if isinstance(given, QT) else QT([0], [0], given, shape=given.shape)
+    x, t = _initial(initial, M.shape[0], normalize), as_real(t, "t")
+    if t < 0 or (total and t != int(t)):
+        raise ValueError(f"t must be {'a whole number of steps, ' * total}at least 0; got {t}")
+    stage, settled = _FIRST_STAGE if total else _FIRST_STAGE / (size(M) or 1), None
+    if t > 4 * stage:
+        with contextlib.suppress(QTError, ValueError):
+            settled = _stationary(given, total)
+    if settled is None:
+        stage = t
+    elapsed = 0.0
+    # The stages double, so there are at most a thousand or so.
+    while elapsed < t:
+        stage = min(max(stage, elapsed), t - elapsed)
+        with options(max(current().tol / 100, 1e-16)):
+            x = row_times(x, M ** int(stage) if total else expm(stage * M))
+        elapsed = t if stage == t - elapsed else elapsed + stage
+        check_residual(abs(x.sum() - 1), "the total probability", max(elapsed * size(M) / 100, 1))
+        x = x / x.sum()
+        # No later distribution is further from the stationary one.
+        if settled is not None and np.abs(padded_sum(x, -settled)).sum() < 1000 * current().tol:
+            return settled
+    return _probabilities(x, M.shape[0])
+
+
+def _initial(initial: Any, states: float, normalize: bool) -> Array:
+    if isinstance(initial, numbers.Integral):
+        state = int(initial)
+        if not 0 <= state < states:
+            raise ValueError(f"the initial state {state} is not one of the {states} states")
+        check_dense_size(state + 1, 1, "the initial distribution")
+        return np.eye(1, state + 1, state)[0]
+    x = as_vector(initial, "initial")
+    require_real({"initial": x})
+    if len(x) > states:
+        raise ValueError(f"initial has {len(x)} entries, but the chain has {states} states")
+    if x.min() < 0:
+        raise ValueError(f"initial[{x.argmin()}] is {x.min():g}, but must be a probability")
+    if abs(x.sum() - 1) > (
+        0.01 if normalize else max(Rounding.of([initial], False).precision, 1e-11)
+    ):
+        raise ValueError(f"initial sums to {x.sum():.15g}, but must sum to 1")
+    return x / x.sum()

@@ -1,0 +1,118 @@
+"""The methods by which every model is followed in time."""
+
+import abc
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cqt._generators.flows import time_scale
+from cqt._types import Size, quiet_underflow
+from cqt.markov._form.chain import Chain
+from cqt.markov._form.layout import Layout, Queue
+from cqt.markov._inspection.mentions import Hints
+from cqt.markov._models.process import Process
+from cqt.markov._reading.rule import CheckedRule, Rule, Space
+from cqt.markov._time.evolution import Evolution, as_times, distributions
+from cqt.markov._time.goals import Passage
+from cqt.markov._time.initial_value import Tabular, read, rule_of, tabular
+from cqt.markov._time.passage import PassageTime
+from cqt.markov._time.regions import Box, Listed
+from cqt.markov._time.start import Start
+
+
+class Timed(Process):
+    @abc.abstractmethod
+    def _begin(self, start: Any, *, is_own: bool) -> tuple[Rule, Start]:
+        """The model's rule, and the start, which it must have if the chain `is_own`."""
+
+    def _tabular(self, rule: Rule, start: Start) -> Tabular | None:
+        form = read(rule, start.space, start)[0]
+        return tabular(form, start, self._is_discrete) if form else None
+
+    @quiet_underflow
+    def transient(self, t: ArrayLike, start: Any = None) -> Any:
+        """The `Distribution` at time `t`, or a list of them for a list of times.
+
+        `start` is a state or a `Distribution`. The model need not be stable. In discrete time, `t`
+        counts steps.
+        """
+        times = as_times(t, must_be_whole=self._is_discrete)
+        if times.ndim > 1:
+            raise ValueError(f"t must be a number or a flat list, got the shape {times.shape}")
+        rule, first = self._begin(start, is_own=True)
+        if not times.size:
+            return []
+        if table := self._tabular(rule, first):
+            evolution = Evolution(Box(table), table)
+        else:
+            masses = dict(zip(*first.listed(), strict=True))
+            evolution = Evolution(
+                Listed.of(rule, first.space, masses, self._is_discrete, None), None
+            )
+        wanted, places = np.unique(times, return_inverse=True)
+        groups = itertools.groupby(wanted.tolist(), time_scale)
+        results = [
+            pi for _, group in groups for pi in distributions(evolution, [*group], first.error)
+        ]
+        return [results[k] for k in places] if times.ndim else results[0]
+
+    @quiet_underflow
+    def passage_time(
+        self,
+        until: Callable[..., Any],
+        start: Any = None,
+        *,
+        transitions: Callable[..., Any] | None = None,
+    ) -> PassageTime:
+        """The time until ``until(*state)`` first holds; 0 if it holds at the start.
+
+        Parameters
+        ----------
+        start
+            A state or a `Distribution`.
+        transitions
+            Replaces the model's own from time 0. To follow a tagged customer, start just `after`
+            its arrival, and leave out what happens behind it.
+        """
+        rule, first = self._begin(start, is_own=transitions is None)
+        if transitions is not None:
+            rule = CheckedRule(
+                transitions, first.space, "transitions", is_discrete=self._is_discrete
+            )
+        rules = first.space.hints.functions if transitions is None else [transitions]
+        hints = Hints(until, *rules, width=len(first.space.names))
+        return PassageTime._of(Passage(rule, until, first, self._is_discrete, hints))
+
+
+class BlockModel(Timed):
+    """Its states are a level and a phase, and it starts at (0, 0)."""
+
+    @abc.abstractmethod
+    def _whole(self) -> tuple[Chain, Layout, tuple[Size, Size]]:
+        """The chain, its layout, and the numbers of phases at level 0 and above."""
+
+    def _begin(self, start: Any, *, is_own: bool) -> tuple[Rule, Start]:
+        chain, _, phases = self._whole()
+        first = Start(
+            (0, 0) if start is None else start, Space(("level", "phase"), range(chain.axes))
+        )
+        for level, phase in first.extremes():
+            count = phases[level > 0] if first.is_one_state else max(phases)
+            if is_own and not (isinstance(phase, int) and 0 <= phase < count):
+                raise ValueError(f"the start has the phase {phase!r}, but there are {count} phases")
+        return rule_of(chain), first
+
+    def _tabular(self, rule: Rule, start: Start) -> Tabular | None:
+        chain, layout, _ = self._whole()
+        start.prepare(range(chain.axes))
+        modes: dict[tuple, int] = {(k,): k for k in range(chain.modes)}
+        return Tabular(
+            chain,
+            {(): 0} if isinstance(layout[1], Queue) else modes,
+            layout,
+            start,
+            self._is_discrete,
+        )

@@ -1,0 +1,148 @@
+"""A transition function in the form that solvers take: a `Chain`, or a list of states."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from cqt._errors import SizeLimitError
+from cqt._types import Array
+from cqt.markov._form.chain import Chain
+from cqt.markov._form.graph import Graph, graph_of
+from cqt.markov._form.layout import Layout, layout_of
+from cqt.markov._reading.enumeration import Cut, Enumeration, require_ends
+from cqt.markov._reading.probing import SCANNED, Prober, Suspects, Unsettled
+from cqt.markov._reading.rule import Rule, Space, State
+from cqt.markov._solving.problem import Table
+
+# Modes make dense blocks, so beside an unbounded queue there can be only so many.
+MOST_MODES = 3000
+_MOST_ROUNDS = 1000
+
+
+class Tabulated:
+    """Some queues are axes. Those that are cut off count as modes."""
+
+    def __init__(
+        self,
+        rule: Rule,
+        space: Space,
+        places: Sequence[int],
+        seeds: Sequence[State],
+        scanned: int = SCANNED,
+        has_far_seeds: bool = False,
+        suspects: Suspects | None = None,
+    ) -> None:
+        self._rule, self._space, self._seeds, self._scanned = rule, space, seeds, scanned
+        self.prober = Prober(rule, places, seeds, self._watch)
+        self.prober.has_far_seeds, self.prober.hints = has_far_seeds, space.hints
+        self.prober.suspects = suspects or self.prober.suspects
+        self.read()
+
+    def _watch(self, modes: Sequence[State]) -> None:
+        if len(modes) > MOST_MODES:
+            numbers = self.prober.split(self._seeds[0])[0]
+            states = [self.prober.join(numbers, mode) for mode in modes]
+            require_ends(self._rule, self._space, states)
+            columns = zip(self._space.names, zip(*states, strict=True), strict=True)
+            name = max(columns, key=lambda pair: len(set(pair[1])))[0]
+            raise SizeLimitError(
+                f"beside an unbounded queue, a model can have {MOST_MODES} modes, and {name} takes "
+                "the most values; if it has no end, name it in unbounded="
+            )
+
+    def read(self) -> None:
+        """Probe until every cell that the table can reach has been read."""
+        prober = self.prober
+        self.verdict: Table | str | None = None
+        for _ in range(_MOST_ROUNDS):
+            self.chain: Chain = prober.chain(self._scanned)
+            self.graph: Graph = graph_of(self.chain)
+            self.modes = list(prober.modes)
+            self.starts = self._folded(
+                [[*x, prober.modes[mode]] for x, mode in map(prober.split, self._seeds)]
+            )
+            try:
+                self.graph, self.reached = self.graph.explored(self.starts)
+            except SizeLimitError:  # a list of states needs no such search
+                raise Unsettled(prober.places) from None
+            if prober.is_closed:
+                return
+            states = self.graph.states[self.reached]
+            cells = np.minimum(states, [*prober.heads, len(self.modes)])
+            shape = np.add([*prober.heads, len(self.modes)], 1)
+            codes = np.asarray(np.ravel_multi_index(cells.T, shape))
+            # From the farthest state of a cell, the prober gets on to more of those beyond.
+            firsts, lasts = (np.unique(x, return_index=True)[1] for x in (codes, codes[::-1]))
+            ends = states[np.append(firsts, -1 - lasts)].tolist()
+            found = (prober.join(x, self.modes[mode]) for *x, mode in ends)
+            unread = [state for state in found if prober.cell(state) not in prober.patterns]
+            if not unread:
+                return
+            prober.add(unread)
+        raise Unsettled(prober.places)
+
+    def _folded(self, states: list[list[int]]) -> Array:
+        """A state outside the box of the graph stands for one inside, whole strides nearer."""
+        nodes, strides = np.array(states), np.array(self.chain.strides)
+        excess = np.maximum(nodes[:, :-1] + 1 - self.graph.frame.sides, 0)
+        nodes[:, :-1] -= -(-excess // strides) * strides
+        return np.maximum(nodes, 0)
+
+    @property
+    def layout(self) -> Layout:
+        return layout_of(self._space, self.prober.places, self.modes)
+
+    def describe(self, node: tuple[int, ...]) -> str:
+        return self._space.describe(self.prober.join(node[:-1], self.modes[node[-1]]))
+
+
+class Reader:
+    """Finds out which queues settle, and reads the model with the others cut off."""
+
+    def __init__(self, rule: Rule, space: Space, seeds: Sequence[State]) -> None:
+        self.rule, self.space, self.seeds = rule, space, seeds
+        self.cut_places: set[int] = set()
+
+    @functools.cached_property
+    def _enumeration(self) -> Enumeration:
+        return Enumeration(self.rule, self.space, self.seeds)
+
+    @property
+    def places(self) -> list[int]:
+        return [k for k in self.space.queues if k not in self.cut_places]
+
+    def uncut(self, has_far_seeds: bool, suspects: Suspects | None) -> Tabulated | None:
+        """None if the states must be listed: some queues never settle, or all are bounded."""
+        try:
+            form = Tabulated(
+                self.rule, self.space, self.places, self.seeds, SCANNED, has_far_seeds, suspects
+            )
+        except Unsettled as unsettled:
+            self.cut_places |= unsettled.places
+            return None
+        return None if form.prober.is_closed else form
+
+    def form(self, cut: Cut | None = None) -> tuple[Tabulated | Enumeration, Cut]:
+        """In this cut, or in the first. It is replaced if more queues turn out not to settle."""
+        for _ in range(len(self.space.queues) + 1):
+            if cut is None or set(cut.places) != self.cut_places:
+                cut = Cut(sorted(self.cut_places), None, self.seeds)
+            if not self.places:
+                break
+            try:
+                form = Tabulated(cut.restricted(self.rule), self.space, self.places, self.seeds)
+            except Unsettled as unsettled:
+                self.cut_places |= unsettled.places
+                continue
+            if not form.prober.is_closed:
+                return form, cut
+            if not self.cut_places:  # the queues are bounded after all
+                self._enumeration.grow(cut)
+                return self._enumeration, cut
+            self.cut_places = set(self.space.queues)
+        assert cut is not None
+        self._enumeration.grow(cut)
+        return self._enumeration, cut

@@ -1,0 +1,150 @@
+"""A chain that stops when a condition holds, and whether it is sure to in a finite mean time."""
+
+import contextlib
+import functools
+import itertools
+import numbers
+import reprlib
+from typing import Any
+
+import numpy as np
+
+from cqt._basis import Move
+from cqt._errors import ConvergenceError, QTError
+from cqt.markov._form.chain import Chain
+from cqt.markov._form.layout import layout_of
+from cqt.markov._inspection.mentions import Hints
+from cqt.markov._reading.forms import Tabulated
+from cqt.markov._reading.probing import SCANNED
+from cqt.markov._reading.rule import Row, Rule, Space, State, failure
+from cqt.markov._solving.far_drifts import far_escape
+from cqt.markov._solving.stability import Wording, escape, regimes_of
+from cqt.markov._time.evolution import Evolution
+from cqt.markov._time.initial_value import Patch, Tabular, read
+from cqt.markov._time.regions import Box, Listed
+from cqt.markov._time.start import Start
+
+# The condition is cheap beside the rates, so it is tried this far along each queue.
+_SCANNED = 100_000
+
+
+class _Marker:
+    """Stands in the last coordinate of the state in which a passage has ended."""
+
+
+# A step into the goal leads to the first; a start within it, to the second.
+_REACHED, _ALREADY = _Marker(), _Marker()
+
+
+class Passage:
+    """The rule is read with one more coordinate, which is None until the goal is reached."""
+
+    def __init__(
+        self, rule: Rule, until: Any, start: Start, is_discrete: bool, hints: Hints
+    ) -> None:
+        if not callable(until):
+            raise TypeError(f"until must be a function of the state, got {until!r}")
+        self._rule, self._until, self.start, self.is_discrete = rule, until, start, is_discrete
+        self._plain, self._holds = start.space, functools.lru_cache(2**16)(self._ask)
+        self._space = Space([*start.space.names, "goal"], start.space.queues, hints)
+        self._base = tuple(
+            0 if k in self._plain.queues else None for k in range(len(start.space.names))
+        )
+        self._last_turn = 0
+        self._form, self._unsettled = read(
+            self._stopped, self._space, start, functools.cache(self._turns)
+        )
+
+    def _ask(self, state: State) -> bool:
+        try:
+            answer = self._until(*state)
+        except Exception as error:
+            raise failure("until", self._plain, state, error) from error
+        if not (isinstance(answer, numbers.Real | np.bool_) and answer == answer):
+            raise TypeError(
+                f"in the state {self._plain.describe(state)}, until returned "
+                f"{reprlib.repr(answer)}, which is neither true nor false"
+            )
+        return bool(answer)
+
+    def _turns(self, state: State, place: int) -> list[int]:
+        """Where the condition last changes along this line, so that ``n == 5000`` is not missed."""
+        columns: list[Any] = [itertools.repeat(x) for x in state[:-1]]
+        columns[place] = range(_SCANNED + min(state[place], 10 * _SCANNED))
+        try:
+            holds = np.fromiter(map(self._until, *columns), bool)
+        except Exception:  # if such a state can be reached, that is reported there
+            return []
+        turns = np.flatnonzero(holds != holds[-1])[-1:].tolist()
+        self._last_turn = max(self._last_turn, *turns, 0)
+        return turns
+
+    def _stopped(self, state: State) -> Row:
+        if state[-1] is not None:
+            return {}
+        if self._holds(state[:-1]):
+            return {(*self._base, _ALREADY): 1.0}
+        row: Row = {}
+        for target, rate in self._rule(state[:-1]).items():
+            key = (*self._base, _REACHED) if self._holds(target) else (*target, None)
+            row[key] = row.get(key, 0.0) + rate
+        return row
+
+    @functools.cached_property
+    def _listed(self) -> dict[State, float]:
+        masses: dict[State, float] = {}
+        for state, mass in zip(*self.start.listed(), strict=True):
+            key = (*self._base, _REACHED) if self._holds(state) else (*state, None)
+            masses[key] = masses.get(key, 0.0) + mass
+        return masses
+
+    def evolution(self) -> Evolution:
+        if self._form:
+            table = self._table(self._form)
+            return Evolution(Box(table), table)
+        goal = (*self._base, _REACHED)
+        return Evolution(
+            Listed.of(self._stopped, self._space, self._listed, self.is_discrete, goal), None
+        )
+
+    def _table(self, form: Tabulated) -> Tabular:
+        """The markers leave the modes, and what led to them is kept apart."""
+        real = [k for k, mode in enumerate(form.modes) if mode[-1] is None]
+        patches: dict[_Marker, list[Patch]] = {_REACHED: [], _ALREADY: []}
+        for k, (*_, marker) in enumerate(form.modes):
+            for moves, rates in form.chain.terms if marker else ():
+                if rates[real, k].any():
+                    box = tuple(Move(move.start, move.stop, 0, False) for move in moves)
+                    patches[marker].append((box, rates[real, k]))
+        terms = [(moves, rates[np.ix_(real, real)]) for moves, rates in form.chain.terms]
+        modes = [form.modes[k][:-1] for k in real]
+        return Tabular(
+            Chain.of(terms, form.chain.axes, len(real)),
+            {mode: k for k, mode in enumerate(modes)},
+            layout_of(self._plain, self._plain.queues, modes),
+            self.start,
+            self.is_discrete,
+            patches[_REACHED],
+            patches[_ALREADY],
+        )
+
+    @functools.cached_property
+    def is_endless(self) -> bool:
+        """Whether the drifts or a second closed class show that the mean time is infinite.
+
+        Where they cannot tell, the regions must, or else they fail for their size.
+        """
+        if form := self._form:
+            graph = form.graph
+            for members in graph.closed_classes(form.reached):
+                if form.modes[graph.anchor(members)[-1]][-1] is None:
+                    return True
+            wording = Wording([self._space.names[k] for k in self._space.queues], "")
+            with contextlib.suppress(ConvergenceError):
+                regimes = regimes_of(graph, form.reached, wording)
+                return bool(escape(form.chain, regimes, list(range(form.chain.axes)), wording))
+        elif self._unsettled and self._last_turn < SCANNED:  # far drifts would skip such a goal
+            with contextlib.suppress(QTError):
+                seeds = list(self._listed)[:100]
+                return bool(far_escape(self._stopped, self._space, seeds, self._unsettled, ""))
+        return False

@@ -1,0 +1,98 @@
+"""A chain as a table, together with its start and the goal of a passage."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from cqt._basis import Move
+from cqt._types import Array
+from cqt.markov._form.chain import Chain
+from cqt.markov._form.layout import Layout
+from cqt.markov._reading.forms import Reader, Tabulated
+from cqt.markov._reading.probing import Suspects
+from cqt.markov._reading.rule import Row, Rule, Space, State
+from cqt.markov._time.start import Start
+
+# A box of states, and a number for each mode.
+Patch = tuple[tuple[Move, ...], Array]
+
+
+@dataclasses.dataclass
+class Tabular:
+    chain: Chain
+    modes: dict[State, int]
+    layout: Layout
+    start: Start
+    is_discrete: bool
+    exits: Sequence[Patch] = ()  # the rates into the goal
+    goals: Sequence[Patch] = ()  # where the start is in it already
+
+    @functools.cached_property
+    def thresholds(self) -> list[int]:
+        patches = [(box, np.ones(1)) for box, _ in [*self.exits, *self.goals]]
+        moves = np.array([box for box, _ in patches], np.int64).reshape(-1, self.chain.axes, 4)
+        return np.maximum(Chain(moves, moves[:, :1, :1]).thresholds, self.chain.thresholds).tolist()
+
+    @functools.cached_property
+    def pace(self) -> float:
+        """About the largest total rate of a state."""
+        far = self.chain.stop.min(axis=1) > 2**60
+        rates = self.chain.rates.sum(axis=2)
+        return 1.0 if self.is_discrete else max(rates[far].sum(axis=0).max(), rates.max(initial=0))
+
+    def initial(self, cells: Sequence[Array]) -> tuple[Array, float]:
+        """The probabilities of these ranges at time 0, outside the goal; and that of the goal."""
+        masses, arrived = self.start.masses(cells, self.modes), 0.0
+        for box, marks in self.goals:
+            index = tuple(slice(*x.searchsorted(m[:2])) for x, m in zip(cells, box, strict=True))
+            arrived += (masses[index] * marks).sum()
+            masses[index] *= 1 - marks
+        return masses, arrived
+
+
+def read(
+    rule: Rule, space: Space, start: Start, suspects: Suspects | None = None
+) -> tuple[Tabulated | None, list[int]]:
+    """The rule on all states that the start leads to; or else the queues that never settle."""
+    if not space.queues:
+        return None, []
+    start.prepare(space.queues)
+    heads, order = [1] * len(space.queues), np.argsort([*space.queues, *space.others]).tolist()
+    for _ in range(20):
+        # A coordinate that the start lacks is None.
+        flat = [(*x, *mode, None) for x, mode in start.seeds(heads)]
+        reader = Reader(rule, space, [tuple(values[k] for k in order) for values in flat])
+        form = reader.uncut(bool(start.states.queues), suspects)
+        if form is None or form.prober.heads == heads or start.is_one_state:
+            break
+        heads = np.maximum(heads, form.prober.heads).tolist()
+        if len(start.seeds(heads)) == len(flat):
+            break
+    return form, sorted(reader.cut_places)
+
+
+def tabular(form: Tabulated, start: Start, is_discrete: bool) -> Tabular:
+    return Tabular(form.chain, dict(form.prober.modes), form.layout, start, is_discrete)
+
+
+def rule_of(chain: Chain) -> Rule:
+    """Of a chain whose states are a level and a phase, which is its second axis or its mode."""
+
+    def rule(state: State) -> Row:
+        x, mode = np.array(state[: chain.axes]), state[1] if chain.axes == 1 else 0
+        chosen = np.flatnonzero(((chain.start <= x) & (x < chain.stop)).all(axis=1))
+        targets, rates = (
+            (chain.step + x * ~chain.is_reset)[chosen].tolist(),
+            chain.rates[chosen, mode],
+        )
+        row: Row = {}
+        for term, j in np.argwhere(rates).tolist():
+            target = (*targets[term], j)[:2]
+            row[target] = row.get(target, 0.0) + float(rates[term, j])
+        return row
+
+    return rule

@@ -1,0 +1,241 @@
+"""Finite regions of a chain. What leaves one is lost, and that loss bounds every error."""
+
+from __future__ import annotations
+
+import abc
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import breadth_first_order
+
+from cqt._basis import Move, Plain
+from cqt._errors import SingularError, SizeLimitError, overflow
+from cqt._generators.absorption import occupation_solver
+from cqt._generators.flows import SparseFlow
+from cqt._options import current
+from cqt._types import Array
+from cqt.markov._form.layout import Layout, layout_of
+from cqt.markov._reading.enumeration import Cut, Enumeration
+from cqt.markov._reading.rule import Rule, Space, State
+from cqt.markov._solving.solution import Solution, TensorSolution
+from cqt.markov._time.initial_value import Tabular
+
+# A state of a box takes about as much memory as this many floats.
+_FLOATS_PER_STATE = 30
+
+
+class _Built(NamedTuple):
+    flow: SparseFlow
+    kept: Array  # the states that the start leads to
+
+
+class Region(abc.ABC):
+    """The states of `flow` are the `inner` ones, then the goal, then a sink for each bound."""
+
+    size: int
+
+    @abc.abstractmethod
+    def _pieces(self) -> tuple[list[Array], Array, int, bool]:
+        """Sources, targets and rates; the start; the number of states; whether time is discrete."""
+
+    @functools.cached_property
+    def _built(self) -> _Built:
+        (source, target, rate), start, n, is_discrete = self._pieces()
+        rates = scipy.sparse.coo_array((rate, (source, target)), shape=(len(start),) * 2).tocsr()
+        is_kept = reached(rates, np.flatnonzero(start > 0))
+        is_kept[n:] = True
+        if not is_kept.all():
+            rates = rates[np.flatnonzero(is_kept)][:, np.flatnonzero(is_kept)]
+        flow = SparseFlow(rates, start[is_kept] / start.sum(), is_discrete)
+        return _Built(flow, np.flatnonzero(is_kept[:n]))
+
+    @property
+    def flow(self) -> SparseFlow:
+        return self._built.flow
+
+    @property
+    def inner(self) -> int:
+        return len(self._built.kept)
+
+    @functools.cached_property
+    def _passing(self) -> Array:
+        """The states that lead to the goal or to a sink."""
+        ends = np.arange(self.inner, len(self.flow.start))
+        return np.flatnonzero(reached(self.flow.rates.T, ends)[: self.inner])
+
+    @property
+    def has_traps(self) -> bool:
+        return len(self._passing) < self.inner
+
+    def occupations(self) -> Array:
+        """start (-Q)⁻¹; then twice the row before, scaled to a mass of 1, times (-Q)⁻¹.
+
+        After the inner states comes the flow that ends in the goal and in each sink.
+        """
+        passing, start = self._passing, self.flow.start
+        rows, rates = np.zeros((3, len(start))), self.flow.rates[passing]
+        if len(passing):
+            is_outside = np.bincount(passing, minlength=len(start)) == 0
+            try:
+                solve, y = occupation_solver(rates[:, passing], rates @ is_outside), start[passing]
+            except SingularError:  # the rate of ever leaving has underflowed
+                raise overflow("the mean passage time") from None
+            for row in rows:
+                with np.errstate(over="ignore", invalid="ignore"):
+                    row[passing] = y = solve(y)
+                    row[self.inner :], y = (y @ rates)[self.inner :], y / (y.sum() or 1)
+        if not np.isfinite(rows).all():
+            raise overflow("the mean passage time")
+        rows[0, self.inner :] += start[self.inner :]
+        return rows
+
+    def losses(self, row: Array) -> Array:
+        return np.abs(row[self.inner + 1 :])
+
+    @abc.abstractmethod
+    def widened(self, losses: Array, small: float) -> Region: ...
+
+    @abc.abstractmethod
+    def solution(self, row: Array) -> tuple[Solution, Layout]: ...
+
+
+def reached(rates: scipy.sparse.sparray, seeds: Array) -> Array:
+    """Marks the states that these lead to."""
+    rates, n = scipy.sparse.csr_array(rates), rates.shape[0]
+    columns, ends = np.append(rates.indices, seeds), np.append(rates.indptr, rates.nnz + len(seeds))
+    indices = columns.astype(np.int32), ends.astype(np.int32)
+    graph = scipy.sparse.csr_array((np.ones(len(columns)), *indices), shape=(n + 1, n + 1))
+    order = breadth_first_order(graph, n, return_predecessors=False)
+    return np.bincount(order, minlength=n + 1)[:n] > 0
+
+
+def _factors(losses: Array, small: float, most: float) -> Array:
+    """How many times as far each bound must lie, if its loss falls geometrically."""
+    if not small:
+        return np.where(losses, 2, 1)
+    needed = math.log(small / len(losses)) / np.log(np.clip(losses, 1e-300, 0.5))
+    return np.where(losses > small / len(losses), np.clip(needed**0.75, 1.25, most), 1)
+
+
+class Box(Region):
+    """Each axis ends at its side. It is built only once it is used."""
+
+    def __init__(self, table: Tabular, sides: Array | None = None) -> None:
+        chain, self._table = table.chain, table
+        if sides is None:
+            ends = [table.start.extent(k, 1e-15)[1] for k in range(chain.axes)]
+            # What lies beyond a threshold may decide a passage, however rarely it is entered.
+            heads = table.thresholds if table.exits else np.minimum(table.thresholds, 16)
+            sides = np.add(heads, ends) + np.multiply(chain.jumps, 4) + 12
+        self._sides, self._shape = sides, (*sides.tolist(), chain.modes)
+        self.size = math.prod(self._shape)
+
+    def _pieces(self) -> tuple[list[Array], Array, int, bool]:
+        table, chain, n = self._table, self._table.chain, self.size
+        widths = np.maximum(np.minimum(chain.stop, self._sides) - chain.start, 0)
+        entries = widths.prod(axis=1, dtype=float) @ np.count_nonzero(chain.rates, axis=(1, 2))
+        if max(n * _FLOATS_PER_STATE, 5 * entries) > current().max_dense_size:
+            raise SizeLimitError(
+                f"the chain spreads over {' x '.join(map(str, self._sides))} states or more, "
+                "which is too many; raise cqt.options(max_dense_size=...)"
+            )
+        parts = [(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))]
+        for moves, rates in chain.terms:
+            (source, target, sink), (i, j) = self._moved(moves), np.nonzero(rates)
+            parts.append((source + i, np.where(sink, sink, target + j), rates[i, j] + 0 * source))
+        for box, rates in table.exits:
+            source = self._moved(box)[0] + (i := np.flatnonzero(rates))
+            parts.append((source, 0 * source + n, rates[i] + 0 * source))
+        source, target, rate = (np.concatenate(x, axis=None) for x in zip(*parts, strict=True))
+        masses, arrived = table.initial([np.arange(side + 1) for side in self._sides])
+        lost = np.array([masses.take(-1, axis).sum() for axis in range(chain.axes)])
+        inside = masses[tuple(map(slice, self._sides))].ravel()
+        start = np.concatenate([inside, [arrived], lost * (lost > table.start.error)])
+        is_move = source != target
+        return (
+            [x[is_move] for x in (source, target, rate)],
+            np.maximum(start, 0),
+            n,
+            table.is_discrete,
+        )
+
+    def _moved(self, moves: Sequence[Move]) -> list[Array]:
+        """Columns of the first node of each source and target, and the sink that it hits, or 0."""
+        ranges = (
+            np.arange(m.start, min(m.stop, n)) for m, n in zip(moves, self._sides, strict=True)
+        )
+        grid = np.ix_(*ranges)
+        source = target = sink = np.zeros([x.size for x in grid], np.int64)
+        for axis, (move, x, side) in enumerate(zip(moves, grid, self._sides, strict=True)):
+            y = move.step + x * (not move.is_reset)
+            source, target = source * side + x, target * side + y
+            sink = np.where(y >= side, self.size + 1 + axis, sink)
+        return [
+            x.reshape(-1, 1) for x in (source * self._shape[-1], target * self._shape[-1], sink)
+        ]
+
+    def widened(self, losses: Array, small: float) -> Box:
+        factors = _factors(losses, small, 4 if (losses > small).sum() < 2 else 2.5)
+        return Box(self._table, np.ceil(self._sides * factors).astype(int))
+
+    def solution(self, row: Array) -> tuple[Solution, Layout]:
+        x = np.zeros(self.size)
+        x[self._built.kept] = np.maximum(row[: self.inner], 0)
+        bases = list(map(Plain, self._shape[:-1]))
+        return TensorSolution(x.reshape(self._shape), bases), self._table.layout
+
+
+class Listed(Region):
+    """For rates that never settle, and for models without an unbounded queue."""
+
+    def __init__(
+        self,
+        states: Enumeration,
+        cut: Cut,
+        masses: Array,
+        space: Space,
+        is_discrete: bool,
+        goal: State | None,
+    ) -> None:
+        self._arguments = masses, space, is_discrete, goal
+        self._states, self._cut, self._space = states, cut, space
+        states.grow(cut)
+        self.size = len(states.states)
+        self._built  # noqa: B018  (a wider region goes on with the same list)
+
+    def _pieces(self) -> tuple[list[Array], Array, int, bool]:
+        (masses, _, is_discrete, goal), states, cut, n = (
+            self._arguments,
+            self._states,
+            self._cut,
+            self.size,
+        )
+        nodes, outside = np.arange(n), np.flatnonzero(states.outside)
+        if len(outside):
+            nodes[outside] = n + 1 + cut.crossed([states.states[k] for k in outside])
+        if goal in states.index:
+            nodes[states.index[goal]] = n
+        start = np.bincount(nodes[: len(masses)], masses, n + 1 + len(cut.forms))
+        rates = states.rates().tocoo()
+        return [rates.row, nodes[rates.col], rates.data], start, n, is_discrete
+
+    @staticmethod
+    def of(
+        rule: Rule, space: Space, start: dict[State, float], is_discrete: bool, goal: State | None
+    ) -> Listed:
+        seeds, masses = list(start), np.array(list(start.values()))
+        cut = Cut(space.queues, None, seeds)
+        return Listed(Enumeration(rule, space, seeds), cut, masses, space, is_discrete, goal)
+
+    def widened(self, losses: Array, small: float) -> Listed:
+        cut = self._cut.scaled(_factors(losses, small, 4 if len(losses) < 2 else 2))
+        return Listed(self._states, cut, *self._arguments)
+
+    def solution(self, row: Array) -> tuple[Solution, Layout]:
+        states = [self._states.states[k] for k in self._built.kept.tolist()]
+        x = np.maximum(row[: self.inner], 0)
+        return TensorSolution(x, []), layout_of(self._space, [], states)

@@ -1,0 +1,111 @@
+"""Where a chain starts: a state or a distribution, read in the coordinates of the chain."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from cqt._basis import ENDLESS
+from cqt._options import check_dense_size
+from cqt._types import Array
+from cqt.markov._figures.distribution import Distribution
+from cqt.markov._figures.states import NEGLIGIBLE, States
+from cqt.markov._form.layout import Label, layout_of
+from cqt.markov._reading.enumeration import most_states
+from cqt.markov._reading.rule import Space, State
+from cqt.markov._solving.basis_routes import exact_states
+from cqt.markov._solving.solution import TensorSolution
+
+
+def graded_cells(singles: int, last: int, ratio: float) -> Array:
+    """The first states of ranges: single ones, then ever longer ones. The last has no end."""
+    count = max(int(np.log(max(last, 1) / singles) / np.log(ratio)), 0) + 2
+    return np.union1d(np.arange(singles), (singles * ratio ** np.arange(count)).astype(np.int64))
+
+
+class Start:
+    """`places` are those of the chain's axes. The other coordinates make up its modes."""
+
+    def __init__(self, given: Any, space: Space) -> None:
+        self.space, self.error, self._table = space, 0.0, None
+        self.is_one_state = not isinstance(given, Distribution)
+        if self.is_one_state:
+            self.states = _listed(space, [space.start(given)], np.ones(1))
+            return
+        if given.axes != space.names:
+            raise ValueError(
+                f"the start has the coordinates {given.axes}, but the model has {space.names}"
+            )
+        self.states, self.error, self._table = given._states, given.error, given._tails._table
+
+    def prepare(self, places: Sequence[int]) -> None:
+        """List the states if an axis of the distribution is none of the chain's."""
+        if any(self.states.layout.index(c) not in places or c.mirrored for c in self.states.queues):
+            self.states = _listed(self.space, *self.listed())
+        states, count = self.states, len(self.states.masses)
+        self._places = list(places)
+        self._kept = np.flatnonzero(states.masses > states.noise / 1000)
+        firsts = states.at([np.zeros(count, int)] * len(states.queues), np.arange(count))
+        firsts = [self.space.start(firsts[k]) for k in self._kept.tolist()]
+        others = [k for k in range(len(self.space.names)) if k not in places]
+        self.modes = [tuple([state[k] for k in others]) for state in firsts]
+        self._numbers = np.array([[state[k] for k in places] for state in firsts], np.int64)
+
+    def listed(self) -> tuple[list[State], Array]:
+        return self.states.likely(NEGLIGIBLE, most_states(), "this start")
+
+    def extent(self, axis: int, small: float) -> tuple[int, int]:
+        """The first states, which need not lie on a smooth curve; and where `small` is left."""
+        c = self.states.layout[self._places[axis]]
+        if isinstance(c, Label):
+            return (int(self._numbers[:, axis].max()) + 1,) * 2
+        head = exact_states(self._table, c.axis) + 1 if self._table else 1
+        return head, self.states.solution.reach(c.axis, max(small, self.states.noise / 1e6))
+
+    def masses(self, cells: Sequence[Array], modes: dict[State, int]) -> Array:
+        """Of all boxes of these ranges, by the chain's modes."""
+        shape = [*map(len, cells), max(modes.values()) + 1]
+        check_dense_size(np.prod(shape[:-1], dtype=float), shape[-1], "the start")
+        smooth = [self._places.index(k) for k in self.states.places]
+        listed = [axis for axis in range(len(cells)) if axis not in smooth]
+        starts = [cells[axis] for axis in smooth]
+        table = self.states.solution.masses(starts, [np.append(x[1:], ENDLESS) for x in starts])
+        # A mode that the chain lacks was too unlikely to be read.
+        known = [k for k, mode in enumerate(self.modes) if mode in modes]
+        index = [cells[k].searchsorted(self._numbers[known, k], side="right") - 1 for k in listed]
+        result = np.zeros(shape)
+        np.add.at(
+            result.transpose([*listed, len(cells), *smooth]),
+            (*index, np.array([modes[self.modes[k]] for k in known])),
+            np.moveaxis(table, -1, 0)[self._kept[known]],
+        )
+        return result
+
+    def seeds(self, heads: Sequence[int]) -> list[tuple[list[int], State]]:
+        """A likely state in each mode and each cell of a chain with these heads."""
+        if not self.states.queues:
+            found = zip(self._numbers.tolist(), self.modes, strict=True)
+            return list({(*map(min, x, heads), mode): (x, mode) for x, mode in found}.values())
+        modes = list(dict.fromkeys(self.modes))
+        cells = [graded_cells(h + 7, self.extent(k, 1e-15)[1], 2) for k, h in enumerate(heads)]
+        table = self.masses(cells, {mode: k for k, mode in enumerate(modes)})
+        *index, mode = np.nonzero(table > self.states.noise)
+        numbers = np.array([x[k] for x, k in zip(cells, index, strict=True)])
+        keys = np.vstack([np.minimum(numbers.T, heads).T, mode])
+        firsts = np.unique(keys, axis=1, return_index=True)[1]
+        return [(numbers[:, k].tolist(), modes[mode[k]]) for k in firsts.tolist()]
+
+    def extremes(self) -> list[State]:
+        """One state of each likely mode, with each axis about as far out as it gets."""
+        states = self.states
+        modes = np.flatnonzero(states.masses > states.noise)
+        far = [np.full(len(modes), n - 1) for n in states.reaches(1e-12)]
+        return states.at(far, modes)
+
+
+def _listed(space: Space, states: list[State], masses: Array) -> States:
+    # Counts would be indices of their own, and a queue may start at any length.
+    layout = layout_of(Space(space.names, ()), [], states)
+    return States(TensorSolution(masses, []), layout, 0.0)
