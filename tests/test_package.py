@@ -1,6 +1,7 @@
 """The package as a whole: its layers, its imports, and what it leaves untouched."""
 
 import ast
+import functools
 import graphlib
 import inspect
 import logging
@@ -36,6 +37,17 @@ LAYERS = [
     {"__init__"},
 ]
 
+# What each package of `markov` may import, directly or through these.
+MARKOV = {
+    "_models": {"_time"},
+    "_time": {"_figures"},
+    "_figures": {"_reading", "_solving"},
+    "_reading": {"_inspection", "_form"},
+    "_solving": {"_form"},
+    "_inspection": set(),
+    "_form": set(),
+}
+
 
 def run(*arguments, **keywords):
     options = {"capture_output": True, "text": True, "timeout": 280} | keywords
@@ -49,7 +61,8 @@ def layer(module):
     return index
 
 
-def test_imports_point_down_and_form_no_cycle():
+@functools.cache
+def imports():
     graph = {}
     for path in (ROOT / "cqt").rglob("*.py"):
         module, tree = (
@@ -63,8 +76,26 @@ def test_imports_point_down_and_form_no_cycle():
                 names = [f"{node.module}.{alias.name}" for alias in node.names]
                 is_package = ROOT.joinpath(*node.module.split(".")).is_dir()
                 graph[module].update(names if is_package else [node.module])
-        assert all(layer(target) <= layer(module) for target in graph[module]), module
+    return graph
+
+
+def test_imports_point_down_and_form_no_cycle():
+    graph = imports()
+    for module, targets in graph.items():
+        assert all(layer(target) <= layer(module) for target in targets), module
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) >= len(graph)
+
+
+def test_the_packages_of_markov_keep_to_their_arrows():
+    def below(package):
+        return {package}.union(*map(below, MARKOV[package]))
+
+    for module, targets in imports().items():
+        if module.startswith("cqt.markov.") and (own := module.split(".")[2]) != "__init__":
+            for _, _, package, name in (x.split(".") for x in targets if ".markov." in x):
+                assert package in below(own), f"{module} imports {package}"
+                if package == "_inspection" != own:
+                    assert name in ("inspector", "boxes"), f"{module} imports {name}"
 
 
 def test_import_loads_no_heavy_or_optional_package():

@@ -11,7 +11,7 @@ from cqt._lowrank.compression import TooWide, compress
 from cqt._lowrank.factored import LowRank
 from cqt._lowrank.implicit import toeplitz_term
 from cqt._matrix.block_queries import rayleigh_quotients
-from cqt._matrix.blocks import combine, from_parts, invert, parts_of, size
+from cqt._matrix.blocks import combine, invert, parts_of, size
 from cqt._matrix.linear_system import Solver
 from cqt._matrix.parts import Parts
 from cqt._matrix.qt import QT
@@ -113,7 +113,7 @@ def factored(kernel: Kernel, A: QT, B: QT, K: QT, points: list[Array], scale: fl
         P = Solver(parts_of(kernel.pencil(A, beta)))(U)
         Q = Solver(parts_of(kernel.pencil(B, alpha)), transpose=True)(V)
         update = LowRank._of(kernel.value(alpha, beta) * P, Q)
-        updates.append(from_parts(Parts(K.shape, top=update)))
+        updates.append(QT._of(Parts(K.shape, top=update)))
         if len(updates) * corner.rank > _GATHERED:
             E, updates = combine(E, *updates), []
         U, V = A @ P - alpha * P, B.T @ Q - beta * Q

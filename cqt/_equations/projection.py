@@ -17,9 +17,9 @@ from cqt._generators.drift import generator_sign
 from cqt._generators.reduction import signed_reduction
 from cqt._kernels.dense import lu_solver, matmul
 from cqt._matrix.apply import times
-from cqt._matrix.blocks import from_parts
 from cqt._matrix.frame import Frame, greedy_poles
 from cqt._matrix.parts import Parts
+from cqt._matrix.qt import QT
 from cqt._matrix.sections import reach
 from cqt._matrix.truncation import Draft, truncate
 from cqt._options import check_dense_size, check_symbol_length, current
@@ -218,7 +218,7 @@ def _projected(
     dtype = np.result_type(*(X.dtype for X in blocks))
     C, B, A = (frame.project(X).astype(dtype, copy=False) for X in blocks)
     # Where the level drifts up at far phases, the roots of G and R meet at 1.
-    is_chain = frame.keeps_ones and generator_sign(*map(from_parts, blocks))
+    is_chain = frame.keeps_ones and generator_sign(*map(QT._of, blocks))
     W, history = signed_reduction(
         C, B, A, _SLOW * bool(is_chain), max_steps=max_steps, rows=frame.kept
     )

@@ -21,7 +21,6 @@ from cqt._matrix.blocks import (
     as_blocks,
     combine,
     dependable,
-    from_parts,
     invert,
     parts_of,
     require_same_square,
@@ -167,9 +166,9 @@ def _by_projection(blocks: list[QT], most_poles: int, limit: int) -> QuadraticSo
         for middle, solution, companion, history in candidates(
             [parts_of(X) for X in blocks], most_poles, limit
         ):
-            G = from_parts(solution)
-            W = from_parts(middle) if middle else combine(zero, (plus, G))
-            R = from_parts(companion) if companion else combine((plus, _minus_inverse(W)))
+            G = QT._of(solution)
+            W = QT._of(middle) if middle else combine(zero, (plus, G))
+            R = QT._of(companion) if companion else combine((plus, _minus_inverse(W)))
             residual = _residuals(minus, zero, plus, G, R)
             if best is None or residual < best.residual:
                 best = QuadraticSolution(G, R, W, residual, len(history), tuple(history))
@@ -187,7 +186,7 @@ def _as_arrays(blocks: list[Block], limit: int) -> QuadraticSolution:
     dense = _solve([np.asarray(X) for X in blocks], "cyclic_reduction", limit, is_free)
     if not isinstance(blocks[1], QT):
         return dense
-    G, R, W = (from_parts(parts_of(X)) for X in (dense.G, dense.R, dense.W))
+    G, R, W = (QT._of(parts_of(X)) for X in (dense.G, dense.R, dense.W))
     return dataclasses.replace(dense, G=G, R=R, W=W)
 
 

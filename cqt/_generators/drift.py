@@ -7,7 +7,7 @@ import numpy as np
 from cqt._errors import SingularError, SizeLimitError
 from cqt._generators.elimination import closed_classes, stationary_row
 from cqt._generators.rows import (
-    NEGLIGIBLE,
+    ZERO_RATE,
     mean_step,
     reset_rate,
     stationary_average,
@@ -39,7 +39,7 @@ def level_drift(down: Block, local: Block, up: Block) -> float:
     if not isinstance(phases, QT):
         return dense_drift(phases, net.sum(axis=1))
     drifts = row_sums([net])[1]
-    small = NEGLIGIBLE * size(local)
+    small = ZERO_RATE * size(local)
     if np.ptp(drifts) <= small:
         return float(drifts[-1])
     if phases.shape[0] == math.inf:
@@ -72,7 +72,7 @@ def generator_sign(down: Block, local: Block, up: Block) -> int:
 
 
 def _is_generator(down: Block, local: Block, up: Block) -> bool:
-    small = 10 * NEGLIGIBLE * size(local)
+    small = 10 * ZERO_RATE * size(local)
     if any(X.dtype.kind == "c" for X in (down, local, up)):
         return False
     total = parts_of(combine(down, local, up))
@@ -93,7 +93,7 @@ def shifted(down: Block, local: Block, up: Block) -> tuple[Block, Block, Block, 
     if not (sign := generator_sign(down, local, up)):
         return down, local, up, 0 * up
     chain = (down, local, up) if sign > 0 else (-down, -local, -up)
-    small = NEGLIGIBLE * size(local)
+    small = ZERO_RATE * size(local)
     try:
         drift = level_drift(*chain)
     except SingularError:  # the phase chain is reducible

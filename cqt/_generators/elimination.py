@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 from scipy.linalg import lapack
-from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
+from scipy.sparse.csgraph import breadth_first_order, connected_components, reverse_cuthill_mckee
 
 from cqt._errors import SingularError
 from cqt._kernels.dense import matmul
@@ -31,6 +31,16 @@ def closed_classes(edges: Array | scipy.sparse.sparray) -> list[Array]:
     source, target = labels[graph.row], labels[graph.col]
     closed = np.setdiff1d(np.arange(count), source[source != target])
     return [np.flatnonzero(labels == label) for label in closed]
+
+
+def reached(rates: scipy.sparse.sparray, seeds: Array) -> Array:
+    """Marks the states that these lead to."""
+    rates, n = scipy.sparse.csr_array(rates), rates.shape[0]
+    columns, ends = np.append(rates.indices, seeds), np.append(rates.indptr, rates.nnz + len(seeds))
+    indices = columns.astype(np.int32), ends.astype(np.int32)
+    graph = scipy.sparse.csr_array((np.ones(len(columns)), *indices), shape=(n + 1, n + 1))
+    order = breadth_first_order(graph, n, return_predecessors=False)
+    return np.bincount(order, minlength=n + 1)[:n] > 0
 
 
 def occupation(rates: Array, exits: Array) -> Array:

@@ -19,7 +19,7 @@ _SMALL = 200
 # Up to this width of the band, the calls of panels would cost more than their arithmetic.
 _NARROW = 12
 # Elimination takes 2 n w² operations in a band of width w. Past this, an iteration is tried first.
-_DEAR = 6e10
+_MAX_FLOPS = 6e10
 
 
 class FiniteRow(NamedTuple):
@@ -42,7 +42,7 @@ def finite_row(Q: Array | scipy.sparse.csr_array) -> FiniteRow:
     if width <= _NARROW and fits_dense(n, 8 * width) and (row := narrow_row(Q, width)) is not None:
         x[order] = row
         return FiniteRow(x, error, True)
-    if 2 * n * width**2 > _DEAR or not fits:
+    if 2 * n * width**2 > _MAX_FLOPS or not fits:
         x[order], change = _iterated(Q)
         if change <= 1e-12 or (change <= 1e-9 and not fits):
             return FiniteRow(x, error + change, False)

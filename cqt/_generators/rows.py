@@ -16,7 +16,7 @@ from cqt._symbols.symbol import Symbol
 from cqt._types import Array, Solve
 
 # A row sum, rate or drift under this share of the total rate is taken for a rounded zero.
-NEGLIGIBLE = 1e-13
+ZERO_RATE = 1e-13
 # From this size on, it pays to look for the mass of a finite chain at one end.
 LONG_CHAIN = 2000
 
@@ -41,7 +41,7 @@ def row_solver(M: QT, *, deflate: bool = False) -> Solve:
         # Rounding leaves a(1) slightly off zero; on the diagonal, the repair changes no drift.
         a = parts.symbol - parts.symbol._at_one()
         # If all steps are multiples of d, the symbol vanishes at every d-th root of unity.
-        steps = a.lowest + np.flatnonzero(np.abs(a.coefficients) > NEGLIGIBLE * a._norm)
+        steps = a.lowest + np.flatnonzero(np.abs(a.coefficients) > ZERO_RATE * a._norm)
         stride = int(np.gcd.reduce(steps)) or 1
         quotient = Symbol._of(_sums(a.coefficients, stride)[stride:], a.lowest + stride)
         corner = LowRank._of(parts.top.U, _sums(parts.top.V, stride))
@@ -74,7 +74,7 @@ def null_row(M: QT) -> Array:
         return row_solver(QT._of(regular))(resized(first, n))
     limit = resized(parts.limit, max(len(parts.limit), 1)).copy()
     limit[0] -= scale
-    deflate = reset_rate(M) <= NEGLIGIBLE * scale
+    deflate = reset_rate(M) <= ZERO_RATE * scale
     return row_solver(QT._of(parts._replace(limit=limit)), deflate=deflate)(first)
 
 

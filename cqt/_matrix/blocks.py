@@ -50,10 +50,6 @@ def parts_of(A: QT | Array) -> Parts:
     return A._parts if isinstance(A, QT) else from_array(A)
 
 
-def from_parts(parts: Parts) -> QT:
-    return QT._of(parts)
-
-
 def dependable(
     structured: Callable[[], Block],
     dense: Callable[..., Array],

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,16 +15,31 @@ from cqt._errors import warn_accuracy
 from cqt._kernels.arrays import resized, without_tail
 from cqt._options import check_dense_size, check_symbol_length, current
 from cqt._types import Array, Size, quiet_underflow
-from cqt.markov._figures.events import after_event, event_table
-from cqt.markov._figures.expectation import Expectation
+from cqt.markov._figures.events import confirmed_after
+from cqt.markov._figures.expectation import Expectation, confirmed_mean
 from cqt.markov._figures.indexing import probabilities
+from cqt.markov._figures.integrand import Integrand
 from cqt.markov._figures.quantiles import as_levels, decay_rate, inverse_tail
-from cqt.markov._figures.states import NEGLIGIBLE, UNDERFLOW, States
+from cqt.markov._figures.states import States
 from cqt.markov._figures.summary import Summary
-from cqt.markov._figures.tails import CutTails, Tails, Wider
+from cqt.markov._figures.tails import CutSolution, RefinableSolution, Wider
 from cqt.markov._form.layout import Label, Layout, Queue, mode_offsets
-from cqt.markov._reading.rule import CheckedRule, Rule
+from cqt.markov._form.space import Rule
+from cqt.markov._reading.rule import CheckedRule
+from cqt.markov._solving import ladder
+from cqt.markov._solving.problem import Problem
 from cqt.markov._solving.solution import Solution
+
+
+class Report(NamedTuple):
+    method: str
+    residual: float
+    error: float
+    is_truncated: bool = False
+
+    def truncated(self) -> Report:
+        method = self.method if self.is_truncated else f"{self.method}, truncation"
+        return self._replace(method=method, is_truncated=True)
 
 
 class Distribution:
@@ -42,47 +57,46 @@ class Distribution:
 
     _solution: Solution
     _layout: Layout
-    _facts: tuple[str, float, float]
-    _tails: Tails
+    _report: Report
+    _refinable: RefinableSolution
 
     def __init__(self) -> None:
         raise TypeError("a Distribution comes from the .stationary() method of a model")
 
     @staticmethod
-    def _of(
-        tails: Tails, layout: Layout, method: str, residual: float, error: float
-    ) -> Distribution:
+    def _of(refinable: RefinableSolution, layout: Layout, report: Report) -> Distribution:
         pi = object.__new__(Distribution)
-        pi._solution, pi._layout, pi._tails = tails.solution, layout, tails
-        pi._facts = method, residual, error
+        pi._solution, pi._layout, pi._refinable, pi._report = (
+            refinable.solution,
+            layout,
+            refinable,
+            report,
+        )
         return pi
 
-    def _cut_at(self, edge: float, wider: Wider | None, method: str | None = None) -> Distribution:
+    def _cut_at(self, edge: float, wider: Wider | None) -> Distribution:
         """Of a model that is cut where this much mass is left."""
-        named = "truncation" if "truncation" in self.method else f"{self.method}, truncation"
-        tails = CutTails(self._tails, edge, wider)
-        return Distribution._of(
-            tails, self._layout, method or named, self.residual, self.error + edge
-        )
+        report = self._report._replace(error=self.error + edge)
+        return Distribution._of(CutSolution(self._refinable, edge, wider), self._layout, report)
 
     @property
     def _states(self) -> States:
-        return States(self._solution, self._layout, 0 if self._tails.is_exact else self.error)
+        return States(self._solution, self._layout, 0 if self._refinable.is_exact else self.error)
 
     @property
     def method(self) -> str:
         """How it was solved, in a word or two."""
-        return self._facts[0]
+        return self._report.method
 
     @property
     def residual(self) -> float:
         """``Σ w |inflow - outflow| / Σ w (inflow + outflow)``, with weights w that grow far out."""
-        return self._facts[1]
+        return self._report.residual
 
     @property
     def error(self) -> float:
         """An estimate of the largest absolute error of any probability or marginal probability."""
-        return self._facts[2]
+        return self._report.error
 
     @property
     def axes(self) -> tuple[str, ...]:
@@ -169,7 +183,7 @@ class Distribution:
         if bounds.dtype.kind not in "iu" and bounds.size:
             raise TypeError(f"n must be an integer or an array of integers, got {n!r}")
         wanted, places = np.unique(np.minimum(bounds.astype(np.int64), 2**61), return_inverse=True)
-        values = self._tails.beyond(coordinates, wanted, self.error)
+        values = self._refinable.beyond(coordinates, wanted, self.error)
         return np.clip(values[places].reshape(bounds.shape), 0, 1)[()]
 
     @quiet_underflow
@@ -181,7 +195,9 @@ class Distribution:
         coordinates, levels = self._numeric(axis), as_levels(p)
         offsets = mode_offsets(coordinates, len(self._modes()))
         is_listed = all(isinstance(c, Label) for c in coordinates)
-        if levels.min(initial=1) < 100 * self.error and not (is_listed and self._tails.is_exact):
+        if levels.min(initial=1) < 100 * self.error and not (
+            is_listed and self._refinable.is_exact
+        ):
             warn_accuracy(f"p is too close to the absolute error, {self.error:.0e}, to be placed")
         if is_listed and (levels.max(initial=0) < 1 - 1e-6 or (offsets % 1).any()):
             order = offsets.argsort()
@@ -197,7 +213,7 @@ class Distribution:
         coordinates = self._numeric(axis)
         # Far above the absolute error, a tail can be placed without being refined.
         is_plain = np.min(rests, initial=1) > 1e6 * self.error
-        tails = Tails(self._solution, exact=True) if is_plain else self._tails
+        tails = RefinableSolution(self._solution, exact=True) if is_plain else self._refinable
         tail = functools.partial(tails.beyond, coordinates, error=self.error)
         lowest = math.floor(mode_offsets(coordinates, len(self._modes())).min())
         return inverse_tail(tail, np.asarray(rests), lowest, self.mean(axis))
@@ -210,10 +226,10 @@ class Distribution:
         periodic, it is their geometric mean.
         """
         coordinates = self._numeric(axis)
-        if self._tails.is_thin or all(c.size < math.inf for c in coordinates):
+        if self._refinable.is_thin or all(c.size < math.inf for c in coordinates):
             return 0.0
-        tail = functools.partial(self._tails.beyond, coordinates, error=self.error)
-        return decay_rate(tail, *self._tails.regular(coordinates))
+        tail = functools.partial(self._refinable.beyond, coordinates, error=self.error)
+        return decay_rate(tail, *self._refinable.regular(coordinates))
 
     @quiet_underflow
     def expect(self, f: Callable[..., Any]) -> float:
@@ -224,16 +240,17 @@ class Distribution:
         other is called on every likely state. If `f` lives on unlikely states, as a rare condition
         does, the result is accurate relative to itself, or comes with an `AccuracyWarning`.
 
-        Some calls pass objects that stand for whole ranges, so `f` should have no side effects.
+        A private copy of `f` is also called with objects that stand for whole ranges of states.
         """
-        return Expectation(self._states, self._tails, f, "f").value()
+        return confirmed_mean(self._expectation(f, "f")).sum.total
 
-    def _rate(self, event: Any) -> tuple[Rule, Expectation]:
+    def _expectation(self, f: Any, what: str, event: Any = None) -> Expectation:
+        states, solved = self._states, self._refinable
+        return Expectation(Integrand(states, f, what, event), states, solved, solved.edge)
+
+    def _rate(self, event: Any) -> tuple[Expectation, Rule]:
         rule = CheckedRule(event, self._states.space, "the event", is_discrete=False)
-        total = Expectation(
-            self._states, self._tails, lambda state: sum(rule(state).values()), "the event", event
-        )
-        return rule, total
+        return self._expectation(lambda state: sum(rule(state).values()), "the event", event), rule
 
     @quiet_underflow
     def rate(self, event: Callable[..., Any]) -> float:
@@ -241,7 +258,7 @@ class Distribution:
 
         The event gives its next states y and rates q as a `Model`'s transition function does.
         """
-        return max(self._rate(event)[1].value(), 0.0)
+        return max(confirmed_mean(self._rate(event)[0]).sum.total, 0.0)
 
     @quiet_underflow
     def after(self, event: Callable[..., Any]) -> Distribution:
@@ -249,27 +266,14 @@ class Distribution:
 
         Each state counts in proportion to the event's rate there, so arrivals need not be Poisson.
         """
-        rule, rate = self._rate(event)
-        old, base = self._tails, self
-        edge, cuts = (old.edge, old.wider) if isinstance(old, CutTails) else (0.0, None)
-        table = event_table(rate.states, rule, rate.hints)
-        moved = after_event(rate.states, old, rule, table, NEGLIGIBLE)
-        is_sure = rate.is_plain(abs(moved.total)) or (old.is_exact and not (edge or moved.edge))
-        # A list must go further out if the event weighs up what it has left out.
-        if not (is_sure and (moved.gain < 100 if moved.edge else rate.is_simple)):
-            total = rate.value()  # it finds the solution and the depth that suit the event
-            base, edge = rate.wider or (self, edge)
-            small = min(rate.depth, max(NEGLIGIBLE * abs(total) / (rate.largest or 1), UNDERFLOW))
-            table = event_table(rate.states, rule, rate.hints) if rate.wider else table
-            moved = after_event(rate.states, base._tails, rule, table, small)
-            if table and not math.isclose(moved.total, total, rel_tol=1e-8):
-                moved = after_event(rate.states, base._tails, rule, None, small)  # probing missed
-        gain, error = max(moved.gain, 1), base.error
-        if not base._tails.is_exact:
-            error = min(10 * rate.error, error * gain)
+        moved, rate = confirmed_after(*self._rate(event))
+        base, edge = rate.wider if rate and rate.wider else (self, self._refinable.edge)
+        gain, error, cuts = max(moved.gain, 1), base.error, self._refinable.wider
+        if not base._refinable.is_exact:
+            error = min(10 * rate.error if rate else math.inf, error * gain)
         if not moved.total > 0 or error > 1e-2:
             raise ValueError("the event never happens, or too rarely to be told from rounding")
-        pi = Distribution._of(moved.tails, moved.layout, self.method, self.residual, error)
+        pi = Distribution._of(moved.solved, moved.layout, self._report._replace(error=error))
 
         def wider(small: float) -> Iterator[tuple[Distribution, float]]:
             for other, mass in cuts(small) if cuts else ():
@@ -277,7 +281,7 @@ class Distribution:
                     yield other.after(event), mass * gain
 
         lost = min(edge * gain + moved.edge, 1)
-        return pi._cut_at(lost, wider, self.method) if lost else pi
+        return pi._cut_at(lost, wider) if lost else pi
 
     @quiet_underflow
     def summary(self) -> Summary:
@@ -348,3 +352,13 @@ class Distribution:
                 result[i, j] = result[j, i] = np.maximum(value, 0) if i == j else value
         signs = np.array([-1 if isinstance(c, Queue) and c.mirrored else 1 for c in self._layout])
         return result * np.outer(signs, signs)
+
+
+def stationary_of(problem: Problem, layout: Layout) -> Distribution:
+    """The stationary distribution."""
+    candidate, route, residual, error, _, rougher = ladder.solve(problem)
+    refinable = RefinableSolution(
+        candidate.solution, candidate.refinement, exact=candidate.is_exact, rougher=rougher
+    )
+    report = Report(candidate.method or route.method, residual, error, route.is_truncated)
+    return Distribution._of(refinable, layout, report)

@@ -2,23 +2,14 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cqt._basis import Sums
 from cqt._types import Array
+from cqt.markov._form.knots import Knots, continued_knots
 from cqt.markov._solving.solution import Solution
-
-# Places, and the logarithms of their tails.
-Knots: TypeAlias = tuple[Array, Array]
-
-# Beyond this tail, not even the largest float adds to a mean.
-LOG_LEAST = math.log(1e-320)
-# States whose tails are all over this are ordinary.
-ORDINARY = 1e-4
-# A tail that a branch point governs falls ever more slowly, so its slope is continued with care.
-_CAUTION = 0.9
 
 
 class Envelope:
@@ -70,25 +61,4 @@ def knots_of_queue(solution: Solution, axis: int, legible: float) -> Knots:
     """The solution is believed down to a tail of `legible`."""
     grid = np.unique(np.geomspace(1, solution.reach(axis, legible), 100).astype(np.int64))
     tails = np.maximum.accumulate(np.abs(solution.along(axis, Sums.of(1, grid)))[::-1])[::-1]
-    return _continued(np.append(0, grid), np.append(1, tails), legible)
-
-
-def knots_of_masses(numbers: Array, masses: Array, legible: float) -> Knots:
-    """Of whole numbers with these masses, which are believed down to a tail of `legible`."""
-    first = min(int(numbers.min()), 0)
-    sums = np.bincount(numbers.astype(np.int64) - first, np.maximum(masses, 0))
-    places, logs = _continued(
-        np.arange(len(sums) + 1),
-        np.append(sums, 0)[::-1].cumsum()[::-1],
-        min(max(legible, 1e-300), ORDINARY / 2),
-    )
-    return places + first, logs
-
-
-def _continued(places: Array, tails: Array, legible: float) -> Knots:
-    """Geometrically, from the first tail that is not legible."""
-    count = max(int((tails[:-1] > legible).sum()), 1)
-    places, logs = places[: count + 1], np.log(np.append(np.minimum(tails[:count], 1), legible))
-    middle = np.interp(-logs[-1] / 2, -logs, places)
-    far = places[-1] + (places[-1] - middle) * 2 * (LOG_LEAST / logs[-1] - 1) / _CAUTION
-    return np.append(places, min(far + 1, 2.0**60)), np.append(logs, LOG_LEAST)
+    return continued_knots(np.append(0, grid), np.append(1, tails), legible)

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -11,16 +12,18 @@ from scipy.special import comb
 
 from cqt._basis import ENDLESS, Move, Sums
 from cqt._types import Array
+from cqt.markov._figures.expectation import Expectation, Mean, confirmed_mean
 from cqt.markov._figures.indexing import probabilities
-from cqt.markov._figures.states import States
-from cqt.markov._figures.tails import Tails
+from cqt.markov._figures.states import ZERO_MASS, States
+from cqt.markov._figures.tails import RefinableSolution
 from cqt.markov._form.chain import Chain
 from cqt.markov._form.layout import Layout, layout_of
-from cqt.markov._inspection.mentions import Hints
+from cqt.markov._form.space import Row, Rule, State
+from cqt.markov._inspection.inspector import Inspector
 from cqt.markov._reading.enumeration import most_states
 from cqt.markov._reading.probing import SCANNED, Prober, Unsettled
-from cqt.markov._reading.rule import Row, Rule, State
-from cqt.markov._solving.solution import Solution, TensorSolution
+from cqt.markov._reading.rule import Source
+from cqt.markov._solving.solution import UNDERFLOW, Solution, TensorSolution
 
 # Sums of the old sequence, and their factors: each adds a part to every wanted sum of the new one.
 _Parts = list[tuple[Array, Array, Array]]
@@ -103,7 +106,7 @@ def _forgiving(event: Rule, states: States) -> Rule:
     return rule
 
 
-def event_table(states: States, event: Rule, hints: Hints) -> tuple[Chain, Layout] | None:
+def event_table(states: States, event: Rule, inspector: Inspector) -> tuple[Chain, Layout] | None:
     """None if the event's rates do not settle along the axes."""
     if not states.queues or any(queue.mirrored for queue in states.queues):
         return None
@@ -114,9 +117,9 @@ def event_table(states: States, event: Rule, hints: Hints) -> tuple[Chain, Layou
         pairs = itertools.product(itertools.product(*map(range, sides)), modes)
         return [prober.join(*pair) for pair in pairs]
 
-    prober = Prober(_forgiving(event, states), states.places, firsts, support=box)
+    source = Source(_forgiving(event, states), states.space, inspector)
+    prober = Prober(source, states.places, firsts, support=box)
     modes = [prober.split(state)[1] for state in firsts]
-    prober.hints = hints
     prober.modes = {mode: k for k, mode in enumerate(modes)}
     try:
         chain = prober.chain(min(max(SCANNED, *states.reaches(1e-12)), 8 * SCANNED))
@@ -129,7 +132,7 @@ def event_table(states: States, event: Rule, hints: Hints) -> tuple[Chain, Layou
 
 
 class After(NamedTuple):
-    tails: Tails
+    solved: RefinableSolution
     layout: Layout
     total: float  # the event's rate
     gain: float  # its largest rate in one state, over that
@@ -137,18 +140,44 @@ class After(NamedTuple):
 
 
 def after_event(
-    states: States, tails: Tails, event: Rule, table: tuple[Chain, Layout] | None, small: float
+    states: States,
+    solved: RefinableSolution,
+    event: Rule,
+    table: tuple[Chain, Layout] | None,
+    small: float,
 ) -> After:
     """An event without a `table` is listed state by state, out to tails of `small`."""
     if table:
         chain, layout = table
         moments = Pushed(states.solution, chain).moments if chain.terms else np.zeros(1)
         total = float(moments[(0,) * (moments.ndim - 1)].sum())
-        pushed = tails.through(functools.partial(Pushed, chain=chain, total=total), states.solution)
+        pushed = solved.through(
+            functools.partial(Pushed, chain=chain, total=total), states.solution
+        )
         return After(
             pushed, layout, total, chain.rates.sum(axis=2).max(initial=0) / (total or 1), 0
         )
-    return _listed(states, event, small, tails.is_exact)
+    return _listed(states, event, small, solved.is_exact)
+
+
+def confirmed_after(rate: Expectation, event: Rule) -> tuple[After, Mean | None]:
+    """With the mean of the event's rate, if that was needed to find a solution that suits it."""
+    old, inspector = rate.solved, rate.f.inspector
+    table = event_table(rate.states, event, inspector)
+    moved = after_event(rate.states, old, event, table, ZERO_MASS)
+    is_sure = rate.is_plain(abs(moved.total)) or (old.is_exact and not (old.edge or moved.edge))
+    # A list must go further out if the event weighs up what it has left out.
+    if is_sure and (moved.gain < 100 if moved.edge else inspector.is_simple):
+        return moved, None
+    mean = confirmed_mean(rate)
+    if mean.wider:
+        old, table = mean.wider[0]._refinable, event_table(mean.states, event, inspector)
+    total, largest = mean.sum.total, mean.sum.largest
+    small = min(mean.depth, max(ZERO_MASS * abs(total) / (largest or 1), UNDERFLOW))
+    moved = after_event(mean.states, old, event, table, small)
+    if table and not math.isclose(moved.total, total, rel_tol=1e-8):
+        moved = after_event(mean.states, old, event, None, small)  # probing missed something
+    return moved, mean
 
 
 def _listed(states: States, event: Rule, small: float, is_exact: bool) -> After:
@@ -161,8 +190,6 @@ def _listed(states: States, event: Rule, small: float, is_exact: bool) -> After:
             fastest = max(fastest, rate)
     x = np.array([*flows.values()] or [0.0])
     total, layout = float(x.sum()), layout_of(states.space, [], [*flows] or likely[:1])
-    tails, gain = (
-        Tails(TensorSolution(x / (total or 1), []), exact=is_exact),
-        fastest / (total or 1),
-    )
-    return After(tails, layout, total, gain, 10 * small * max(gain, 1) * bool(states.queues))
+    solved = RefinableSolution(TensorSolution(x / (total or 1), []), exact=is_exact)
+    gain = fastest / (total or 1)
+    return After(solved, layout, total, gain, 10 * small * max(gain, 1) * bool(states.queues))

@@ -12,9 +12,9 @@ from scipy.special import comb
 from cqt._basis import Sums
 from cqt._types import EPS, Array
 from cqt.markov._figures.states import States
-from cqt.markov._inspection.mentions import marked_points
-from cqt.markov._inspection.tracing import Box, Tracer
-from cqt.markov._reading.rule import State
+from cqt.markov._form.space import State
+from cqt.markov._inspection.boxes import Box
+from cqt.markov._inspection.inspector import Inspector, marked_points
 
 _DEGREE, _LEAST_HEAD = 6, 8
 # Without a proof, so many states are summed one by one, and so many of a line are tried.
@@ -49,7 +49,7 @@ def count_of(axes: Sequence[Axis], states: States) -> int:
     return math.prod(axis.head + len(axis.nodes) for axis in axes) * len(states.masses)
 
 
-class Heads:
+class PolynomialTails:
     """The likely states are those within `reaches`."""
 
     def __init__(self, states: States, reaches: list[int]) -> None:
@@ -67,7 +67,7 @@ class Heads:
         is_direct = head is None or 2 * head > self._reaches[k]
         return Axis(self._reaches[k]) if is_direct else self._first[k]._replace(head=head or 0)
 
-    def proven(self, tracer: Tracer) -> tuple[list[Axis], bool]:
+    def proven(self, inspector: Inspector) -> tuple[list[Axis], bool]:
         """By tracing; and whether that followed the function along all axes."""
         axes, is_followed = list(self._first), True
         pairs = zip(self._reaches, self._states.queues, strict=True)
@@ -76,7 +76,7 @@ class Heads:
             if axis.spacing:
                 lows = [_LEAST_HEAD * (j == k) for j in range(len(axes))]
                 boxes = [Box(build, lows, highs) for build in self._states.builders(self._modes)]
-                head = tracer.polynomial_from(boxes, k, _DEGREE, self._reaches[k] // 2)
+                head = inspector.polynomial_from(boxes, k, _DEGREE, self._reaches[k] // 2)
                 axes[k], is_followed = self._from(k, head), is_followed and head is not None
         return axes, is_followed
 

@@ -9,19 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cqt._types import Array
-from cqt.markov._figures.envelope import (
-    LOG_LEAST,
-    ORDINARY,
-    Envelope,
-    Gap,
-    knots_of_masses,
-    knots_of_queue,
-)
+from cqt.markov._figures.envelope import Envelope, Gap, knots_of_queue
 from cqt.markov._figures.states import States
+from cqt.markov._form.knots import LOG_LEAST, ORDINARY, knots_of_masses
 from cqt.markov._form.layout import Label
-from cqt.markov._inspection.mentions import Hints, marked_points
-from cqt.markov._inspection.tracing import Box, Survey, Tracer
-from cqt.markov._reading.rule import State
+from cqt.markov._form.space import State, replaced
+from cqt.markov._inspection.boxes import Box, Survey
+from cqt.markov._inspection.inspector import Inspector, marked_points
 
 _MOST_MODES, _MOST_MARKED = 24, 3000
 # Traced calls: in one search; of those, on boxes without a ceiling; and more of both for each mode.
@@ -43,7 +37,7 @@ class _Piece(NamedTuple):
     survey: Survey
 
 
-class Outlook:
+class RemainderBound:
     """The function is tried along each queue, along the diagonal, and at the points that it marks.
 
     All other states lie in boxes, on which tracing gives the function a ceiling. Where that fails,
@@ -58,11 +52,10 @@ class Outlook:
         states: States,
         legible: float,
         edge: float,
-        hints: Hints,
-        tracer: Tracer,
+        inspector: Inspector,
         call: Callable[[list[State]], Array],
     ) -> None:
-        self._states, self._tracer, self._hints = states, tracer, hints
+        self._states, self._inspector = states, inspector
         self._count, layout = len(states.queues), states.layout
         cut = {k: c for k, c in enumerate(layout) if isinstance(c, Label) and c.size == math.inf}
         self.cut = cut if edge else {}
@@ -74,10 +67,10 @@ class Outlook:
         self._highs = [int(min(x[-1], end - 1)) for (x, _), end in zip(knots, ends, strict=True)]
         # A mode stands for all that differ from it only in the queues that are cut.
         self._masses = np.ones(len(states.masses)) if self.cut else np.abs(states.masses)
-        self._places, self._modes = self._points(hints)
+        self._places, self._modes = self._points()
         tried = states.at(list(self._places[: self._count]), self._modes)
         for k, column in zip(self.cut, self._places[self._count :].tolist(), strict=True):
-            tried = [(*s[:k], x, *s[k + 1 :]) for s, x in zip(tried, column, strict=True)]
+            tried = [replaced(s, k, x) for s, x in zip(tried, column, strict=True)]
         self._sizes = np.abs(np.nan_to_num(call(tried))) if tried else np.zeros(0)
         self._pieces = self._whole_boxes() if knots else []
 
@@ -91,24 +84,20 @@ class Outlook:
         return [self._piece(Box(f, [0] * len(self._highs), self._highs), m) for f, m in pairs]
 
     def _piece(self, box: Box, mode: int) -> _Piece:
-        survey = self._tracer.survey(box)
-        return _Piece(box, mode, self._guessed(survey) if survey.is_opaque else survey)
+        return _Piece(box, mode, self._inspector.survey(box))
 
-    def _guessed(self, survey: Survey) -> Survey:
-        return survey._replace(ceiling=max(survey.ceiling, self._hints.largest))
-
-    def _points(self, hints: Hints) -> tuple[Array, Array]:
+    def _points(self) -> tuple[Array, Array]:
         """The places of the states to try, one column for each, and their modes."""
         states, d, random = self._states, len(self._highs), np.random.default_rng(0)
         if not d:
             return np.zeros((0, 0), np.int64), np.zeros(0, np.int64)
-        place, marks = self.envelope.place, hints.marks
+        place, marks = self.envelope.place, self._inspector.marks
         present = np.flatnonzero(states.masses > states.noise)
         modes = np.append(states.masses.argmax(), random.permutation(present)[:_MOST_MODES])
         logs = np.append(-40 * np.linspace(0, 1, 32) ** 2, np.linspace(-40, LOG_LEAST, 48))
         diagonal = np.column_stack([place(k, logs) for k in range(d)])
         near = np.add.outer(np.array(marks, np.int64), [-1, 0, 1]).ravel()
-        marked = [x for x in hints.points if len(x) == d]
+        marked = [x for x in self._inspector.points if len(x) == d]
         marked += itertools.islice(marked_points(marks, [0] * d), _MOST_MARKED // len(modes))
         blocks = []
         for rank, mode in enumerate(modes):
@@ -166,7 +155,7 @@ class Outlook:
         if terms.max(initial=0) > allowed:
             return Excess(float(self._sizes[terms.argmax()]), is_met=True)
         pending, order, fresh, found = list[tuple](), itertools.count(), self._pieces, None
-        first_call = self._tracer.calls + _CALLS_PER_MODE * len(self._masses)
+        first_call = self._inspector.calls + _CALLS_PER_MODE * len(self._masses)
         while fresh:
             lows, highs = (np.array([piece.box[k] for piece in fresh]).T for k in (1, 2))
             modes = [piece.mode for piece in fresh]
@@ -180,7 +169,7 @@ class Outlook:
             if found or -pending[0][0] <= _SLACK * allowed:
                 break
             piece = pending[0][-1]
-            if fresh := self._parts(piece, gap.reaches, self._tracer.calls - first_call):
+            if fresh := self._parts(piece, gap.reaches, self._inspector.calls - first_call):
                 heapq.heappop(pending)
             else:
                 found = Excess(piece.survey.ceiling, is_met=False)
@@ -191,7 +180,7 @@ class Outlook:
         """Empty if the piece must stay as it is, after so many calls."""
         box, mode, (ceiling, first, variables, cut, _) = piece
         if ceiling == math.inf and calls > _MOST_UNBOUNDED:
-            return [_Piece(box, mode, self._guessed(Survey(first, first)))]
+            return [_Piece(box, mode, Survey(max(first, self._inspector.largest), first))]
         for k, reach in enumerate(reaches):
             if box.lows[k] < reach <= box.highs[k]:
                 return [self._piece(half, mode) for half in box.halves([k], reach)]

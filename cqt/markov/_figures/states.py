@@ -11,15 +11,13 @@ from cqt._basis import Sums
 from cqt._errors import SizeLimitError
 from cqt._types import Array
 from cqt.markov._form.layout import Label, Layout, Queue
-from cqt.markov._inspection.tracing import Builder
-from cqt.markov._reading.rule import Space, State
+from cqt.markov._form.space import Space, State
+from cqt.markov._inspection.boxes import Builder
 from cqt.markov._solving.solution import Solution
 from cqt.markov._solving.sums import chunks
 
 # Less probability than this changes no figure that is read to absolute accuracy.
-NEGLIGIBLE = 1e-17
-# Under this, a probability is near underflow and has no relative accuracy to speak of.
-UNDERFLOW = 1e-280
+ZERO_MASS = 1e-17
 
 
 class States:
@@ -68,7 +66,7 @@ class States:
     def likely(self, small: float, most: int, what: str) -> tuple[list[State], Array]:
         """All but about `small` of the probability, state by state."""
         wanted = [Sums.of(0, np.arange(n)) for n in self.reaches(small)]
-        noise = self.noise / 1000 * min(small / NEGLIGIBLE, 1)
+        noise = self.noise / 1000 * min(small / ZERO_MASS, 1)
         least = small / math.prod(len(sums.places) ** 0.5 for sums in wanted) if wanted else 0
         states, masses = list[State](), []
         for part in chunks(wanted, 0, len(self.masses)) if wanted else [wanted]:

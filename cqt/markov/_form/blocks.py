@@ -9,7 +9,7 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from cqt._basis import ENDLESS, Move
-from cqt._generators.rows import NEGLIGIBLE
+from cqt._generators.rows import ZERO_RATE
 from cqt._matrix.block_queries import extent, positive_runs
 from cqt._matrix.blocks import size
 from cqt._matrix.qt import QT
@@ -37,7 +37,7 @@ class Blocks(NamedTuple, Generic[_Kind]):
     @property
     def small(self) -> float:
         """The rate under which a drift or a sum counts as zero."""
-        return NEGLIGIBLE * size(self.local)
+        return ZERO_RATE * size(self.local)
 
     def mapped(self, function: Callable[[_Kind], _Kind]) -> Blocks[_Kind]:
         return Blocks(*map(function, self))

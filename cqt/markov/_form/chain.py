@@ -8,6 +8,7 @@ and has a matrix of rates from mode to mode. Terms may overlap, and staying put 
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Iterable, Sequence
 from typing import TypeAlias
 
@@ -61,9 +62,14 @@ class Chain:
         return np.maximum(ends, (self.step + 1) * self.is_reset).max(axis=0, initial=0).tolist()
 
     @functools.cached_property
+    def shifts(self) -> Array:
+        """The steps, with 0 for a reset."""
+        return self.step * ~self.is_reset
+
+    @functools.cached_property
     def jumps(self) -> list[int]:
         """The longest step on each axis, and at least 1."""
-        return np.abs(self.step * ~self.is_reset).max(axis=0, initial=1).tolist()
+        return np.abs(self.shifts).max(axis=0, initial=1).tolist()
 
     @functools.cached_property
     def terms(self) -> list[Term]:
@@ -96,19 +102,25 @@ class Chain:
     def strides(self) -> list[int]:
         """For each axis, the least step along it alone that the far steps can add up to."""
         far = (self.stop == ENDLESS).all(axis=1)
-        steps = {tuple(step) for step in (self.step * ~self.is_reset)[far].tolist()}
+        steps = {tuple(step) for step in self.shifts[far].tolist()}
         return [_stride([list(step) for step in steps], axis) for axis in range(self.axes)]
 
 
 def _stride(steps: list[list[int]], axis: int) -> int:
-    """Euclid's algorithm clears the other axes, one after another."""
-    own = int(np.gcd.reduce([0, *(step[axis] for step in steps)]))
+    """Where no sum of steps moves this axis alone, the stride of its own steps serves."""
+    alone = steps
     for other in range(len(steps[0]) if steps else 0):
-        pivot, rest = [0] * len(steps[0]) if steps else [], []
-        for step in steps if other != axis else []:
-            while step[other]:
-                quotient = pivot[other] // step[other]
-                pivot, step = step, [p - quotient * s for p, s in zip(pivot, step, strict=True)]
-            rest.append(step)
-        steps = rest if other != axis else steps
-    return int(np.gcd.reduce([0, *(step[axis] for step in steps)])) or own or 1
+        if other != axis:
+            alone = _cleared(alone, other)
+    return math.gcd(*(x[axis] for x in alone)) or math.gcd(*(x[axis] for x in steps)) or 1
+
+
+def _cleared(steps: list[list[int]], axis: int) -> list[list[int]]:
+    """Steps that span all sums of these which leave the axis alone, by Euclid's algorithm."""
+    pivot, cleared = [0] * len(steps[0]), []
+    for step in steps:
+        while step[axis]:
+            quotient = pivot[axis] // step[axis]
+            pivot, step = step, [p - quotient * s for p, s in zip(pivot, step, strict=True)]
+        cleared.append(step)
+    return cleared

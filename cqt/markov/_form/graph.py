@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.csgraph import breadth_first_order, connected_components
+from scipy.sparse.csgraph import connected_components
 
 from cqt._basis import ENDLESS
 from cqt._errors import SizeLimitError
+from cqt._generators.elimination import reached
 from cqt._options import check_dense_size
 from cqt._types import Array
 from cqt.markov._form.chain import Chain
@@ -101,10 +103,7 @@ class Graph:
         """Marks the nodes that these lead to."""
         if self._count == 1:
             return np.full(self.size, bool(len(seeds)))
-        ends = (self._target, self._source) if backwards else (self._source, self._target)
-        source, target = np.append(ends[0], [self.size] * len(seeds)), np.append(ends[1], seeds)
-        edges = _adjacency(source.astype(int), target, self.size + 1)
-        return self.marked(breadth_first_order(edges, self.size, return_predecessors=False)[1:])
+        return reached(self._edges.T if backwards else self._edges, seeds)
 
     def explored(self, starts: Array) -> tuple[Graph, Array]:
         """A graph whose box holds the ways from these states, and the nodes that they lead to.
@@ -212,20 +211,17 @@ class Graph:
         breaks = []
         for axis in range(chain.axes):
             last, head = self.states[visited, axis].max(), chain.thresholds[axis]
-            more = [*range(head, self.frame.core[axis] + 1)] * is_shared + [last + 1] * int(
-                last < self.frame.far[axis]
-            )
+            more = list(range(head, self.frame.core[axis] + 1)) if is_shared else []
+            if last < self.frame.far[axis]:
+                more.append(last + 1)
             breaks.append(chain.breaks(axis, more))
             live = np.logical_or.reduceat(live, breaks[-1], axis=axis)
         cells, (*anchor, mode) = np.argwhere(~live.all(axis=-1)), self.anchor(members)
         moves = np.ones((len(cells), chain.axes, 4), np.int64)
         for axis, starts in enumerate(breaks):
             ends, cell = np.append(starts, ENDLESS), cells[:, axis]
-            moves[:, axis, 0], moves[:, axis, 1], moves[:, axis, 2] = (
-                ends[cell],
-                ends[cell + 1],
-                anchor[axis],
-            )
+            moves[:, axis, 0], moves[:, axis, 1] = ends[cell], ends[cell + 1]
+            moves[:, axis, 2] = anchor[axis]
         check_dense_size(len(cells), chain.modes**2, "the table of the chain's rates")
         rates = np.zeros((len(cells), chain.modes, chain.modes))
         rates[:, :, mode] = ~live[tuple(cells.T)] * chain.rates.max(initial=0)
@@ -235,12 +231,31 @@ class Graph:
 def graph_of(chain: Chain) -> Graph:
     """Long jumps make the box huge. If the short ones link all its states, they add nothing."""
     if max(chain.jumps, default=0) > _SHORT_JUMP:
-        short = (np.abs(chain.step * ~chain.is_reset) <= _SHORT_JUMP).all(axis=1)
+        short = (np.abs(chain.shifts) <= _SHORT_JUMP).all(axis=1)
         graph = Graph(Chain(chain.moves[short], chain.rates[short]))
         if graph.is_connected and (graph.frame.far >= chain.thresholds).all():
             graph.chain = chain
             return graph
     return Graph(chain)
+
+
+def require_one_class(
+    graph: Graph, among: Array, describe: Callable[[tuple[int, ...]], Any]
+) -> None:
+    classes = graph.closed_classes(among)
+    if len(classes) > 1:
+        # A class that leaks towards the edge of the box may still meet another there.
+        first = graph.reached(np.flatnonzero(classes[0]))
+        for members in classes[1:]:
+            if not (first & graph.reached(np.flatnonzero(members))).any():
+                raise reducible(describe(graph.anchor(classes[0])), describe(graph.anchor(members)))
+
+
+def reducible(first: object, second: object) -> ValueError:
+    return ValueError(
+        f"the chain is reducible: states {first} and {second} can never reach each other, so it "
+        "has no single stationary distribution"
+    )
 
 
 def _adjacency(source: Array, target: Array, size: int) -> scipy.sparse.csr_array:

@@ -13,7 +13,7 @@ import numpy as np
 
 from cqt._matrix.entries import as_indices
 from cqt._types import Array, Size
-from cqt.markov._reading.rule import Space, State
+from cqt.markov._form.space import Space, State
 
 
 class Queue:

@@ -1,22 +1,28 @@
-"""A copy of a user's function in which `float`, `int` and `math` let a `Range` through.
+"""A private copy of a user's function, with its helpers and the data that they refer to.
 
-No method could do that, since they insist on a real number.
+A stand-in that the copy stores is thrown away with it. And in the copy, `float`, `int` and `math`
+let a stand-in through, which no method could do, since they insist on a real number.
 """
 
-import contextlib
-import dis
+import collections
+import copy
+import enum
 import functools
 import inspect
+import logging
 import math
 import types
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 import numpy as np
 
-from cqt.markov._inspection.ranges import MONOTONIC, Range, enclose
+from cqt.markov._inspection.mentions import attributes, full_cells, is_foreign, names_in
+from cqt.markov._inspection.ranges import MONOTONIC, Range, Refused, enclose
 
-_MOST_COPIES = 50
+# A function that refers to more objects is not traced. A longer container keeps its items.
+_MOST_COPIES, _MOST_ITEMS = 5000, 1000
+_CONTAINERS = dict, list, set, collections.deque
 
 
 def _isclose(x: Any, y: Any, *, rel_tol: float = 1e-9, abs_tol: float = 0.0) -> bool:
@@ -27,7 +33,7 @@ def _either(real: Callable[..., Any], rule: Callable[..., Any]) -> Callable[...,
     def function(*arguments: Any, **options: Any) -> Any:
         has_range = any([isinstance(x, Range) for x in arguments])
         if (value := (rule if has_range else real)(*arguments, **options)) is NotImplemented:
-            raise TypeError
+            raise Refused
         return value
 
     return function
@@ -47,73 +53,129 @@ _STAND_INS[id(math)] = types.SimpleNamespace(**vars(math) | _FUNCTIONS)  # type:
 _CASTS = {"float": _either(float, lambda x: x * 1.0), "int": _either(int, math.trunc)}
 for _name, _cast in _CASTS.items():
     vars(_cast)["dtype"] = np.dtype(_name)  # which keeps ``dtype=float`` working
-# A function that catches these must not catch a failure of the tracing, and go its own way.
-_CATCHES = {"TypeError": (), "AttributeError": ()} | dict.fromkeys(
-    ("Exception", "BaseException"), (ArithmeticError, LookupError)
-)
-# A handler that drops the exception without a look at its type.
-_BARE_EXCEPT = bytes([dis.opmap["PUSH_EXC_INFO"], dis.opmap["POP_TOP"]])
+# A function that names one of these may mean `int` and `float` as types.
+_TYPE_TESTS = {"isinstance", "type", "__class__"}
+_SILENT = logging.Logger("", logging.CRITICAL + 1)
 
 
-def names_in(code: types.CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from names_in(constant)
+def _type(x: Any) -> type:
+    return x.__class__
 
 
-def _has_bare_except(code: types.CodeType) -> bool:
-    inner = (x for x in code.co_consts if isinstance(x, types.CodeType))
-    return _BARE_EXCEPT in code.co_code[::2] or any(map(_has_bare_except, inner))
+def _untraceable(*_: Any) -> NoReturn:
+    raise Refused
 
 
-def _untraceable(*_: Any, **__: Any) -> NoReturn:
-    raise TypeError
+class _View:
+    """A module or a class, whose attributes are copied as they are read."""
+
+    def __init__(self, target: Any, copies: "Copies") -> None:
+        self.__target, self.__copies = target, copies
+
+    def __getattr__(self, name: str) -> Any:
+        return self.__copies.of(getattr(self.__target, name))
+
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        return self.__target(*arguments, **options)
 
 
-def with_stand_ins(function: Any) -> Any:
-    """The helpers that it calls are copied too."""
-    copies = dict[int, Any](_STAND_INS)
+class Copies:
+    """Each object has one copy, so that ``is`` answers alike for originals and for copies."""
 
-    def twin(owner: Any) -> Any:
-        """A shallow copy of an object, whose methods are copies."""
-        is_plain = type(getattr(owner, "__dict__", None)) is dict and not hasattr(owner, "__del__")
-        if is_plain and id(owner) not in copies:
-            with contextlib.suppress(TypeError):
-                copies[id(owner)] = copy = object.__new__(type(owner))
-                methods = {
-                    k: x for kind in type(owner).__mro__[::-1] for k, x in vars(kind).items()
-                }
-                for name, x in methods.items():
-                    if type(x) is types.FunctionType and not name.startswith("__"):
-                        vars(copy)[name] = types.MethodType(copied(x), copy)
-                vars(copy).update({name: copied(x) for name, x in vars(owner).items()})
-        return copies.get(id(owner), owner)
+    def __init__(self) -> None:
+        # An original is kept too, or its id could be reused.
+        self._known: dict[int, tuple[Any, Any]] = {k: (None, x) for k, x in _STAND_INS.items()}
 
-    def copied(item: Any) -> Any:
-        if id(item) in copies:
-            return copies[id(item)]
-        if isinstance(item, functools.partial):
-            return functools.partial(copied(item.func), *item.args, **item.keywords)
-        if isinstance(item, types.MethodType):
-            return types.MethodType(copied(item.__func__), twin(item.__self__))
-        if type(item) is not types.FunctionType or len(copies) > len(_STAND_INS) + _MOST_COPIES:
-            return item
-        if _has_bare_except(item.__code__):
+    def of_callable(self, function: Any) -> Callable[..., Any]:
+        is_object = type(inspect.getattr_static(function, "__call__", None)) is types.FunctionType
+        try:
+            return self.of(function.__call__ if is_object else function)
+        except (Refused, Exception):  # copying runs the user's own hooks
             return _untraceable
-        names, home = {*names_in(item.__code__)}, item.__globals__
-        scope = ({} if "isinstance" in names else _CASTS) | _CATCHES | home
-        # An empty cell has no contents to ask for.
-        full = [cell for cell in item.__closure__ or () if cell != types.CellType()]
-        cells = {id(cell): types.CellType() for cell in full}
-        closure = tuple(cells.get(id(cell), cell) for cell in item.__closure__ or ())
-        copy = types.FunctionType(item.__code__, scope, None, item.__defaults__, closure)
-        copies[id(item)], copy.__kwdefaults__ = copy, item.__kwdefaults__
-        vars(copy).update(vars(item))
-        for cell in full:
-            cells[id(cell)].cell_contents = copied(cell.cell_contents)
-        scope.update({name: copied(home[name]) for name in sorted(names & home.keys())})
-        return copy
 
-    is_object = type(inspect.getattr_static(function, "__call__", None)) is types.FunctionType
-    return copied(function.__call__ if is_object else function)
+    def of(self, item: Any) -> Any:
+        if isinstance(item, int | float | str | enum.Enum | None):
+            return item
+        if type(item) is tuple:
+            return tuple(map(self.of, item)) if len(item) <= _MOST_ITEMS else item
+        if id(item) not in self._known:
+            if len(self._known) > _MOST_COPIES:
+                raise Refused
+            self._noted(item, self._new(item))
+        return self._known[id(item)][1]
+
+    def _noted(self, item: Any, twin: Any) -> Any:
+        self._known[id(item)] = item, twin
+        return twin
+
+    def _new(self, item: Any) -> Any:
+        if isinstance(item, logging.Logger | logging.LoggerAdapter):
+            return _SILENT
+        if isinstance(item, functools.partial):
+            return functools.partial(
+                self.of(item.func), *self.of(item.args), **self.of(item.keywords)
+            )
+        if isinstance(item, types.MethodType):
+            return types.MethodType(self.of(item.__func__), self.of(item.__self__))
+        if isinstance(item, _CONTAINERS):
+            return self._container(item)
+        if isinstance(item, types.BuiltinMethodType) and isinstance(item.__self__, _CONTAINERS):
+            return getattr(self.of(item.__self__), item.__name__)
+        if is_foreign(item):
+            return item
+        if type(item) is types.FunctionType:
+            return self._function(item)
+        if isinstance(item, type):
+            own = (x for name, x in vars(item).items() if not name.startswith("__"))
+            is_shared = issubclass(item, enum.Enum | tuple) or all(
+                self.of(x) is x for x in own if not callable(x)
+            )
+            return item if is_shared else _View(item, self)
+        if isinstance(item, types.ModuleType):
+            return _View(item, self)
+        if hasattr(item, "cache_info"):
+            return functools.cache(self.of(item.__wrapped__))
+        return self._object(item)
+
+    def _container(self, item: Any) -> Any:
+        twin = self._noted(item, copy.copy(item))
+        if len(item) <= _MOST_ITEMS:
+            is_dict = isinstance(item, dict)
+            items = list(map(self.of, item.items() if is_dict else item))
+            twin.clear()
+            if is_dict or isinstance(item, set):
+                twin.update(dict(items) if is_dict else items)
+            else:
+                twin.extend(items)
+        return twin
+
+    def _function(self, item: types.FunctionType) -> types.FunctionType:
+        names, home = {*names_in(item.__code__)}, item.__globals__
+        scope = ({"type": _type} if names & _TYPE_TESTS else _CASTS) | home
+        cells = {id(cell): types.CellType() for cell in full_cells(item)}
+        closure = tuple(cells.get(id(cell), cell) for cell in item.__closure__ or ())
+        twin = self._noted(item, types.FunctionType(item.__code__, scope, None, None, closure))
+        twin.__defaults__, twin.__kwdefaults__ = map(
+            self.of, (item.__defaults__, item.__kwdefaults__)
+        )
+        vars(twin).update(self.of(vars(item)))
+        for cell in full_cells(item):
+            cells[id(cell)].cell_contents = self.of(cell.cell_contents)
+        scope.update({name: self.of(home[name]) for name in sorted(names & home.keys())})
+        return twin
+
+    def _object(self, item: Any) -> Any:
+        """Its methods and its class's containers are copied into it."""
+        if hasattr(item, "__del__") or isinstance(item, tuple | frozenset | np.ndarray):
+            return item
+        is_namespace = isinstance(item, types.SimpleNamespace)
+        twin = self._noted(item, type(item)() if is_namespace else object.__new__(type(item)))
+        for kind in type(item).__mro__[::-1] if hasattr(twin, "__dict__") else ():
+            for name, x in vars(kind).items():
+                if isinstance(x, (types.FunctionType, *_CONTAINERS)) and not name.startswith("__"):
+                    vars(twin)[name] = (
+                        types.MethodType(self.of(x), twin) if callable(x) else self.of(x)
+                    )
+        for name, x in attributes(item).items():
+            object.__setattr__(twin, name, self.of(x))
+        return twin

@@ -1,95 +1,74 @@
-"""States that a user's function may single out, and that no probe would hit."""
+"""The numbers that a user's function mentions, and the objects that it refers to."""
 
+import dis
 import functools
-import heapq
+import inspect
 import itertools
+import logging
 import numbers
+import sys
 import types
 from collections import deque
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cqt.markov._inspection.copies import names_in
-from cqt.markov._inspection.ranges import Undecided, plain
-from cqt.markov._inspection.tracing import Blurred, Box, Opaque, Smooth, Tracer
+from cqt.markov._inspection.ranges import plain
 
 # Limits on the objects that are looked at, on the items of one container, and on the result.
-_MOST_OBJECTS, _MOST_ITEMS, _MOST_MARKS = 2000, 200, 16
+_MOST_OBJECTS, _MOST_ITEMS, _MOST_MARKS, _MOST_POINTS = 2000, 200, 16, 5000
 _LARGEST = 10**9
-# Calls of a search on the parts of its boxes; and its splits for a value that is no polynomial.
-_MOST_SEARCHED, _MOST_SMOOTH = 8000, 300
-# The keys of sets and dicts that are tried as states, and the modes in which.
-_MOST_POINTS, _MOST_MODES = 5000, 16
+_LIBRARIES = sys.stdlib_module_names | {"numpy", "scipy", "pandas", "mpmath"}
 
 
-class Hints:
-    """What the functions mention, which serves where tracing fails.
-
-    `marks` are the first whole numbers, and `points` the keys of sets and dicts that are made of
-    whole numbers. The functions take the first `width` coordinates of a state.
-    """
-
-    def __init__(self, *functions: Any, width: int | None = None) -> None:
-        self.functions = [function for function in functions if function is not None]
-        (self.marks, self.points, self._objects), self._width = _mentioned(self.functions), width
-
-    @functools.cached_property
-    def largest(self) -> float:
-        """The largest size of any number, with all of each table searched; at least 1."""
-        return max(1.0, _largest(self._objects, 4))
-
-    def special_states(self, boxes: Sequence[Box]) -> Iterator[tuple[Any, ...]]:
-        """States from each piece of the boxes on which a function follows a formula of its own.
-
-        Tracing cannot look into a set of states, so those that are mentioned come first.
-        """
-        for build in list(dict.fromkeys(box.build for box in boxes))[:_MOST_MODES]:
-            yield from (build([*x]) for x in self.points if len(x) == len(boxes[0].lows))
-        for function in self.functions:
-            tracer = Tracer(function, self._width, tells_targets=True)
-            for box in _pieces(tracer, boxes):
-                yield from map(box.build, _corners(box))
+def is_foreign(item: Any) -> bool:
+    """Whether it belongs to a library, and so knows nothing of a model."""
+    if isinstance(item, types.SimpleNamespace):
+        return False
+    is_module = isinstance(item, types.ModuleType)
+    home = item.__name__ if is_module else getattr(item, "__module__", type(item).__module__)
+    package = str(home).partition(".")[0]
+    return package in _LIBRARIES or (package == "cqt" and not isinstance(item, types.FunctionType))
 
 
-def _pieces(tracer: Tracer, boxes: Sequence[Box]) -> Iterator[Box]:
-    """Boxes on which the function follows one formula, the nearest first.
-
-    Raises `Undecided` if the calls run out on a condition that may well hold somewhere.
-    """
-    order, calls, smooth, is_blurred = itertools.count(), 0, 0, False
-    pending = sorted((sum(box.lows), next(order), box, ()) for box in boxes)
-    while pending:
-        (*_, box, variables), before = heapq.heappop(pending), tracer.calls
-        if variables and calls > _MOST_SEARCHED:
-            if is_blurred:
-                continue
-            raise Undecided(variables)
-        try:
-            tracer.value(box)
-        except Undecided as doubt:
-            smooth += isinstance(doubt, Smooth)
-            is_blurred |= isinstance(doubt, Blurred | Opaque)
-            along: Any = box.narrow if isinstance(doubt, Opaque) else doubt.variables
-            if along and not (isinstance(doubt, Smooth) and smooth > _MOST_SMOOTH):
-                for half in box.halves(along, doubt.cut):
-                    heapq.heappush(pending, (sum(half.lows), next(order), half, along))
-                continue
-        finally:
-            calls += (tracer.calls - before) * bool(variables)
-        yield box
+def names_in(code: types.CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from names_in(constant)
 
 
-def _corners(box: Box) -> list[list[int]]:
-    """The nearest state of a piece, and the next, in case its polynomial vanishes at the first."""
-    return [box.lows, [min(low + 1, high) for low, high in zip(box.lows, box.highs, strict=True)]]
+def full_cells(function: types.FunctionType) -> list[types.CellType]:
+    return [cell for cell in function.__closure__ or () if cell != types.CellType()]
 
 
-def _mentioned(functions: list[Any]) -> tuple[list[int], list[tuple[int, ...]], list[Any]]:
+def attributes(item: Any) -> dict[str, Any]:
+    """Those of the object itself, in its dict or in slots."""
+    members = (x for kind in type(item).__mro__ for x in vars(kind).values())
+    slots = (x.__name__ for x in members if isinstance(x, types.MemberDescriptorType))
+    found = {x: getattr(item, x) for x in slots if not x.startswith("__") and hasattr(item, x)}
+    return found | dict(getattr(item, "__dict__", {}))
+
+
+@functools.lru_cache(256)
+def _constants(code: types.CodeType) -> list[Any]:
+    """Since Python 3.14, a small integer is an argument of an instruction, and no constant."""
+    loads = (x for x in dis.get_instructions(code) if x.opname == "LOAD_SMALL_INT")
+    return [*code.co_consts, *(x.argval for x in loads)]
+
+
+class Mentions(NamedTuple):
+    marks: list[int]  # the first whole numbers
+    points: list[tuple[int, ...]]  # the keys of sets and dicts that are made of whole numbers
+    objects: list[Any]
+
+
+def mentioned(functions: Sequence[Any]) -> Mentions:
     """From constants, defaults, closures, globals and attributes; the nearest references first."""
     pending, seen, met = deque(functions), dict[int, Any](), []
     found, points = dict[int, None](), list[tuple[int, ...]]()
+    names = dict[str, None]()
     while pending and len(seen) < _MOST_OBJECTS and len(found) < 10 * _MOST_MARKS:
         item = pending.popleft()
         if isinstance(item, numbers.Real):
@@ -98,38 +77,36 @@ def _mentioned(functions: list[Any]) -> tuple[list[int], list[tuple[int, ...]], 
                 found[int(item)] = None  # type: ignore[call-overload]
         elif id(item) not in seen:
             seen[id(item)] = item
-            pending += itertools.islice(_referents(item), _MOST_ITEMS)
+            if isinstance(item, types.FunctionType):
+                names |= dict.fromkeys(names_in(item.__code__))
+            pending += itertools.islice(_referents(item, names), _MOST_ITEMS)
             keys = item if isinstance(item, set | frozenset | dict) else ()
             for key in itertools.islice(keys, _MOST_POINTS - len(points)):
                 parts = key if isinstance(key, tuple) else (key,)
                 if all(isinstance(x, numbers.Integral) and 0 <= int(x) <= _LARGEST for x in parts):
                     points.append(tuple(map(int, parts)))
-    return list(found)[:_MOST_MARKS], points, [*met, *seen.values()]
+    return Mentions(list(found)[:_MOST_MARKS], points, [*met, *seen.values()])
 
 
-def _largest(item: Any, depth: int) -> float:
+def largest_in(item: Any, depth: int) -> float:
     if isinstance(item, np.ndarray) and item.dtype.kind in "iuf":
         sizes = np.abs(item, dtype=float)
         return float(sizes.max(initial=0, where=sizes < 1e308))
     if isinstance(item, list | tuple | dict) and depth:
         parts = item.values() if isinstance(item, dict) else item
-        return max([_largest(x, depth - 1) for x in parts], default=0)
+        return max([largest_in(x, depth - 1) for x in parts], default=0)
     return float(size) if (size := abs(plain(item) or 0)) < 1e308 else 0
 
 
-def _referents(item: Any) -> Iterator[Any]:
+def _referents(item: Any, names: Iterable[str]) -> Iterator[Any]:
+    """Of a class or a module, only the attributes with these `names` count."""
     if isinstance(item, types.FunctionType):
         yield from (item.__code__, item.__defaults__, item.__kwdefaults__)
-        for cell in item.__closure__ or ():
-            if cell != types.CellType():  # an empty cell has no contents to ask for
-                yield cell.cell_contents
-        for name in names_in(item.__code__):
-            value = item.__globals__.get(name)
-            # The functions of libraries know nothing of this model.
-            if not callable(value) or getattr(value, "__globals__", None) is item.__globals__:
-                yield value
+        yield from (cell.cell_contents for cell in full_cells(item))
+        values = map(item.__globals__.get, names_in(item.__code__))
+        yield from (x for x in values if not (callable(x) and is_foreign(x)))
     elif isinstance(item, types.CodeType):
-        yield from item.co_consts
+        yield from _constants(item)
     elif isinstance(item, types.MethodType):
         yield from (item.__func__, item.__self__)
     elif isinstance(item, functools.partial):
@@ -140,16 +117,8 @@ def _referents(item: Any) -> Iterator[Any]:
         yield from item
     elif isinstance(item, np.ndarray):
         yield from item.flat[:_MOST_ITEMS].tolist()
-    elif not isinstance(item, type | types.ModuleType):
-        yield from (getattr(item, "__dict__", None), vars(type(item)).get("__call__"))
-
-
-def marked_points(marks: Sequence[int], lowest: Sequence[int]) -> Iterator[tuple[int, ...]]:
-    """All points from `lowest` on whose coordinates are marks; then those beside them."""
-    exact = list(itertools.product(*([x for x in marks if x >= low] for low in lowest)))
-    near = dict.fromkeys(x + step for x in marks for step in (-1, 0, 1))
-    yield from exact
-    known = set(exact)
-    for point in itertools.product(*([x for x in near if x >= low] for low in lowest)):
-        if point not in known:
-            yield point
+    elif isinstance(item, type | types.ModuleType):
+        if not is_foreign(item):
+            yield from (inspect.getattr_static(item, name, None) for name in names)
+    elif not isinstance(item, logging.Logger):
+        yield from (attributes(item), vars(type(item)).get("__call__"), type(item))

@@ -1,8 +1,9 @@
 """A number that is only known to lie between two ends, for all states of a box.
 
 This is interval arithmetic. A comparison that can go either way is answered both ways, in turn.
-Where Python insists on a float, the lower end serves as a sample. An index fails instead: with a
-sample, a function that keeps its values in a list would store a wrong one.
+Whatever a range cannot do makes its path *void*, even if the function catches the error. Where
+Python insists on a float, the lower end serves as a sample, so that the rest of the path is still
+seen.
 """
 
 from __future__ import annotations
@@ -17,6 +18,8 @@ from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 
+from cqt.markov._inspection.boxes import Undecided
+
 Comparison: TypeAlias = Callable[[Any, Any], bool]
 
 # Functions of `math` and NumPy that are monotonic in each argument on either side of zero.
@@ -24,14 +27,8 @@ MONOTONIC = ("sqrt", "exp", "expm1", "log", "log2", "log10", "log1p", "tanh", "h
 _MOST_COMPARISONS = 300
 
 
-class Undecided(BaseException):
-    """The box must be split along one of these variables. No `except Exception` swallows this.
-
-    If there is only one, the answer may be known to stay the same from `cut` on.
-    """
-
-    def __init__(self, variables: Sequence[int], cut: int | None = None) -> None:
-        self.variables, self.cut = variables, cut
+class Refused(BaseException):
+    """A stand-in cannot do this. It passes through `except Exception`, as in logging."""
 
 
 class Path:
@@ -42,7 +39,7 @@ class Path:
         self.forks: list[list[int]] = []  # the variables of each such comparison
         self.hashed: list[Range] = []
         self.doubt: Undecided | None = None
-        self.comparisons, self.is_sampled = 0, False
+        self.comparisons, self.is_void = 0, False
         self.is_blurred = False  # whether a fork may be due to intervals alone
         self._signs: dict[Hashable, set[int]] = {}
 
@@ -68,6 +65,10 @@ class Path:
     def give_up(self, variables: Sequence[int], cut: int | None = None) -> NoReturn:
         self.doubt = Undecided(variables, cut)
         raise self.doubt
+
+    def refuse(self) -> NoReturn:
+        self.is_void = True
+        raise Refused
 
 
 def plain(x: Any) -> Any:
@@ -97,6 +98,8 @@ def enclose(function: Callable[..., Any], *arguments: Any) -> Any:
     ranges = [x for x in arguments if isinstance(x, Range)]
     sides = [ends(x if isinstance(x, Range) else plain(x)) for x in arguments]
     if (None, None) in sides:
+        if all(isinstance(x, numbers.Number) for x in arguments):  # a decimal, or a complex one
+            ranges[0].path.refuse()
         return NotImplemented
     values, failure = [], ArithmeticError()
     for point in itertools.product(*({a, b, 0} if a < 0 < b else {a, b} for a, b in sides)):
@@ -119,7 +122,7 @@ def power(x: Any, y: Any) -> Any:
     if not isinstance(y, Range):
         return enclose(operator.pow, x, y)
     if not (isinstance(x, Range) or plain(x) is not None) or ends(x)[0] < 0:
-        return NotImplemented
+        y.path.refuse()
     return enclose(math.pow, x, y)  # a whole power could have millions of digits
 
 
@@ -217,7 +220,7 @@ class Range:
         return enclose(lambda x: round(x, digits), self)
 
     def __float__(self) -> float:
-        self.path.is_sampled = True
+        self.path.is_void = True
         return float(self.ends[0])
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
@@ -241,8 +244,14 @@ class Range:
         self.path.hashed.append(self)
         return id(self)
 
-    def _refuse(self) -> NoReturn:
-        self.path.is_sampled = True  # the function may catch the error, and go its own way
-        raise TypeError("a range of numbers has no digits")
+    def _refuse(self, *_: Any) -> NoReturn:
+        self.path.refuse()
 
-    __index__ = __str__ = __repr__ = _refuse
+    def __getattr__(self, name: str) -> NoReturn:
+        if hasattr(self.__class__, name) and not name.startswith("__"):
+            self.path.refuse()
+        raise AttributeError(name)
+
+    __index__ = __str__ = __repr__ = __format__ = __invert__ = _refuse
+    __and__ = __or__ = __xor__ = __lshift__ = __rshift__ = _refuse
+    __rand__ = __ror__ = __rxor__ = __rlshift__ = __rrshift__ = _refuse

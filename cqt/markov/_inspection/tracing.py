@@ -8,49 +8,21 @@ import inspect
 import itertools
 import math
 import numbers
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from cqt.markov._inspection.copies import with_stand_ins
-from cqt.markov._inspection.ranges import Path, Range, Undecided, ends
+from cqt.markov._inspection.boxes import Box, Survey, Undecided
+from cqt.markov._inspection.copies import Copies
+from cqt.markov._inspection.ranges import Path, Range, Refused, ends
 from cqt.markov._inspection.traced import is_traced, variables_of
-
-# Takes a number for each variable to a state.
-Builder: TypeAlias = Callable[[list[Any]], tuple[Any, ...]]
 
 # Ways through one call that are followed before the box is split instead.
 _MOST_PATHS = 32
-# A variable that cannot be followed is tried value by value if it has no more than these.
-_NARROW = 32
 # Calls that one proof may take; and more for so many lines, if it must go line by line.
 _MOST_CALLS, _MOST_LINES = 30_000, 300_000
 _LARGEST = 1e308
-
-
-class Box(NamedTuple):
-    """Both ends are included."""
-
-    build: Builder
-    lows: list[int]
-    highs: list[int]
-
-    def halves(self, variables: Sequence[int], cut: int | None) -> tuple["Box", "Box"]:
-        """At the cut, or else across the variable whose ends differ by the largest factor."""
-        k = max(variables, key=lambda k: (self.highs[k] + 1) / (self.lows[k] + 1))
-        cut = (self.lows[k] + self.highs[k] + 1) // 2 if cut is None else cut
-        lower, upper = [*self.highs], [*self.lows]
-        lower[k], upper[k] = cut - 1, cut
-        return Box(self.build, self.lows, lower), Box(self.build, upper, self.highs)
-
-    @property
-    def variables(self) -> list[int]:
-        return [k for k, low in enumerate(self.lows) if low < self.highs[k]]
-
-    @property
-    def narrow(self) -> list[int]:
-        return [k for k in self.variables if self.highs[k] - self.lows[k] < _NARROW]
 
 
 class Opaque(Undecided):
@@ -65,16 +37,6 @@ class Smooth(Blurred):
     """The function takes one way through the box, but its value is a mere range."""
 
 
-class Survey(NamedTuple):
-    """The function's size on a box. Splitting it along the `variables` may lower the ceiling."""
-
-    ceiling: float  # infinite if nothing is known before a split
-    first: float  # at the nearest state; 0 where the function fails
-    variables: Sequence[int] = ()
-    cut: int | None = None
-    is_opaque: bool = False  # whether the ceiling leaves out calls that could not be followed
-
-
 class Tracer:
     """The function returns a number, or next states and rates. Their value is the total rate.
 
@@ -84,10 +46,11 @@ class Tracer:
     def __init__(
         self, function: Any, width: int | None = None, *, tells_targets: bool = False
     ) -> None:
-        # A cache would hash the queues, and keep what stands for them.
+        # A cache would hash the queues.
         if hasattr(function, "cache_info") and not inspect.ismethod(function):
             function = function.__wrapped__
-        self._function, self._traceable = function, with_stand_ins(function)
+        self._copies = Copies()
+        self._function, self._traceable = function, self._copies.of_callable(function)
         self._width, self._tells_targets, self.calls = width, tells_targets, 0
         self.is_simple = True  # whether all surveys have found polynomials between thresholds
 
@@ -97,7 +60,7 @@ class Tracer:
         paths = self._paths(box)
         first, value, targets = start = next(paths)
         for path, other, more in itertools.chain([start], paths):
-            if path.is_sampled:
+            if path.is_void:
                 raise Opaque(box.variables)
             if (_form(other), more) != (_form(value), targets):
                 kind = Blurred if first.is_blurred or path.is_blurred else Undecided
@@ -117,7 +80,7 @@ class Tracer:
             for path, value, _ in self._paths(box):
                 variables.update(*path.forks, value.variables if isinstance(value, Range) else ())
                 self.is_simple &= not path.forks and type(value) is not Range
-                is_opaque |= path.is_sampled
+                is_opaque |= path.is_void
                 if type(value) is type:
                     failures.add(value)
                 else:
@@ -150,14 +113,15 @@ class Tracer:
 
     def _follow(self, box: Box, path: Path) -> tuple[Any, Any]:
         try:
-            state = box.build(variables_of(path))[: self._width]
+            state = self._copies.of(box.build(variables_of(path))[: self._width])
             value, targets, keys = _read(self._traceable(*state))
-        except (Exception, Undecided) as error:
+        except (Exception, Undecided, Refused) as error:
             value, targets, keys = type(error), [], []
+            path.is_void |= value is Refused
         self.calls += 1 + path.comparisons // 20  # a loop counts for more
         if path.doubt:
             raise path.doubt
-        path.is_sampled |= not _are_keys(path.hashed, keys)
+        path.is_void |= not _are_keys(path.hashed, keys)
         return value, _form(targets) if self._tells_targets else None
 
     def _plainly(self, box: Box, numbers: list[int]) -> Any:
@@ -183,10 +147,6 @@ class Tracer:
         return real
 
     def polynomial_from(self, boxes: Sequence[Box], k: int, degree: int, last: int) -> int | None:
-        """From where the function is a polynomial on every line of these boxes along variable k.
-
-        Any result over `last` means that it is none, and None that it could not be followed.
-        """
         pending, head, raises = [*boxes], boxes[0].lows[k], 0
         lines = max([0, *(high for j, high in enumerate(boxes[0].highs) if j != k)])
         budget = self.calls + _MOST_CALLS + 3 * min(lines * len(boxes), _MOST_LINES)
@@ -213,7 +173,7 @@ class Tracer:
         """Along variable k, whatever the others do."""
         try:
             for path, value, _ in self._paths(box):
-                if path.is_sampled or type(value) is type or k in itertools.chain(*path.forks):
+                if path.is_void or type(value) is type or k in itertools.chain(*path.forks):
                     return False
                 is_constant = not (isinstance(value, Range) and k in value.variables)
                 if not (is_constant or (is_traced(value) and value.degree(k) <= degree)):

@@ -2,30 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from cqt._errors import ConvergenceError, SizeLimitError, UnstableModelError
+from cqt._errors import ConvergenceError, SizeLimitError
 from cqt._generators.elimination import closed_classes
-from cqt._generators.finite import finite_row
-from cqt._options import current
-from cqt._residuals import check_residual
 from cqt._types import Array
-from cqt.markov._figures.distribution import Distribution
-from cqt.markov._figures.tails import Tails
+from cqt.markov._figures.distribution import Distribution, stationary_of
+from cqt.markov._form.chain import Chain
+from cqt.markov._form.graph import reducible, require_one_class
 from cqt.markov._form.layout import layout_of
-from cqt.markov._models.process import distribution, require_one_class
-from cqt.markov._models.validation import reducible
+from cqt.markov._form.space import State
 from cqt.markov._reading.enumeration import Cut, Enumeration, most_states
-from cqt.markov._reading.forms import MOST_MODES, Reader, Tabulated
+from cqt.markov._reading.forms import MOST_MODES, ProbedChain, Reader
 from cqt.markov._reading.probing import SCANNED, Unsettled
-from cqt.markov._reading.rule import State
-from cqt.markov._solving.problem import Table
-from cqt.markov._solving.solution import TensorSolution
-from cqt.markov._solving.stability import Wording, analyse
+from cqt.markov._solving.problem import Problem
+from cqt.markov._solving.stability import analyse
+from cqt.markov._solving.verdict import Verdict, Wording
 
 _MOST_CUTS = 60
 # What projection leaves in the masses of unlikely modes.
@@ -39,34 +35,41 @@ class Step(NamedTuple):
     edge: float  # the largest mass at a bound of the cut
 
 
-def verdict(form: Tabulated, reader: Reader, unit: str) -> Table | str:
-    if form.verdict is None:
-        require_one_class(form.graph, form.reached, form.describe)
-        names = [reader.space.names[k] for k in form.prober.places]
-        form.verdict = analyse(form.graph, form.reached, Wording(names, unit))
-    return form.verdict
+def chain_verdict(form: ProbedChain, wording: Wording) -> Verdict:
+    """`wording` names all coordinates."""
+    require_one_class(form.graph, form.reached, form.describe)
+    queues = [wording.queues[k] for k in form.prober.places]
+    return analyse(form.graph, form.reached, Wording(queues, wording.unit))
 
 
 def solutions(
-    reader: Reader, form: Tabulated | Enumeration, cut: Cut, unit: str, small: float
-) -> Iterator[Step]:
-    """Each cut widens those bounds of the last that hold more than `small`."""
+    reader: Reader,
+    form: ProbedChain | Enumeration,
+    cut: Cut,
+    judge: Callable[[ProbedChain, Chain], Verdict],
+    small: float,
+) -> Iterator[Step | Verdict]:
+    """Each cut widens those bounds of the last that hold more than `small`.
+
+    They end in a verdict if the model turns out unstable.
+    """
     reason, goal = None, small
     for _ in range(_MOST_CUTS):
         try:
             outcome = (
                 _listed(reader, form, cut)
                 if isinstance(form, Enumeration)
-                else _tabulated(reader, form, cut, unit)
+                else _tabulated(reader, form, cut, judge)
             )
         except Unsettled as unsettled:
             reader.cut_places |= unsettled.places
             form, cut = reader.form()
             continue
-        if isinstance(outcome, str):
+        if isinstance(outcome, Verdict):
             # A narrow cut distorts the drifts, so it takes two alike to believe them.
             if outcome == reason or not cut.places:
-                raise UnstableModelError(f"the model is unstable: {outcome}")
+                yield outcome
+                return
             reason, masses, count = (
                 outcome,
                 np.full(len(cut.forms), 0.5),
@@ -75,7 +78,7 @@ def solutions(
         else:
             pi, masses, count = outcome
             yield Step(pi, float(masses.max(initial=0)))
-            is_dear = isinstance(form, Tabulated) and form.chain.axes > 1
+            is_dear = isinstance(form, ProbedChain) and form.chain.axes > 1
             if masses.max(initial=0) <= _FAINTEST * is_dear:
                 return
             goal = max(small, min(masses.max(), _NOISE) / 1e4 * is_dear)
@@ -108,13 +111,12 @@ def _wider(reader: Reader, cut: Cut, masses: Array, small: float, count: int) ->
 
 
 def _tabulated(
-    reader: Reader, form: Tabulated, cut: Cut, unit: str
-) -> tuple[Distribution, Array, int] | str:
+    reader: Reader, form: ProbedChain, cut: Cut, judge: Callable[[ProbedChain, Chain], Verdict]
+) -> tuple[Distribution, Array, int] | Verdict:
     for _ in range(20):
-        table = verdict(form, reader, unit)
-        if isinstance(table, str):
-            return table
-        pi = distribution(table, form.layout)
+        if not (verdict := judge(form, form.chain)).is_stable:
+            return verdict
+        pi = stationary_of(Problem(verdict.stable), form.layout)
         # The balance equations hold for the table. They hold for the function if it agrees with
         # the table at fresh states, all over the range where the mass has turned out to be.
         if form.prober.confirm(
@@ -132,7 +134,7 @@ def _tabulated(
     blocked = [(s, y) for s in real for y in reader.rule(s) if y not in cut]
     flows = np.array([masses[form.prober.modes[form.prober.split(s)[1]]] for s, _ in blocked])
     edges = cut.edge_masses(states, masses, [y for _, y in blocked], flows)
-    if not pi._tails.is_exact:
+    if not pi._refinable.is_exact:
         foreseen = np.minimum(cut.foreseen(states, masses, 100 * _NOISE), _NOISE)
         edges = np.where(edges > _NOISE, edges, foreseen)
     return pi, edges * bool(blocked), len(form.modes)
@@ -145,12 +147,11 @@ def _listed(reader: Reader, form: Enumeration, cut: Cut) -> tuple[Distribution, 
         raise reducible(*(reader.space.describe(states[c[0]]) for c in classes[:2]))
     labels = connected_components(rates, connection="strong")[1]
     members = classes[0] if classes else np.flatnonzero(labels == np.bincount(labels).argmax())
-    inner = rates[members][:, members]
-    x, error, is_exact = finite_row(inner)
-    exits = inner.sum(axis=1)
-    residual = float(np.abs(x @ inner - x * exits).sum() / (2 * x @ exits or 1))
-    check_residual(residual, "the stationary distribution", 100)
     listed: list[State] = [states[k] for k in members.tolist()]
+    pi = stationary_of(
+        Problem(rates=rates[members][:, members]), layout_of(reader.space, [], listed)
+    )
+    x = pi._modes()
     masses = np.zeros(0)
     if outside.any():
         # Whatever leaves the class counts against every bound that it is beyond, or else all.
@@ -159,8 +160,6 @@ def _listed(reader: Reader, form: Enumeration, cut: Cut) -> tuple[Distribution, 
         leaving = np.flatnonzero(outside)
         masses = cut.edge_masses(listed, x, [states[k] for k in leaving], flows[leaving])
         masses += flows[~outside].sum()
-    tails = Tails(TensorSolution(np.maximum(x, 0), []), exact=is_exact)
-    method = "truncation" if masses.any() else "elimination" if is_exact else "iteration"
-    error += residual + current().tol / 2
-    pi = Distribution._of(tails, layout_of(reader.space, [], listed), method, residual, error)
+    if masses.any():
+        pi._report = pi._report._replace(method="truncation", is_truncated=True)
     return pi, masses, len(states)

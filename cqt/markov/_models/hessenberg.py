@@ -9,21 +9,21 @@ import numpy as np
 from cqt._generators.drift import dense_drift
 from cqt._generators.factorization import grouped, lower_factor
 from cqt._generators.power_series import tail_series
-from cqt._generators.rows import NEGLIGIBLE
+from cqt._generators.rows import ZERO_RATE
 from cqt._inputs import as_count
 from cqt._kernels.arrays import frozen
 from cqt._kernels.dense import lu_solver
 from cqt._residuals import check_residual
 from cqt._types import Array, Size, quiet_underflow
-from cqt.markov._figures.distribution import Distribution
+from cqt.markov._figures.distribution import Distribution, stationary_of
 from cqt.markov._form.blocks import with_phases_as_modes
 from cqt.markov._form.chain import Chain
 from cqt.markov._form.layout import Layout, level_and_phase
 from cqt.markov._models.block_rows import BlockRows
-from cqt.markov._models.process import distribution, examined
 from cqt.markov._models.timed import BlockModel
-from cqt.markov._solving.problem import Table
-from cqt.markov._solving.stability import Wording
+from cqt.markov._solving.problem import Problem
+from cqt.markov._solving.stability import examined
+from cqt.markov._solving.verdict import Verdict, Wording
 
 
 class _Hessenberg(BlockRows, BlockModel):
@@ -40,20 +40,15 @@ class _Hessenberg(BlockRows, BlockModel):
     def _chain(self) -> Chain:
         return with_phases_as_modes(self._pieces(), self._phases_at_zero, self._phases)
 
-    @functools.cached_property
-    def _verdict(self) -> Table | str:
+    def _judged(self) -> Verdict:
         starts = np.outer(np.arange(self._phases_at_zero), [0, 1])
         return examined(self._chain, starts, Wording(["the level"], self._unit), tuple)
 
     def _whole(self) -> tuple[Chain, Layout, tuple[Size, Size]]:
         return self._chain, level_and_phase(self._chain.modes), (self._phases_at_zero, self._phases)
 
-    def _instability(self) -> str | None:
-        return self._verdict if isinstance(self._verdict, str) else None
-
     def _stationary(self) -> Distribution:
-        assert isinstance(self._verdict, Table)
-        return distribution(self._verdict, level_and_phase(self._chain.modes))
+        return stationary_of(Problem(self._verdict.stable), level_and_phase(self._chain.modes))
 
     @quiet_underflow
     def _solve(self) -> tuple[Array, Array]:
@@ -64,7 +59,7 @@ class _Hessenberg(BlockRows, BlockModel):
         steps = range(-longest, 2) if self._transposed else range(-1, max(longest, 1) + 1)
         blocks = np.array([grouped(far, below, skip, step) for step in steps])
         drift = dense_drift(far.sum(axis=0), (np.arange(len(far)) - below) @ far.sum(axis=2))
-        W = lower_factor(blocks, -steps[0], is_recurrent=drift <= NEGLIGIBLE * self._scale)[-1]
+        W = lower_factor(blocks, -steps[0], is_recurrent=drift <= ZERO_RATE * self._scale)[-1]
         if self._transposed:
             blocks, W = blocks[::-1].swapaxes(1, 2), W.T
         X = np.maximum(lu_solver(-W)(blocks[0]), 0)

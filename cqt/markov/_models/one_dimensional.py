@@ -9,11 +9,10 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from cqt._errors import QTError, SingularError, UnstableModelError
+from cqt._errors import QTError, SingularError
 from cqt._functions.exponential import expm
 from cqt._generators.elimination import closed_classes
-from cqt._generators.finite import finite_row
-from cqt._generators.rows import NEGLIGIBLE, mean_step, null_row, reset_rate
+from cqt._generators.rows import ZERO_RATE, mean_step, null_row, reset_rate
 from cqt._inputs import as_real, as_vector
 from cqt._kernels.arrays import padded_sum, resized, without_tail
 from cqt._matrix.block_queries import extent, positive_runs, row_times
@@ -22,19 +21,22 @@ from cqt._matrix.qt import QT
 from cqt._options import check_dense_size, current, fits_dense, options
 from cqt._residuals import check_residual
 from cqt._types import Array, quiet_underflow
+from cqt.markov._figures.distribution import stationary_of
 from cqt.markov._form.blocks import entries, is_narrow, phase_moves
 from cqt.markov._form.chain import Chain
+from cqt.markov._form.graph import reducible
 from cqt.markov._form.layout import Queue
-from cqt.markov._models.process import distribution, examined
 from cqt.markov._models.validation import (
     Rounding,
-    reducible,
     repaired,
     require_nonnegative,
     require_real,
     row_total,
 )
-from cqt.markov._solving.stability import Wording, growth
+from cqt.markov._solving import ladder
+from cqt.markov._solving.problem import Problem
+from cqt.markov._solving.stability import examined
+from cqt.markov._solving.verdict import Wording, growth
 
 # Jumps per stage of a transient solution, before it looks whether the chain has settled.
 _FIRST_STAGE = 20_000
@@ -87,10 +89,9 @@ def _stationary(M: QT | Array, total: int) -> Array:
         return _finite(entries(M))
     if is_narrow(M) and n == math.inf:
         chain = Chain.of([((move,), rate) for move, rate in phase_moves(M)], 1, 1)
-        table = examined(chain, np.zeros((1, 2), int), wording, lambda state: state[0])
-        if isinstance(table, str):
-            raise UnstableModelError(f"the model is unstable: {table}")
-        return distribution(table, [Queue("queue", 0)]).marginal("queue")
+        verdict = examined(chain, np.zeros((1, 2), int), wording, lambda state: state[0])
+        verdict.require()
+        return stationary_of(Problem(verdict.stable), [Queue("queue", 0)]).marginal("queue")
     if is_narrow(M) and fits_dense(n, 8 * (extent(M)[1] + 8)):
         return _finite(_sparse(M))
     return _probabilities(_in_qt_arithmetic(M - total * identity_like(M), wording), n)
@@ -110,20 +111,15 @@ def _finite(rates: Array | scipy.sparse.csr_array) -> Array:
     if more:
         raise reducible(members[0], more[0][0])
     x = np.zeros(rates.shape[0])
-    x[members] = finite_row(rates[members][:, members])[0]
-    exits = rates.sum(axis=1)
-    check_residual(np.abs(x @ rates - x * exits).sum() / (x @ exits or 1), "the stationary row", 10)
+    x[members] = ladder.solve(Problem(rates=rates[members][:, members])).candidate.solution.moments
     return x
 
 
 def _in_qt_arithmetic(Q: QT, wording: Wording) -> Array:
     """For a band or a corner too wide to be listed."""
-    small = NEGLIGIBLE * size(Q)
-    can_escape = Q.shape[0] == math.inf and reset_rate(Q) <= small
-    if can_escape and (
-        reason := growth(wording.queues[0], mean_step(Q.symbol), small, wording.unit)
-    ):
-        raise UnstableModelError(f"the model is unstable: {reason}")
+    small = ZERO_RATE * size(Q)
+    if Q.shape[0] == math.inf and reset_rate(Q) <= small:
+        growth(wording.queues[0], mean_step(Q.symbol), small, wording.unit).require()
     try:
         x = null_row(Q)
     except SingularError as error:

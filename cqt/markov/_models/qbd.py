@@ -14,7 +14,7 @@ from cqt._matrix.block_queries import extent, flipped, top_corner
 from cqt._matrix.blocks import Block, as_blocks, combine, identity_like, require_same_square, size
 from cqt._matrix.qt import QT
 from cqt._types import Size, quiet_underflow
-from cqt.markov._figures.distribution import Distribution
+from cqt.markov._figures.distribution import Distribution, stationary_of
 from cqt.markov._form.blocks import (
     Blocks,
     entries,
@@ -23,9 +23,8 @@ from cqt.markov._form.blocks import (
     with_phases_as_modes,
 )
 from cqt.markov._form.chain import Chain, at, shift
-from cqt.markov._form.graph import Graph
+from cqt.markov._form.graph import Graph, require_one_class
 from cqt.markov._form.layout import Layout, Queue, level_and_phase
-from cqt.markov._models.process import distribution, examined, require_one_class
 from cqt.markov._models.timed import BlockModel
 from cqt.markov._models.validation import (
     Rounding,
@@ -34,9 +33,10 @@ from cqt.markov._models.validation import (
     require_real,
     row_total,
 )
-from cqt.markov._solving.block_drifts import instability
-from cqt.markov._solving.problem import Table
-from cqt.markov._solving.stability import Wording
+from cqt.markov._solving.block_drifts import block_verdict
+from cqt.markov._solving.problem import Problem
+from cqt.markov._solving.stability import examined
+from cqt.markov._solving.verdict import Verdict, Wording
 
 # Up to this many phases, dense blocks are faster than finite QT blocks.
 _DENSE_PHASES = 400
@@ -182,14 +182,12 @@ class QBD(BlockModel):
         """Too wide or too long for the stationary routes, but it can be followed in time."""
         return self._tabulated(self._given, as_axis=True)
 
-    def _examined(self, chain: Chain) -> Table | str:
+    def _examined(self, chain: Chain) -> Verdict:
         starts = np.zeros((self._phases[0] if chain.axes == 1 else 1, chain.axes + 1), int)
         starts[:, -1] = np.arange(len(starts))
         return examined(chain, starts, self._wording, lambda x: x[:2], everywhere=self._everywhere)
 
-    @functools.cached_property
-    def _verdict(self) -> Table | str | None:
-        """A table or None if the chain is stable, and else why it is not."""
+    def _judged(self) -> Verdict:
         if self._chain:
             return self._examined(self._chain)
         last = self._phases[1] - 1
@@ -200,7 +198,7 @@ class QBD(BlockModel):
                 np.ones(graph.size, bool),
                 lambda state, m=mirrored: (state[0], last - state[1] if m else state[1]),  # type: ignore[misc]
             )
-        return instability(self._rates(), self._wording)
+        return block_verdict(self._rates(), self._wording)
 
     def _ends(self) -> list[tuple[bool, Blocks]]:
         """Each end of a long strip, continued to a quarter plane."""
@@ -212,35 +210,29 @@ class QBD(BlockModel):
         strips = self._given, self._given.mapped(flipped)
         return [(bool(k), strip.mapped(top_corner)) for k, strip in enumerate(strips)]
 
-    def _instability(self) -> str | None:
-        return self._verdict if isinstance(self._verdict, str) else None
-
     def _stationary(self) -> Distribution:
-        table = self._verdict
-        if isinstance(table, Table):
-            blocks = self._rates if table.chain.axes == 2 else None
-            return distribution(table, self._layout(table.chain), blocks)
+        if stable := self._verdict.stable:
+            blocks = self._rates if stable.chain.axes == 2 else None
+            return stationary_of(Problem(stable, blocks), self._layout(stable.chain))
         if pi := self._from_one_end():
             return pi
         try:
-            return distribution(None, self._layout(None), self._rates)
+            return stationary_of(Problem(blocks=self._rates), self._layout(None))
         except QTError:
             if max(self._phases) > LONG_CHAIN:
                 raise
-        table = self._examined(self._tabulated(self._given))
-        assert isinstance(table, Table)
-        return distribution(table, self._layout(table.chain))
+        chain = self._tabulated(self._given)
+        (verdict := self._examined(chain)).require()
+        return stationary_of(Problem(verdict.stable), self._layout(chain))
 
     def _from_one_end(self) -> Distribution | None:
         """Solve a long strip as a quarter plane, if its mass keeps to one end."""
         phases = self._phases[1]
         for mirrored, end in self._ends() if phases > LONG_CHAIN else []:
             with contextlib.suppress(ConvergenceError, SizeLimitError):
-                table = self._examined(self._tabulated(end))
-                if isinstance(table, Table):
-                    pi = distribution(
-                        table, (Queue("level", 0), Queue("phase", 1, phases, mirrored))
-                    )
+                if stable := self._examined(self._tabulated(end)).stable:
+                    layout = Queue("level", 0), Queue("phase", 1, phases, mirrored)
+                    pi = stationary_of(Problem(stable), layout)
                     if pi._solution.reach(1, 1e-16) < phases // 2:
                         return pi
         return None

@@ -12,25 +12,26 @@ from cqt._generators.flows import time_scale
 from cqt._types import Size, quiet_underflow
 from cqt.markov._form.chain import Chain
 from cqt.markov._form.layout import Layout, Queue
-from cqt.markov._inspection.mentions import Hints
+from cqt.markov._form.space import Space
+from cqt.markov._inspection.inspector import Inspector
 from cqt.markov._models.process import Process
-from cqt.markov._reading.rule import CheckedRule, Rule, Space
+from cqt.markov._reading.rule import CheckedRule, Source
 from cqt.markov._time.evolution import Evolution, as_times, distributions
 from cqt.markov._time.goals import Passage
-from cqt.markov._time.initial_value import Tabular, read, rule_of, tabular
+from cqt.markov._time.initial_value import InitialValueProblem, problem_of, read, rule_of
 from cqt.markov._time.passage import PassageTime
-from cqt.markov._time.regions import Box, Listed
+from cqt.markov._time.regions import BoxRegion, ListedRegion
 from cqt.markov._time.start import Start
 
 
 class Timed(Process):
     @abc.abstractmethod
-    def _begin(self, start: Any, *, is_own: bool) -> tuple[Rule, Start]:
-        """The model's rule, and the start, which it must have if the chain `is_own`."""
+    def _begin(self, start: Any, *, is_own: bool) -> tuple[Source, Start]:
+        """The model's transitions, and the start, which it must have if the chain `is_own`."""
 
-    def _tabular(self, rule: Rule, start: Start) -> Tabular | None:
-        form = read(rule, start.space, start)[0]
-        return tabular(form, start, self._is_discrete) if form else None
+    def _problem(self, source: Source, start: Start) -> InitialValueProblem | None:
+        form = read(source, start)[0]
+        return problem_of(form, start, self._is_discrete) if form else None
 
     @quiet_underflow
     def transient(self, t: ArrayLike, start: Any = None) -> Any:
@@ -42,15 +43,15 @@ class Timed(Process):
         times = as_times(t, must_be_whole=self._is_discrete)
         if times.ndim > 1:
             raise ValueError(f"t must be a number or a flat list, got the shape {times.shape}")
-        rule, first = self._begin(start, is_own=True)
+        source, first = self._begin(start, is_own=True)
         if not times.size:
             return []
-        if table := self._tabular(rule, first):
-            evolution = Evolution(Box(table), table)
+        if problem := self._problem(source, first):
+            evolution = Evolution(BoxRegion(problem), problem)
         else:
             masses = dict(zip(*first.listed(), strict=True))
             evolution = Evolution(
-                Listed.of(rule, first.space, masses, self._is_discrete, None), None
+                ListedRegion.of(source.rule, first.space, masses, self._is_discrete, None), None
             )
         wanted, places = np.unique(times, return_inverse=True)
         groups = itertools.groupby(wanted.tolist(), time_scale)
@@ -77,14 +78,13 @@ class Timed(Process):
             Replaces the model's own from time 0. To follow a tagged customer, start just `after`
             its arrival, and leave out what happens behind it.
         """
-        rule, first = self._begin(start, is_own=transitions is None)
+        source, first = self._begin(start, is_own=transitions is None)
         if transitions is not None:
             rule = CheckedRule(
                 transitions, first.space, "transitions", is_discrete=self._is_discrete
             )
-        rules = first.space.hints.functions if transitions is None else [transitions]
-        hints = Hints(until, *rules, width=len(first.space.names))
-        return PassageTime._of(Passage(rule, until, first, self._is_discrete, hints))
+            source = Source(rule, first.space, Inspector(transitions))
+        return PassageTime._of(Passage(source, until, first, self._is_discrete))
 
 
 class BlockModel(Timed):
@@ -94,7 +94,7 @@ class BlockModel(Timed):
     def _whole(self) -> tuple[Chain, Layout, tuple[Size, Size]]:
         """The chain, its layout, and the numbers of phases at level 0 and above."""
 
-    def _begin(self, start: Any, *, is_own: bool) -> tuple[Rule, Start]:
+    def _begin(self, start: Any, *, is_own: bool) -> tuple[Source, Start]:
         chain, _, phases = self._whole()
         first = Start(
             (0, 0) if start is None else start, Space(("level", "phase"), range(chain.axes))
@@ -103,13 +103,13 @@ class BlockModel(Timed):
             count = phases[level > 0] if first.is_one_state else max(phases)
             if is_own and not (isinstance(phase, int) and 0 <= phase < count):
                 raise ValueError(f"the start has the phase {phase!r}, but there are {count} phases")
-        return rule_of(chain), first
+        return Source(rule_of(chain), first.space), first
 
-    def _tabular(self, rule: Rule, start: Start) -> Tabular | None:
+    def _problem(self, source: Source, start: Start) -> InitialValueProblem | None:
         chain, layout, _ = self._whole()
         start.prepare(range(chain.axes))
         modes: dict[tuple, int] = {(k,): k for k in range(chain.modes)}
-        return Tabular(
+        return InitialValueProblem(
             chain,
             {(): 0} if isinstance(layout[1], Queue) else modes,
             layout,

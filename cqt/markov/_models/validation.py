@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cqt._generators.rows import NEGLIGIBLE
+from cqt._generators.rows import ZERO_RATE
 from cqt._matrix.block_queries import diagonal_like, least_entry, row_sums
 from cqt._matrix.blocks import Block, combine, size
 from cqt._matrix.qt import QT
@@ -35,11 +35,11 @@ class Rounding(NamedTuple):
             raise TypeError(f"normalize must be True or False, got {normalize!r}")
         dtypes = [X.dtype if hasattr(X, "dtype") else np.asarray(X).dtype for X in values]
         precisions = [4 * float(np.finfo(dtype).eps) for dtype in dtypes if dtype.kind == "f"]
-        return Rounding(max([NEGLIGIBLE, *precisions]), bool(normalize))
+        return Rounding(max([ZERO_RATE, *precisions]), bool(normalize))
 
     @property
     def repairs(self) -> bool:
-        return self.normalize or self.precision > NEGLIGIBLE
+        return self.normalize or self.precision > ZERO_RATE
 
 
 def row_total(
@@ -112,14 +112,7 @@ def repaired(blocks: Sequence[Block], own: int, free: Sequence[int], total: int)
 def require_nonnegative(X: Block, name: str, scale: float, *, has_diagonal: bool = False) -> None:
     """`has_diagonal` marks a block of a generator whose diagonal is meant to be negative."""
     value, i, j = least_entry(X, skip_diagonal=has_diagonal)
-    if value < -NEGLIGIBLE * scale:
+    if value < -ZERO_RATE * scale:
         raise ValueError(
             f"{name}[{i}, {j}] is {value:.6g}, but a rate or probability cannot be negative"
         )
-
-
-def reducible(first: object, second: object) -> ValueError:
-    return ValueError(
-        f"the chain is reducible: states {first} and {second} can never reach each other, so it "
-        "has no single stationary distribution"
-    )

@@ -14,9 +14,9 @@ from cqt._errors import SizeLimitError
 from cqt._options import current
 from cqt._progress import steps
 from cqt._types import Array
-from cqt.markov._figures.envelope import knots_of_masses
+from cqt.markov._form.knots import knots_of_masses
+from cqt.markov._form.space import Rule, Space, State, replaced
 from cqt.markov._reading.probing import FAR
-from cqt.markov._reading.rule import Rule, Space, State
 
 # A mode that takes more values than this, and shows no end far out, is a forgotten queue.
 MOST_VALUES = 10_000
@@ -183,7 +183,7 @@ def require_ends(rule: Rule, space: Space, states: Sequence[State]) -> None:
 def _is_endless(rule: Rule, space: Space, states: Sequence[State], k: int, sign: int) -> bool:
     """Whether the coordinate can still rise by itself far out, and does rise past the limit."""
     top = max(states, key=lambda state: sign * state[k])
-    far = (*top[:k], top[k] + sign * FAR, *top[k + 1 :])
+    far = replaced(top, k, top[k] + sign * FAR)
     modes = [j for j in range(len(top)) if j != k and j not in space.queues]
     try:
         rests: dict[State, int] = {}

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -12,32 +13,33 @@ from cqt._types import Array
 from cqt.markov._form.chain import Chain
 from cqt.markov._form.graph import Graph, graph_of
 from cqt.markov._form.layout import Layout, layout_of
+from cqt.markov._form.space import State, replaced
 from cqt.markov._reading.enumeration import Cut, Enumeration, require_ends
 from cqt.markov._reading.probing import SCANNED, Prober, Suspects, Unsettled
-from cqt.markov._reading.rule import Rule, Space, State
-from cqt.markov._solving.problem import Table
+from cqt.markov._reading.rule import Source
 
 # Modes make dense blocks, so beside an unbounded queue there can be only so many.
 MOST_MODES = 3000
 _MOST_ROUNDS = 1000
 
 
-class Tabulated:
+class ProbedChain:
     """Some queues are axes. Those that are cut off count as modes."""
 
     def __init__(
         self,
-        rule: Rule,
-        space: Space,
+        source: Source,
         places: Sequence[int],
         seeds: Sequence[State],
         scanned: int = SCANNED,
         has_far_seeds: bool = False,
         suspects: Suspects | None = None,
+        on_change: Callable[[State, int], None] | None = None,
     ) -> None:
-        self._rule, self._space, self._seeds, self._scanned = rule, space, seeds, scanned
-        self.prober = Prober(rule, places, seeds, self._watch)
-        self.prober.has_far_seeds, self.prober.hints = has_far_seeds, space.hints
+        self._rule, self._space, self._seeds, self._scanned = *source[:2], seeds, scanned
+        self.prober = Prober(source, places, seeds, self._watch)
+        self.prober.has_far_seeds = has_far_seeds
+        self.prober.on_change = on_change or self.prober.on_change
         self.prober.suspects = suspects or self.prober.suspects
         self.read()
 
@@ -56,7 +58,6 @@ class Tabulated:
     def read(self) -> None:
         """Probe until every cell that the table can reach has been read."""
         prober = self.prober
-        self.verdict: Table | str | None = None
         for _ in range(_MOST_ROUNDS):
             self.chain: Chain = prober.chain(self._scanned)
             self.graph: Graph = graph_of(self.chain)
@@ -102,8 +103,8 @@ class Tabulated:
 class Reader:
     """Finds out which queues settle, and reads the model with the others cut off."""
 
-    def __init__(self, rule: Rule, space: Space, seeds: Sequence[State]) -> None:
-        self.rule, self.space, self.seeds = rule, space, seeds
+    def __init__(self, source: Source, seeds: Sequence[State]) -> None:
+        self.source, self.rule, self.space, self.seeds = source, source.rule, source.space, seeds
         self.cut_places: set[int] = set()
 
     @functools.cached_property
@@ -114,18 +115,27 @@ class Reader:
     def places(self) -> list[int]:
         return [k for k in self.space.queues if k not in self.cut_places]
 
-    def uncut(self, has_far_seeds: bool, suspects: Suspects | None) -> Tabulated | None:
+    def _check_claim(self, state: State, place: int) -> None:
+        if state[place] >= self.source.settles.get(place, math.inf):
+            name, after = self.space.names[place], replaced(state, place, state[place] + 1)
+            raise ValueError(
+                f"settles says that the rates do not depend on {name} from "
+                f"{self.source.settles[place]} on, but they differ between "
+                f"{self.space.describe(state)} and {self.space.describe(after)}"
+            )
+
+    def uncut(self, has_far_seeds: bool, suspects: Suspects | None) -> ProbedChain | None:
         """None if the states must be listed: some queues never settle, or all are bounded."""
         try:
-            form = Tabulated(
-                self.rule, self.space, self.places, self.seeds, SCANNED, has_far_seeds, suspects
+            form = ProbedChain(
+                self.source, self.places, self.seeds, SCANNED, has_far_seeds, suspects
             )
         except Unsettled as unsettled:
             self.cut_places |= unsettled.places
             return None
         return None if form.prober.is_closed else form
 
-    def form(self, cut: Cut | None = None) -> tuple[Tabulated | Enumeration, Cut]:
+    def form(self, cut: Cut | None = None) -> tuple[ProbedChain | Enumeration, Cut]:
         """In this cut, or in the first. It is replaced if more queues turn out not to settle."""
         for _ in range(len(self.space.queues) + 1):
             if cut is None or set(cut.places) != self.cut_places:
@@ -133,7 +143,8 @@ class Reader:
             if not self.places:
                 break
             try:
-                form = Tabulated(cut.restricted(self.rule), self.space, self.places, self.seeds)
+                source = self.source._replace(rule=cut.restricted(self.rule))
+                form = ProbedChain(source, self.places, self.seeds, on_change=self._check_claim)
             except Unsettled as unsettled:
                 self.cut_places |= unsettled.places
                 continue

@@ -21,10 +21,10 @@ from typing import TypeAlias
 import numpy as np
 
 from cqt.markov._form.chain import Chain
-from cqt.markov._inspection.mentions import Hints, marked_points
-from cqt.markov._inspection.ranges import Undecided
-from cqt.markov._inspection.tracing import Box
-from cqt.markov._reading.rule import Row, Rule, State
+from cqt.markov._form.space import Row, State, replaced
+from cqt.markov._inspection.boxes import Box, Undecided
+from cqt.markov._inspection.inspector import marked_points
+from cqt.markov._reading.rule import Source
 from cqt.markov._reading.tabulation import Transition, chain_of
 
 # A row relative to its state: for each axis a step and whether it is a reset; one state that has
@@ -58,24 +58,27 @@ class Prober:
 
     def __init__(
         self,
-        rule: Rule,
+        source: Source,
         places: Sequence[int],
         seeds: Sequence[State],
         watch: Callable[[Sequence[State]], None] = lambda modes: None,
         support: Callable[[list[int]], Iterable[State]] | None = None,
     ) -> None:
-        self._rule, self.places, self._watch, self._support = rule, list(places), watch, support
+        self._rule, self.places, self._watch = source.rule, list(places), watch
+        self._inspector, self._support = source.inspector, support
         self._others = [k for k in range(len(seeds[0])) if k not in places]
         self._order = np.argsort([*self.places, *self._others]).tolist()
         self._seeds, self._rows = list(seeds), dict[State, Row]()
-        self.heads, self._jumps = [1] * len(places), [1] * len(places)
+        self.heads = [min(max(source.settles.get(k, 1), 1), _LONGEST_HEAD) for k in places]
+        self._jumps = [1] * len(places)
         self.modes: dict[State, int] = {}
         self.patterns: dict[State, Pattern] = {}
         self._witnesses: dict[State, list[State]] = {}
         self._random, self.is_closed = random.Random(0), False
         # Given a state and a place: the values there that are worth a try, however far out.
         self.suspects: Suspects = lambda state, place: ()
-        self.hints = Hints()
+        # Is told each state before a change of the rates, and the place along which they change.
+        self.on_change: Callable[[State, int], None] = lambda state, place: None
         self.has_far_seeds = support is not None  # whether the seeds stand for states without end
 
     def split(self, state: State) -> tuple[list[int], State]:
@@ -114,11 +117,8 @@ class Prober:
             head + 2 * min(jump, 8) + 1 for head, jump in zip(self.heads, self._jumps, strict=True)
         ]
         pending = deque(self._support(sides) if self._support else dict.fromkeys(self._seeds))
-        seen, witnesses, bounds = (
-            set(pending),
-            defaultdict(list),
-            list(zip(self.places, sides, strict=True)),
-        )
+        seen, witnesses = set(pending), defaultdict(list)
+        bounds = list(zip(self.places, sides, strict=True))
         self.is_closed = not self.has_far_seeds
         while pending:
             state = pending.popleft()
@@ -210,8 +210,10 @@ class Prober:
             pattern = self._pattern(far)
             if pattern is not None:
                 self.patterns[cell] = pattern
-            probes = self._probes(states[-1]) if is_probed and self._random.random() < share else []
-            for state in [*probes, *states] if is_probed else []:
+            if not is_probed:
+                continue
+            probes = self._probes(states[-1]) if self._random.random() < share else []
+            for state in [*probes, *states]:
                 is_new = all([state[k] >= heads[axis] for k, axis in tails])
                 if is_new and not self._predicts(pattern, state):
                     self._raise_head(pattern, state, far, heads)
@@ -256,45 +258,46 @@ class Prober:
         """Move to the far state axis by axis, and bisect where the pattern starts to hold."""
         path, tails = [state], self._tails(far)
         for k in tails:
-            path.append(_with(path[-1], k, far[k]))
+            path.append(replaced(path[-1], k, far[k]))
         last = max(j for j in range(len(tails)) if j == 0 or not self._predicts(pattern, path[j]))
         state, k = path[last], tails[last]
         wrong, right = state[k], far[k]
         while abs(right - wrong) > 1:
             middle = (wrong + right) // 2
-            wrong, right = (
-                (wrong, middle)
-                if self._predicts(pattern, _with(state, k, middle))
-                else (middle, right)
-            )
+            if self._predicts(pattern, replaced(state, k, middle)):
+                right = middle
+            else:
+                wrong = middle
+        # A step down by k, or a reset to k, takes that many first states whatever its rate is.
+        moves = [entry[0][self.places.index(k)] for entry in pattern or ()]
+        if right > max([x + 1 if is_reset else -x for x, is_reset in moves], default=0):
+            self.on_change(replaced(state, k, wrong), k)
         if right > _LONGEST_HEAD:
             # A threshold that moves with another axis is one on their difference.
-            edge = _with(state, k, right)
-            trials = ((j, x) for j in tails for x in (edge[j] // 10, edge[j] + FAR))
-            raise Unsettled(
-                [
-                    k,
-                    *(
-                        j
-                        for j, x in trials
-                        if x > _LONGEST_HEAD and not self._predicts(pattern, _with(edge, j, x))
-                    ),
-                ]
+            edge = replaced(state, k, right)
+            trials = (
+                (j, x) for j in tails for x in (edge[j] // 10, edge[j] + FAR) if x > _LONGEST_HEAD
             )
+            others = [j for j, x in trials if not self._predicts(pattern, replaced(edge, j, x))]
+            raise Unsettled([k, *others])
         axis = self.places.index(k)
         heads[axis] = max(heads[axis], right)
 
     def confirm(self, reaches: Sequence[int], first: int = 0) -> bool:
         """Whether the function is as tabulated at fresh states out to these. If not, heads grow."""
+        if self.is_closed:
+            return True
         heads = list(self.heads)
         pattern_of = functools.cache(lambda state: self.patterns.get(self.cell(state)))
-        for axis in range(0 if self.is_closed else len(self.places)):
+        for axis in range(len(self.places)):
             for state, trial in self._trials(axis, reaches, first):
                 if not self._predicts(pattern := pattern_of(state), trial):
                     self._raise_head(pattern, trial, self._far(state), heads)
                     break
-        for hinted in self._marked, self._traced:
-            for state, trial in () if self.is_closed or first or heads != self.heads else hinted():
+        for special in self._marked, self._traced:
+            if first or heads != self.heads:
+                break
+            for state, trial in special():
                 pattern = pattern_of(state)
                 # Such a state need not be reachable, so a failure there tells nothing.
                 if not (self._predicts(pattern, trial) or self._tried(trial) is None):
@@ -319,7 +322,9 @@ class Prober:
         if outer and not first and min(moves, default=(0,))[0] < 0:
             top = max(outer, key=operator.itemgetter(k))
             skipped = max(top[k] - head - _FARTHEST_FALL, 0) // stride * stride
-            yield from ((top, _with(top, k, x)) for x in range(top[k] - skipped, head - 1, -stride))
+            yield from (
+                (top, replaced(top, k, x)) for x in range(top[k] - skipped, head - 1, -stride)
+            )
         count = min(reaches[axis], 8 * SCANNED)
         steps = range(min(first, count * 9 // 10) // stride * stride, count, stride)
         for step, state in zip(steps, itertools.cycle(outer)):
@@ -332,17 +337,20 @@ class Prober:
                 )
             yield state, tuple(trial)
         for state in dict.fromkeys(outer[:1] + outer[-1:]):
-            yield from ((state, _with(state, k, x)) for x in self.suspects(state, k) if x >= head)
+            yield from (
+                (state, replaced(state, k, x)) for x in self.suspects(state, k) if x >= head
+            )
 
     def _marked(self) -> Iterator[tuple[State, State]]:
         """As `_trials`, with each far coordinate at a number that the function mentions."""
-        marks = self.hints.marks
+        if not (marks := self._inspector.marks):
+            return
         near = {0, 1, *(x + step for x in marks for step in (-1, 0, 1))}
         ends = [(k, near | {head}) for k, head in zip(self.places, self.heads, strict=True)]
         cells = (cell for cell in self._witnesses if all([cell[k] in xs for k, xs in ends]))
         outer = [self._witnesses[cell][-1] for cell in cells if self._tails(cell)]
         outer = sorted(outer, key=lambda state: -len(self._tails(state)))[:_PROBED_CELLS]
-        for state in outer if marks else ():
+        for state in outer:
             tails = self._tails(state)
             points = marked_points(marks, [self.heads[self.places.index(k)] for k in tails])
             for point in itertools.islice(points, _MARKED // len(outer) * len(tails) ** 2):
@@ -358,7 +366,7 @@ class Prober:
                 highs = [x - 1 for x in self.heads[:axis]] + [FAR] * (count - axis)
                 boxes.append(Box(build, [head * (k == axis) for k in range(count)], highs))
         try:
-            for trial in self.hints.special_states(boxes):
+            for trial in self._inspector.special_states(boxes):
                 if states := self._witnesses.get(self.cell(trial)):
                     yield states[-1], trial
         except Undecided as doubt:  # what cannot be shown to settle is cut
@@ -373,7 +381,3 @@ class Prober:
                 for moves, y, rate, _ in pattern
             ]
         return chain_of(transitions, self.heads, len(self.modes))
-
-
-def _with(state: State, place: int, value: int) -> State:
-    return (*state[:place], value, *state[place + 1 :])

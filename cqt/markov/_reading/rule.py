@@ -4,18 +4,14 @@ import inspect
 import math
 import numbers
 import reprlib
-from collections.abc import Callable, Mapping, Sequence
-from types import GeneratorType
-from typing import Any, TypeAlias
+from collections.abc import Mapping
+from types import GeneratorType, MappingProxyType
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cqt.markov._inspection.mentions import Hints
-
-State: TypeAlias = tuple[Any, ...]
-# The next states and their rates, all positive.
-Row: TypeAlias = dict[State, float]
-Rule: TypeAlias = Callable[[State], Row]
+from cqt.markov._form.space import Row, Rule, Space, State, failure
+from cqt.markov._inspection.inspector import Inspector
 
 _PLAIN = float, int, bool
 _POSITIONAL = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
@@ -38,50 +34,14 @@ def coordinate_names(function: Any, count: int) -> tuple[str, ...]:
     return tuple(names[:count])
 
 
-class Space:
-    """The coordinates of a state: their names, and the places of the unbounded ones.
+class Source(NamedTuple):
+    """A rule, and what else is known of the function behind it."""
 
-    `hints` tell which states the user's functions may single out.
-    """
-
-    def __init__(
-        self, names: Sequence[str], queues: Sequence[int], hints: Hints | None = None
-    ) -> None:
-        self.names, self.queues, self.hints = tuple(names), tuple(queues), hints or Hints()
-        self.others = tuple(k for k in range(len(names)) if k not in queues)
-
-    def describe(self, state: State) -> str:
-        pairs = zip(self.names, state, strict=True)
-        return f"({', '.join(f'{name}={reprlib.repr(x)}' for name, x in pairs)})"
-
-    def state(self, value: Any) -> State:
-        """The value as a clean state. The error is a phrase that continues a description of it."""
-        is_sequence = isinstance(value, tuple | list) or (
-            isinstance(value, np.ndarray) and value.ndim
-        )
-        if len(self.names) == 1 and not (is_sequence and len(value) == 1):
-            value = (value,)
-        elif not is_sequence or len(value) != len(self.names):
-            raise ValueError(f"is not a tuple of the {len(self.names)} coordinates {self.names}")
-        state = [x.item() if isinstance(x, np.generic) else x for x in value]
-        for k in self.queues:
-            x = state[k]
-            if not (isinstance(x, numbers.Real) and math.isfinite(x) and x == math.floor(x)):
-                raise ValueError(f"has {self.names[k]} = {x!r}, but a queue is a whole number")
-            if x < 0:
-                raise ValueError(f"has {self.names[k]} = {x}, but a queue cannot be below zero")
-            state[k] = math.floor(x)
-        try:
-            hash(tuple(state))
-        except TypeError:
-            raise ValueError("has a mode that is not hashable; use a tuple for a list") from None
-        return tuple(state)
-
-    def start(self, value: Any) -> State:
-        try:
-            return self.state(value)
-        except ValueError as error:
-            raise ValueError(f"the start {value!r} {error}") from None
+    rule: Rule
+    space: Space
+    inspector: Inspector = Inspector()
+    # For the places of some queues, the length from which the user says that the rates settle.
+    settles: Mapping[int, int] = MappingProxyType({})
 
 
 class CheckedRule:
@@ -151,9 +111,3 @@ class CheckedRule:
             return self._space.state(target) if rate else state, rate
         except ValueError as error:
             raise ValueError(f"{where}, whose next state {error}") from None
-
-
-def failure(what: str, space: Space, state: State, error: Exception) -> ValueError:
-    return ValueError(
-        f"in the state {space.describe(state)}, {what} raised {type(error).__name__}: {error}"
-    )

@@ -7,11 +7,10 @@ from cqt._generators.drift import interior_drift, level_drift
 from cqt._generators.rows import mean_step, reset_rate
 from cqt._matrix.qt import QT
 from cqt.markov._form.blocks import Blocks
-from cqt.markov._solving.stability import Wording, growth
+from cqt.markov._solving.verdict import Verdict, Wording, growth
 
 
-def instability(blocks: Blocks[QT], wording: Wording) -> str | None:
-    """Why the chain has no stationary distribution, or None if it has one."""
+def block_verdict(blocks: Blocks[QT], wording: Wording) -> Verdict:
     names, unit = wording
     down, local, up, small = blocks.down, blocks.local, blocks.up, blocks.small
     if blocks.phases < math.inf:
@@ -32,11 +31,11 @@ def instability(blocks: Blocks[QT], wording: Wording) -> str | None:
         drifts = [level if level > small else None, phase if phase > small else None]
     pairs = zip(names, drifts, strict=True)
     reasons = [growth(name, drift, small, unit) for name, drift in pairs if drift is not None]
-    return ", and ".join(reason for reason in reasons if reason) or None
+    return Verdict.joined(reasons)
 
 
 def _phase_drift(blocks: Blocks[QT], resets: bool) -> float | None:
-    """The mean change of phase at far phases, where the level is a birth-death blocks.
+    """The mean change of phase at far phases, where the level is a birth-death chain.
 
     None if resets bring the phase back anyway.
     """

@@ -1,21 +1,24 @@
-"""The one check of a solution: the balance equations of the model as stated, state by state."""
+"""Evidence for a solution: the balance of the chain as stated, and agreement with another."""
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from cqt._basis import Move, Sums
-from cqt._types import Array
+from cqt._types import EPS, Array
 from cqt.markov._form.chain import Chain, Term
+from cqt.markov._solving.problem import Evidence, Rougher
 from cqt.markov._solving.solution import Solution
 
 # Beyond the first states, each checked state is this much farther out than the one before, up to
 # this many times the mean.
 _SPACING, _REACH = 1.45, 25
 _OFFSETS = np.unique((_SPACING ** np.arange(100)).astype(np.int64)) - 1
+# No marginal probability is taken to be over this many times the largest share of the flow.
+_PEAK = 2
 
 
 def sample_states(first: int, last: float) -> Array:
@@ -116,3 +119,32 @@ def amplification(chain: Chain, mean: float) -> float:
     ):
         return math.inf
     return float(rates.max() / rates.min()) ** 2 * (1 + mean) ** 2
+
+
+def direct(chain: Chain, solution: Solution, error: float) -> list[Evidence]:
+    """For a method that knows its own error."""
+    return [Evidence(error, lambda: balance(chain, solution).residual)]
+
+
+class SeriesCheck:
+    """Judges each solution of one series by the one before it."""
+
+    def __init__(self, chain: Chain) -> None:
+        self._chain = chain
+        self._previous: tuple[Array, Solution] | None = None
+
+    def evidence(self, solution: Solution, rougher: Rougher | None = None) -> Iterator[Evidence]:
+        """With `rougher`, which some figures want, the residual alone may vouch for it."""
+        balanced = functools.cache(lambda: balance(self._chain, solution))
+        if rougher:
+            (residual, peak), means = balanced(), abs(solution.means)
+            relative = max(residual, 4 * EPS) * amplification(self._chain, means.max())
+            error = relative * min(_PEAK * peak, 1)
+            yield Evidence(error, lambda: residual, relative * means, rougher)
+        sample = fingerprint(self._chain, solution)
+        previous, self._previous = self._previous, (sample, solution)
+        if previous:
+            change, before = float(np.abs(sample - previous[0]).max()), previous[1]
+            error = 2 * max(change, -sample.min()) + 8 * EPS
+            mean_errors = np.abs(np.abs(solution.means) - np.abs(before.means))
+            yield Evidence(error, lambda: balanced().residual, mean_errors, before)

@@ -1,6 +1,6 @@
 """Routes for finitely many states: a closed class that is finite, and a box cut from any chain."""
 
-from collections.abc import Iterator
+import math
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -10,21 +10,31 @@ from cqt._generators.finite import finite_row
 from cqt._options import fits_dense
 from cqt._types import Array
 from cqt.markov._form.graph import Frame, Graph
+from cqt.markov._form.stable import StableChain
 from cqt.markov._solving.basis_routes import doubled
-from cqt.markov._solving.problem import Budget, Candidate, Problem, Series, Table
+from cqt.markov._solving.check import SeriesCheck, direct
+from cqt.markov._solving.problem import Budget, Candidate, Evidence, Problem, Route, Series
+from cqt.markov._solving.refinement import LevelRefinement
 from cqt.markov._solving.solution import TensorSolution
 
 # Elimination of a larger box takes minutes.
 _LARGEST_BOX = 3 * 10**5
 
 
-def elimination(problem: Problem, is_affordable: Budget) -> Iterator[Series]:
-    def candidates(table: Table) -> Iterator[Candidate]:
-        solution, error = _solved(table.graph, table.members)
-        yield Candidate(solution, 0, error)
+def _of_rates(problem: Problem) -> Series:
+    rates = problem.rates
+    assert rates is not None
+    (x, error, is_exact), exits = finite_row(rates), rates.sum(axis=1)
+    residual = float(np.abs(x @ rates - x * exits).sum() / (2 * x @ exits or 1))
+    evidence = [Evidence(error + residual, lambda: residual)]
+    solution, method = TensorSolution(np.maximum(x, 0), []), None if is_exact else "iteration"
+    yield Candidate(solution, math.inf, evidence, None, is_exact, method)
 
-    if problem.table and problem.table.graph.is_finite(problem.table.members):
-        yield "elimination", candidates(problem.table)
+
+def _of_closed_class(stable: StableChain) -> Series:
+    solution, error = _solved(stable.graph, stable.members)
+    evidence = direct(stable.chain, solution, error)
+    yield Candidate(solution, 0, evidence, LevelRefinement(stable, solution), is_exact=True)
 
 
 def _solved(graph: Graph, members: Array) -> tuple[TensorSolution, float]:
@@ -33,27 +43,40 @@ def _solved(graph: Graph, members: Array) -> tuple[TensorSolution, float]:
     return TensorSolution(x.reshape(graph.shape), list(map(Plain, graph.shape[:-1]))), error
 
 
-def truncated_box(problem: Problem, is_affordable: Budget) -> Iterator[Series]:
+def _boxes(stable: StableChain, is_affordable: Budget) -> Series:
     """The last resort: a step that would leave the box does not happen, and the box doubles."""
+    frame, check = stable.graph.frame, SeriesCheck(stable.chain)
+    margins = np.maximum(frame.sides - frame.core, 8)
+    history: list[float] = []
+    for _ in range(20):
+        sides = frame.core + margins
+        count = int(sides.prod()) * stable.chain.modes
+        cost = 4.0 * count * (count / sides.max()) ** 2
+        if not (count <= _LARGEST_BOX and fits_dense(count, 100) and is_affordable(cost)):
+            return
+        graph = Graph(stable.chain, Frame(frame.core, frame.far, sides))
+        everything = np.ones(graph.size, bool)
+        labels = connected_components(graph.generator(everything), connection="strong")[1]
+        solution = _solved(graph, labels == labels[graph.nodes(np.array([stable.anchor]))])[0]
+        yield Candidate(solution, cost, check.evidence(solution), LevelRefinement(stable, solution))
+        middles = enumerate(frame.core + margins // 2)
+        tails = np.array([solution.along(k, Sums.of(1, [n]))[0] for k, n in middles])
+        margins = doubled(margins, tails, history, (_LARGEST_BOX / count) ** (1 / len(sides)))
 
-    def candidates(table: Table) -> Iterator[Candidate]:
-        frame = table.graph.frame
-        margins = np.maximum(frame.sides - frame.core, 8)
-        history: list[float] = []
-        for _ in range(20):
-            sides = frame.core + margins
-            count = int(sides.prod()) * table.chain.modes
-            cost = 4.0 * count * (count / sides.max()) ** 2
-            if not (count <= _LARGEST_BOX and fits_dense(count, 100) and is_affordable(cost)):
-                return
-            graph = Graph(table.chain, Frame(frame.core, frame.far, sides))
-            everything = np.ones(graph.size, bool)
-            labels = connected_components(graph.generator(everything), connection="strong")[1]
-            solution = _solved(graph, labels == labels[graph.nodes(np.array([table.anchor]))])[0]
-            yield Candidate(solution, cost)
-            middles = enumerate(frame.core + margins // 2)
-            tails = np.array([solution.along(k, Sums.of(1, [n]))[0] for k, n in middles])
-            margins = doubled(margins, tails, history, (_LARGEST_BOX / count) ** (1 / len(sides)))
 
-    if problem.table and problem.table.chain.axes:
-        yield "truncation", candidates(problem.table)
+FINITE = Route(
+    "elimination",
+    takes=lambda problem: problem.rates is not None,
+    series=lambda problem, _: [_of_rates(problem)],
+)
+ELIMINATION = Route(
+    "elimination",
+    takes=lambda p: p.stable is not None and p.stable.graph.is_finite(p.stable.members),
+    series=lambda problem, _: [_of_closed_class(problem.stable_chain)],
+)
+TRUNCATED_BOX = Route(
+    "truncation",
+    takes=lambda problem: problem.axes > 0,
+    series=lambda problem, is_affordable: [_boxes(problem.stable_chain, is_affordable)],
+    is_truncated=True,
+)

@@ -73,7 +73,7 @@ class _Elimination:
         self.mass = joint_mass(bases, chain.modes)
         self.n, self.blocks = len(self.mass), list(blocks.values())
         self.start, self.stop, self.step, resets = np.array(list(blocks)).T
-        self.is_reset = resets != 0
+        self.is_reset, self._has_resets = resets != 0, resets.any()
         moving, is_far = self.step * ~self.is_reset, self.stop == ENDLESS
         self.fall = -min(int(moving.min()), 0)
         self.below = -min(int(moving[is_far].min(initial=0)), 0)
@@ -148,9 +148,8 @@ class _Elimination:
         factor = lower_factor(blocks, p, mass, exits, mean=mean, is_thorough=self._is_tilted)
         lower = factor[:-1].swapaxes(0, 1).reshape(n, p * n)
         leaving = lower.sum(axis=1)
-        if (
-            exits is not None and not self.is_signed
-        ):  # what the resets add is known only from the diagonal
+        if exits is not None and not self.is_signed:
+            # What the resets add is known only from the diagonal.
             lost = -factor[-1].sum(axis=1) - leaving
             leaving = leaving + np.where(lost > -8 * EPS * factor[-1].diagonal(), lost, exits)
         far = _Censored(self._occupation(factor[-1], leaving[:, None]), None, lower)
@@ -187,7 +186,7 @@ class _Elimination:
 
     def _can_leap(self, upper: int) -> bool:
         """From this level down. A leap subtracts, as only projected blocks do anyway."""
-        is_simple = self.is_signed and self.fall == self.step.max() == 1 and not self.is_reset.any()
+        is_simple = self.is_signed and self.fall == self.step.max() == 1 and not self._has_resets
         return bool(
             is_simple
             and self._range(upper) is not None
@@ -203,13 +202,30 @@ class _Elimination:
             level -= LENGTH
         return level, own
 
-    def levels(self, mean: float) -> Levels:
+    def _eliminated(
+        self, level: int, censored: dict[int, _Censored], visits: list[Visits]
+    ) -> tuple[int, _Censored]:
+        """The censored row of this level, or of a lower one that leaps have reached."""
         n, low = self.n, self.low * self.n
-        far, rates = self._far_levels(mean)
-        censored, visits, lowest = {self.head: far}, list[Visits](), []
-        rise, has_resets, repeats = max(int(self.step.max()), 0), self.is_reset.any(), 0
-        for count in steps(self.head, "the first levels"):
-            if count < len(visits):
+        row, first = self._row(level)
+        visits.append(self._censor(row, first, level, censored).copy("F"))
+        own = low + (level - first) * n
+        block, may_be_linked = (
+            row[:, own : own + n],
+            self._has_resets or level < self.low + self.fall,
+        )
+        to_low = row[:, :low].copy("F") if may_be_linked and row[:, :low].any() else None
+        if level > 3 * LENGTH and self._can_leap(level) and row.shape[1] == own + 2 * n:
+            level, block = self._leaps(level, block, visits)
+        N = self._occupation(block, row[:, :own])
+        return level, _Censored(N, to_low, row[:, low:own].copy("F"))
+
+    def _downwards(self, far: _Censored) -> tuple[dict[int, _Censored], list[Visits]]:
+        """Censor all levels between the head and the lowest ones."""
+        censored, visits = {self.head: far}, list[Visits]()
+        rise, repeats = max(int(self.step.max()), 0), 0
+        for count in steps(self.head - self.low, "the first levels"):
+            if count < len(visits):  # inside a leap
                 continue
             level = self.head - 1 - count
             if self._range(level) is None or self._range(level) != self._range(level + 1):
@@ -218,26 +234,22 @@ class _Elimination:
                 censored[level] = censored[level + 1]
                 visits.append(visits[-1])
             else:
-                row, first = self._row(level)
-                visits.append(self._censor(row, first, level, censored).copy("F"))
-                if level < self.low:
-                    lowest.append(row[:, :low])
-                    continue
-                own = low + (level - first) * n
-                block = row[:, own : own + n]
-                is_linked = (has_resets or level < self.low + self.fall) and row[:, :low].any()
-                to_low = row[:, :low].copy("F") if is_linked else None
-                if level > 3 * LENGTH and self._can_leap(level) and row.shape[1] == own + 2 * n:
-                    level, block = self._leaps(level, block, visits)
-                N = self._occupation(block, row[:, :own])
-                censored[level] = _Censored(N, to_low, row[:, low:own].copy("F"))
+                level, censored[level] = self._eliminated(level, censored, visits)
                 if level + 1 in censored and (repeats or count % 8 == 7):
                     is_same = self._is_same(censored[level], censored[level + 1])
                     repeats = repeats + 1 if is_same else 0
             if (done := level + rise + 1) < self.head:
                 censored.pop(done, None)  # no lower level reaches it
-        x = self._lowest_rows(np.vstack(lowest[::-1]))
-        return self._upwards(x, visits[::-1], rates)
+        return censored, visits
+
+    def levels(self, mean: float) -> Levels:
+        far, rates = self._far_levels(mean)
+        (censored, visits), lowest = self._downwards(far), []
+        for level in reversed(range(self.low)):
+            row, first = self._row(level)
+            visits.append(self._censor(row, first, level, censored).copy("F"))
+            lowest.append(row[:, : self.low * self.n])
+        return self._upwards(self._lowest_rows(np.vstack(lowest[::-1])), visits[::-1], rates)
 
     def _upwards(self, lowest: Array, visits: list[Visits], rates: Array) -> Levels:
         """From the lowest levels up. Rows have binary exponents, so that none overflows."""

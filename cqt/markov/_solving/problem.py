@@ -2,63 +2,90 @@
 
 from __future__ import annotations
 
-import dataclasses
-import functools
-from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple, Protocol, TypeAlias
+
+import scipy.sparse
 
 from cqt._matrix.qt import QT
 from cqt._types import Array
 from cqt.markov._form.blocks import Blocks
-from cqt.markov._form.chain import Chain
-from cqt.markov._form.graph import Graph
+from cqt.markov._form.stable import StableChain
 from cqt.markov._solving.solution import Solution
 
 
-@dataclasses.dataclass
-class Table:
-    """A stable chain, with what was learnt in deciding that."""
+class Problem(NamedTuple):
+    """A chain in the forms that it has. Each route needs one of them."""
 
-    graph: Graph
-    members: Array  # marks the nodes of its closed class
-    # For each axis that is ever far out: a guess of its mean, if it can be far out alone.
-    guesses: dict[int, float | None]
+    stable: StableChain | None = None
+    blocks: Callable[[], Blocks[QT]] | None = None  # built on demand, since that is slow
+    rates: Array | scipy.sparse.csr_array | None = None  # between the states of one closed class
 
     @property
-    def chain(self) -> Chain:
-        return self.graph.chain
+    def stable_chain(self) -> StableChain:
+        assert self.stable
+        return self.stable
 
-    @functools.cached_property
-    def confined(self) -> Chain:
-        return self.graph.confined(self.members)
+    @property
+    def axes(self) -> int:
+        return self.stable.chain.axes if self.stable else 0
 
-    @functools.cached_property
-    def anchor(self) -> tuple[int, ...]:
-        return self.graph.anchor(self.members)
+    @property
+    def queues(self) -> int:
+        """How many axes are ever far out."""
+        return len(self.stable.guesses) if self.stable else 0
 
 
-class Problem(NamedTuple):
-    """Either may be missing: QT blocks can be too wide for a table, and few models have them."""
+# A less accurate solution to compare with, or the way to get one.
+Rougher: TypeAlias = Solution | Callable[[], Solution]
 
-    table: Table | None
-    blocks: Callable[[], Blocks[QT]] | None = None
+
+class Evidence(NamedTuple):
+    """One reason to believe a solution."""
+
+    error: float  # of any probability or marginal probability
+    residual: Callable[[], float]  # computed only if the errors are small enough for it to matter
+    mean_errors: Array | None = None  # None for a direct method, which only rounding limits
+    rougher: Rougher | None = None
+
+
+class Refinement(Protocol):
+    """Solves a chain again, so that small tails are accurate relative to themselves."""
+
+    def head(self, axes: Sequence[int]) -> int:
+        """From where the rates no longer change along any of these axes."""
+
+    def period(self, axes: Sequence[int]) -> int:
+        """Of the steps of their sum."""
+
+    def underflow(self, axes: Sequence[int]) -> float | None:
+        """About where the tail of their sum underflows; None if they are all bounded."""
+
+    def along(self, axes: list[int], target: Callable[[], int]) -> Iterator[Iterator[Solution]]:
+        """Series of ever better solutions for the tail of their sum, as far as the target."""
+
+    def along_each(self, target: Callable[[int], int]) -> Iterator[Iterator[Solution]]:
+        """The same for one axis after another, each with its own target."""
 
 
 class Candidate(NamedTuple):
     solution: Solution
     cost: float  # roughly, in floating-point operations
-    # Left out if only the comparison with the candidate before it can tell.
-    error: float | None = None
-    # Given if there is no table to check the solution on.
-    residual: float | None = None
-    # Given if its residual alone may vouch for it. Some figures still want a second opinion.
-    rougher: Callable[[], Solution] | None = None
+    evidence: Iterable[Evidence]  # the cheapest first; none if only a later candidate can tell
+    refinement: Refinement | None = None
+    is_exact: bool = False  # whether each probability is accurate relative to itself
+    method: str | None = None  # if it is not the route's usual one
 
 
-# A less accurate solution to compare with, or the way to get one.
-Rougher: TypeAlias = Solution | Callable[[], Solution]
 # Whether a candidate of this cost is still worth computing.
 Budget: TypeAlias = Callable[[float], bool]
-# A route gives series of ever better candidates, each with the name of its method.
-Series: TypeAlias = tuple[str, Iterator[Candidate]]
-Route: TypeAlias = Callable[[Problem, Budget], Iterator[Series]]
+# Ever better candidates.
+Series: TypeAlias = Iterator[Candidate]
+
+
+class Route(NamedTuple):
+    method: str  # what the user is told
+    takes: Callable[[Problem], bool]
+    series: Callable[[Problem, Budget], Iterable[Series]]
+    most_queues: float = 0  # beyond this, it is better to cut them all
+    is_truncated: bool = False

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -19,8 +18,10 @@ from cqt._matrix.qt import QT
 from cqt._options import current, options
 from cqt._types import EPS, Array, Solve
 from cqt.markov._form.blocks import Blocks
+from cqt.markov._solving.check import direct
 from cqt.markov._solving.levels import Levels
-from cqt.markov._solving.problem import Budget, Candidate, Problem, Series
+from cqt.markov._solving.problem import Budget, Candidate, Evidence, Problem, Route, Series
+from cqt.markov._solving.refinement import LevelRefinement
 from cqt.markov._solving.solution import LevelSolution
 
 # Nearer than this to a branch point, the symbol of G has some 100,000 coefficients. That takes
@@ -52,23 +53,24 @@ class _QTRecurrence:
         return resized(self.solve(state[: min(self.width, self._R.shape[0])]), self.width)
 
 
-def quasi_toeplitz(problem: Problem, is_affordable: Budget) -> Iterator[Series]:
-    def candidates(blocks: Blocks[QT]) -> Iterator[Candidate]:
-        distance = branch_distance(*blocks[:3]) if problem.table else math.inf
-        if distance < _NEAR_BRANCH_POINT:
-            raise SizeLimitError(
-                f"the symbol of G has a branch point {distance:.0e} from the circle"
-            )
-        # Truncation drops the longest jumps, always with the same sign, and so biases the drift.
-        with options(max(current().tol / 100, 1e-16)):
-            levels, residual = _matrix_geometric(blocks)
-        solution = LevelSolution(levels, 0, [Plain(levels.width)])
-        residual = max(residual, _imbalance(blocks, levels))
-        error = 10 * (residual + EPS) * (4 + np.abs(solution.means).max())
-        yield Candidate(solution, _COST, error, None if problem.table else residual)
-
-    if problem.blocks and is_affordable(_COST):
-        yield "QT cyclic reduction", candidates(problem.blocks())
+def _candidates(problem: Problem, is_affordable: Budget) -> Series:
+    assert problem.blocks
+    if not is_affordable(_COST):
+        return
+    stable, blocks = problem.stable, problem.blocks()
+    if stable and (distance := branch_distance(*blocks[:3])) < _NEAR_BRANCH_POINT:
+        raise SizeLimitError(f"the symbol of G has a branch point {distance:.0e} from the circle")
+    # Truncation drops the longest jumps, always with the same sign, and so biases the drift.
+    with options(max(current().tol / 100, 1e-16)):
+        levels, residual = _matrix_geometric(blocks)
+    solution = LevelSolution(levels, 0, [Plain(levels.width)])
+    residual = max(residual, _imbalance(blocks, levels))
+    error = 10 * (residual + EPS) * (4 + np.abs(solution.means).max())
+    if stable:
+        evidence = direct(stable.chain, solution, error)
+        yield Candidate(solution, _COST, evidence, LevelRefinement(stable, solution))
+    else:
+        yield Candidate(solution, _COST, [Evidence(error, lambda: residual)])
 
 
 def _matrix_geometric(blocks: Blocks[QT]) -> tuple[Levels, float]:
@@ -101,3 +103,11 @@ def _imbalance(blocks: Blocks[QT], levels: Levels) -> float:
         net += np.abs(padded_sum(*(row_times(row, X) for row, X in pairs))).sum()
         total += sum(np.abs(row).sum() * size(X) for row, X in pairs)
     return float(net / (total or 1))
+
+
+QUASI_TOEPLITZ = Route(
+    "QT cyclic reduction",
+    takes=lambda problem: problem.blocks is not None,
+    series=lambda problem, is_affordable: [_candidates(problem, is_affordable)],
+    most_queues=2,
+)

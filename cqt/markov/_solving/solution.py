@@ -17,6 +17,8 @@ from cqt.markov._solving.levels import Levels
 # The mass, the mean, and the mean of x (x - 1) / 2.
 _MOMENTS = Sums(np.array([1, 2, 3]), np.array([0, 1, 2]))
 TOTAL = Sums.of(1, [0])
+# Under this, a probability is near underflow and has no relative accuracy to speak of.
+UNDERFLOW = 1e-280
 
 
 class Solution(abc.ABC):

@@ -6,30 +6,27 @@ The chain is stable if these drifts lead back from everywhere (Malyshev and Mens
 """
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cqt._basis import ENDLESS
 from cqt._errors import ConvergenceError
-from cqt._generators.rows import NEGLIGIBLE
+from cqt._generators.rows import ZERO_RATE
 from cqt._types import Array
 from cqt.markov._form.chain import Chain
-from cqt.markov._form.graph import Graph
-from cqt.markov._solving import ladder as _ladder
-from cqt.markov._solving.problem import Problem, Table
+from cqt.markov._form.graph import Graph, graph_of, require_one_class
+from cqt.markov._form.stable import StableChain
+from cqt.markov._solving import ladder
+from cqt.markov._solving.problem import Problem
 from cqt.markov._solving.solution import Solution
+from cqt.markov._solving.verdict import Verdict, Wording, growth
 
 
 class Regime(NamedTuple):
     drifts: dict[int, float]  # of each far axis; 0 where rounding cannot tell, and -inf with resets
     spreads: dict[int, float]  # the mean square step per unit of time
-
-
-class Wording(NamedTuple):
-    queues: Sequence[str]
-    unit: str
 
 
 class _Face(NamedTuple):
@@ -41,28 +38,36 @@ class _Face(NamedTuple):
     resets: Chain  # the terms that reset a far queue, and so end any regime
 
 
-def growth(queue: str, drift: float, small: float, unit: str) -> str | None:
-    """What a drift that is not negative means for a queue."""
-    if drift < -small:
-        return None
-    if drift <= small:
-        return f"{queue} has a mean drift of 0, so it is critically loaded and never settles"
-    return f"{queue} grows without bound, with a mean drift of {drift:+.6g} per {unit}"
+def examined(
+    chain: Chain,
+    starts: Array,
+    wording: Wording,
+    describe: Callable[[tuple[int, ...]], Any],
+    *,
+    everywhere: bool = True,
+) -> Verdict:
+    """As `analyse`, from these states. Several closed classes are an error.
+
+    They count `everywhere`, or only where the starts lead.
+    """
+    graph, reached = graph_of(chain).explored(starts)
+    require_one_class(graph, np.ones(graph.size, bool) if everywhere else reached, describe)
+    return analyse(graph, reached, wording)
 
 
-def analyse(graph: Graph, reached: Array, wording: Wording) -> Table | str:
-    """The chain, ready to be solved; or why it is unstable from the nodes `reached`."""
+def analyse(graph: Graph, reached: Array, wording: Wording) -> Verdict:
+    """From the nodes `reached`. A stable chain comes with it, ready to be solved."""
     chain, axes = graph.chain, list(range(graph.chain.axes))
     regimes = regimes_of(graph, reached, wording)
-    if reason := escape(chain, regimes, axes, wording):
-        return reason
+    if not (verdict := verdict_of(chain, regimes, axes, wording)).is_stable:
+        return verdict
     classes = graph.closed_classes(reached)
     if not classes:
         raise ConvergenceError("the chain never returns to its first states, so it has no base")
     members = classes[0]
     if members.sum() < reached.sum():
         regimes = regimes_of(graph, graph.reached(np.flatnonzero(members)[:1]), wording)
-    return Table(graph, members, _guesses(regimes, axes))
+    return Verdict(stable=StableChain(graph, members, _guesses(regimes, axes)))
 
 
 def regimes_of(graph: Graph, reached: Array, wording: Wording) -> list[Regime]:
@@ -94,7 +99,7 @@ def _regimes(chain: Chain, face: _Face, nodes: Array, wording: Wording) -> list[
             if members.sum() < reached.sum():
                 around = inner.graph.reached(np.flatnonzero(members)[:1])
                 own = _regimes(chain, inner, around, wording)
-            if not escape(inner.graph.chain, own, inner.axes, wording):
+            if verdict_of(inner.graph.chain, own, inner.axes, wording).is_stable:
                 found.append(_regime(chain, inner, members, own))
     return found
 
@@ -147,8 +152,10 @@ def _regime(chain: Chain, face: _Face, members: Array, deeper: list[Regime]) -> 
     if face.graph.size == 1:
         flows = induced.rates[:, 0, 0]
     else:
-        result = _ladder.solve(Problem(Table(face.graph, members, _guesses(deeper, face.axes))))
-        flows = term_flows(induced, result.solution)
+        result = ladder.solve(
+            Problem(StableChain(face.graph, members, _guesses(deeper, face.axes)))
+        )
+        flows = term_flows(induced, result.candidate.solution)
         error = result.error if induced.axes > 1 else 0.0
     far = [axis for axis in range(chain.axes) if axis not in face.axes]
     return _averaged(chain, face.terms, flows, far, error)
@@ -157,7 +164,7 @@ def _regime(chain: Chain, face: _Face, members: Array, deeper: list[Regime]) -> 
 def _averaged(chain: Chain, terms: Array, flows: Array, far: list[int], error: float = 0) -> Regime:
     steps = chain.step[terms][:, far].astype(float)
     drifts, spreads = flows @ steps, flows @ steps**2
-    drifts[np.abs(drifts) <= max(NEGLIGIBLE, 10 * error) * (flows @ np.abs(steps))] = 0
+    drifts[np.abs(drifts) <= max(ZERO_RATE, 10 * error) * (flows @ np.abs(steps))] = 0
     return Regime(*(dict(zip(far, x.tolist(), strict=True)) for x in (drifts, spreads)))
 
 
@@ -188,30 +195,28 @@ def _guesses(regimes: list[Regime], axes: list[int]) -> dict[int, float | None]:
     return guesses
 
 
-def escape(
+def verdict_of(
     chain: Chain | None, regimes: list[Regime], axes: list[int], wording: Wording
-) -> str | None:
-    """How the chain on these axes can run off, or None if it cannot."""
+) -> Verdict:
+    """Whether the chain on these axes can run off."""
     fields = [{k: v for k, v in regime.drifts.items() if k in axes} for regime in regimes]
     reasons, is_undecided = [], False
     for drifts in fields:
         if min(drifts.values()) >= 0:
             named = {k: v for k, v in drifts.items() if v > 0 or len(drifts) == 1}
-            reasons += [
-                growth(wording.queues[k], v, 0, wording.unit) or "" for k, v in named.items()
-            ]
+            reasons += [growth(wording.queues[k], v, 0, wording.unit) for k, v in named.items()]
             is_undecided |= not named
     if reasons:
-        return ", and ".join(dict.fromkeys(reasons))
+        return Verdict.joined(reasons)
     if is_undecided:
         return _without_drift(chain)
     vectors = np.array([[drifts.get(k, 0.0) for k in axes] for drifts in fields])
     # Otherwise queues can still pass work around in a circle, each growing while another empties.
     rising = {tuple(np.sign(v)) for v in vectors if v.max() > 0}
-    return _circling(vectors, [wording.queues[k] for k in axes]) if len(rising) > 1 else None
+    return _circling(vectors, [wording.queues[k] for k in axes]) if len(rising) > 1 else Verdict()
 
 
-def _circling(drifts: Array, queues: list[str]) -> str | None:
+def _circling(drifts: Array, queues: list[str]) -> Verdict:
     """A weighted sum of the queues that falls in every regime, or rises in the circling ones."""
     from scipy.optimize import linprog  # slow to load, and needed only here
 
@@ -225,20 +230,22 @@ def _circling(drifts: Array, queues: list[str]) -> str | None:
 
     mixed = drifts[drifts.max(axis=1) > 0]
     if margin(mixed) > 1e-12:
-        return None
+        return Verdict()
     rise = margin(-(mixed if len(queues) == 2 else drifts))
     names = " and ".join(queues)
     if rise > 1e-12:
-        return f"{names} grow without bound: each empties in its turn, but the work in all grows"
+        reason = "each empties in its turn, but the work in all grows"
+        return Verdict(f"{names} grow without bound: {reason}")
     if rise > -1e-12:
-        return f"the work in {names} has a mean drift of 0, so they are critically loaded"
+        reason = f"the work in {names} has a mean drift of 0, so they are critically loaded"
+        return Verdict(reason, is_critical=True)
     raise ConvergenceError(
         f"the drifts cannot decide whether the chain is stable: {names} pass work around, and no "
         "weighted sum of them always falls or always rises"
     )
 
 
-def _without_drift(chain: Chain | None) -> str | None:
+def _without_drift(chain: Chain | None) -> Verdict:
     """With no drift inside, a walk is a reflected Brownian motion in a wedge, seen from afar.
 
     It is positive recurrent if the two reflections lean towards the corner by more than twice the
@@ -269,7 +276,8 @@ def _without_drift(chain: Chain | None) -> str | None:
             pairs = zip(sides, (yy, xx), strict=True)
             lean = sum(math.atan2(away * xy - along * v, away * root) for (along, away), v in pairs)
             if lean > 2 * wedge + 1e-9:
-                return None
+                return Verdict()
             if lean < 2 * wedge - 1e-9:
-                return f"{problem}, so both queues are critically loaded and never settle"
+                reason = f"{problem}, so both queues are critically loaded and never settle"
+                return Verdict(reason, is_critical=True)
     raise ConvergenceError(f"{problem}: the drifts cannot decide whether the chain is stable")

@@ -14,19 +14,19 @@ from cqt._inputs import as_array
 from cqt._options import current
 from cqt._progress import logger
 from cqt._types import EPS, Array
-from cqt.markov._figures.distribution import Distribution
-from cqt.markov._figures.tails import Tails
-from cqt.markov._solving import check as _check
-from cqt.markov._time.initial_value import Tabular
+from cqt.markov._figures.distribution import Distribution, Report
+from cqt.markov._figures.tails import RefinableSolution
+from cqt.markov._solving.check import fingerprint
+from cqt.markov._time.initial_value import InitialValueProblem
 from cqt.markov._time.projected_flow import Projection
 from cqt.markov._time.regions import Region
 
 Stage: TypeAlias = Region | Projection
 
 # States times jumps, up to which a region is cheaper than two projections.
-_CHEAP = 4e6
+_CHEAP_WORK = 4e6
 # The same, up to which one is tried for the sake of a small tail.
-_DEAREST_TAIL = 6e8
+_MAX_TAIL_WORK = 6e8
 _PILOT, _SHARES = 0.5, (1.01, 1.16, 1.4, 1.7, 2.1, 2.6)
 _MOST_REGIONS = 60
 
@@ -51,8 +51,8 @@ class Outcome(NamedTuple):
 class Evolution:
     """It keeps its stages, which may serve the next task too."""
 
-    def __init__(self, region: Region, table: Tabular | None) -> None:
-        self.region, self.table = region, table
+    def __init__(self, region: Region, problem: InitialValueProblem | None) -> None:
+        self.region, self.problem = region, problem
         self._projections: list[Projection] = []
 
     def solve(self, task: Task, *, may_project: bool = True, most: float = np.inf) -> Outcome:
@@ -60,10 +60,10 @@ class Evolution:
         for _ in range(_MOST_REGIONS):
             if self.region.size * task.jumps > most:
                 break
-            if may_project and self.table and self.region.size * (20 + task.jumps) > _CHEAP:
+            if may_project and self.problem and self.region.size * (20 + task.jumps) > _CHEAP_WORK:
                 may_project = False
                 with contextlib.suppress(QTError), np.errstate(all="ignore"):
-                    return self._projected(self.table, task)
+                    return self._projected(self.problem, task)
             rows = task.rows(self.region)
             losses = task.losses(self.region, rows)
             logger.debug("%d states lose %.0e", self.region.size, losses.sum())
@@ -72,8 +72,8 @@ class Evolution:
             self.region = self.region.widened(losses, task.small)
         raise ConvergenceError("no finite region holds the chain")
 
-    def _projected(self, table: Tabular, task: Task) -> Outcome:
-        for series in (iter(self._projections), self._fresh(table, task)):
+    def _projected(self, problem: InitialValueProblem, task: Task) -> Outcome:
+        for series in (iter(self._projections), self._fresh(problem, task)):
             before, figures = None, np.zeros(0)
             with contextlib.suppress(ConvergenceError):
                 for stage in series:
@@ -89,20 +89,20 @@ class Evolution:
                     before = Outcome(stage, rows, change)
         raise ConvergenceError("the projections do not agree")
 
-    def _fresh(self, table: Tabular, task: Task) -> Iterator[Projection]:
+    def _fresh(self, problem: InitialValueProblem, task: Task) -> Iterator[Projection]:
         """Rough ones first find out how far the queues reach."""
-        reaches = [table.start.extent(k, 1e-6) for k in range(table.chain.axes)]
+        reaches = [problem.start.extent(k, 1e-6) for k in range(problem.chain.axes)]
         least = means = np.array([max(far - near, 0) / 14 for near, far in reaches]) + 1
         means = np.maximum(means, min(task.jumps**0.5 / 8, 10))
         for _ in range(8):
-            pilot = Projection(table, means.tolist(), _PILOT)
+            pilot = Projection(problem, means.tolist(), _PILOT)
             found = np.max([pilot.reaches(row) for row in task.rows(pilot)], axis=0)
             before, means = means, np.clip(found, least, 30 * means)
             if (means < 2 * before).all():
                 break
         for share in _SHARES:
             with contextlib.suppress(ConvergenceError, SingularError):
-                yield Projection(table, means.tolist(), share)
+                yield Projection(problem, means.tolist(), share)
 
     def rows_at(
         self,
@@ -117,7 +117,7 @@ class Evolution:
                 return stage.flow.at(times, small * 1e-3, is_exact=is_exact)
             return stage.flow.at(times)
 
-        jumps = self.table.pace * times[-1] if self.table else 0
+        jumps = self.problem.pace * times[-1] if self.problem else 0
         return Task(rows, jumps, figures, lambda region, rows: region.losses(rows[-1]), small)
 
 
@@ -138,9 +138,9 @@ def distributions(evolution: Evolution, times: list[float], inherited: float) ->
     goal, small = max(current().tol, 1e-14) * np.array([1e4, 0.1])
 
     def figures(stage: Projection, rows: Array) -> Array:
-        assert evolution.table
-        chain, solutions = evolution.table.chain, [stage.solution(row)[0] for row in rows]
-        entries = [_check.fingerprint(chain, s).ravel() / goal for s in solutions]
+        assert evolution.problem
+        chain, solutions = evolution.problem.chain, [stage.solution(row)[0] for row in rows]
+        entries = [fingerprint(chain, s).ravel() / goal for s in solutions]
         return np.concatenate([*entries, *(np.log1p(s.means) / (100 * goal) for s in solutions)])
 
     def assembled(outcome: Outcome, k: int) -> Distribution:
@@ -149,25 +149,28 @@ def distributions(evolution: Evolution, times: list[float], inherited: float) ->
         residual = abs(float(rows[k] @ stage.flow.mass) - 1)
         if isinstance(stage, Projection):
             assert rougher
-            tails = Tails(solution, rougher=rougher.stage.solution(rougher.rows[k])[0])
+            tails = RefinableSolution(solution, rougher=rougher.stage.solution(rougher.rows[k])[0])
             method, error = "projection", 2 * error * goal + 1e-12
         else:
-            tails = Tails(solution, exact=stage.flow.is_exact)
+            tails = RefinableSolution(solution, exact=stage.flow.is_exact)
             method = "uniformization" if tails.is_exact else "Krylov iteration"
             error = max(stage.losses(rows[k]).sum(), 1e-300 if tails.is_exact else 2e-11)
-        tails.is_thin = bool(evolution.table and evolution.table.start.is_one_state)
+        tails.is_thin = bool(evolution.problem and evolution.problem.start.is_one_state)
         rounding = residual + 100 * EPS + current().tol / 2
-        pi = Distribution._of(tails, layout, method, residual, rounding)
+        pi = Distribution._of(tails, layout, Report(method, residual, rounding))
         # Jumps that are left out of the Poisson sum are lost too.
-        return pi._cut_at(max(error, small / 100) + inherited, lambda _: wider(k), method)
+        return pi._cut_at(max(error, small / 100) + inherited, lambda _: wider(k))
 
     def wider(k: int) -> Iterator[tuple[Distribution, float]]:
         """Small tails need every entry to relative accuracy, which only uniformization gives."""
         for loss in (1e-15, 1e-21, 1e-30, 1e-50, 1e-112, 1e-285) if not inherited else ():
             task = evolution.rows_at(times[k : k + 1], loss, figures, is_exact=True)
-            stage, rows, *_ = evolution.solve(task, may_project=False, most=_DEAREST_TAIL)
+            stage, rows, *_ = evolution.solve(task, may_project=False, most=_MAX_TAIL_WORK)
             solution, layout = stage.solution(rows[0])
-            yield Distribution._of(Tails(solution, exact=True), layout, "", 0, 0), 2 * loss
+            yield (
+                Distribution._of(RefinableSolution(solution, exact=True), layout, Report("", 0, 0)),
+                2 * loss,
+            )
 
     outcome = evolution.solve(evolution.rows_at(times, small, figures))
     return [assembled(outcome, k) for k in range(len(times))]

@@ -13,15 +13,18 @@ from cqt._basis import Move
 from cqt._errors import ConvergenceError, QTError
 from cqt.markov._form.chain import Chain
 from cqt.markov._form.layout import layout_of
-from cqt.markov._inspection.mentions import Hints
-from cqt.markov._reading.forms import Tabulated
+from cqt.markov._form.space import Row, Space, State, failure
+from cqt.markov._inspection.inspector import Inspector
+from cqt.markov._reading.forms import ProbedChain
+from cqt.markov._reading.freezing import Freezing
 from cqt.markov._reading.probing import SCANNED
-from cqt.markov._reading.rule import Row, Rule, Space, State, failure
-from cqt.markov._solving.far_drifts import far_escape
-from cqt.markov._solving.stability import Wording, escape, regimes_of
+from cqt.markov._reading.rule import Source
+from cqt.markov._solving.stability import regimes_of, verdict_of
+from cqt.markov._solving.verdict import Wording
+from cqt.markov._time.escape import unsettled_verdict
 from cqt.markov._time.evolution import Evolution
-from cqt.markov._time.initial_value import Patch, Tabular, read
-from cqt.markov._time.regions import Box, Listed
+from cqt.markov._time.initial_value import InitialValueProblem, Patch, read
+from cqt.markov._time.regions import BoxRegion, ListedRegion
 from cqt.markov._time.start import Start
 
 # The condition is cheap beside the rates, so it is tried this far along each queue.
@@ -39,21 +42,24 @@ _REACHED, _ALREADY = _Marker(), _Marker()
 class Passage:
     """The rule is read with one more coordinate, which is None until the goal is reached."""
 
-    def __init__(
-        self, rule: Rule, until: Any, start: Start, is_discrete: bool, hints: Hints
-    ) -> None:
+    def __init__(self, source: Source, until: Any, start: Start, is_discrete: bool) -> None:
         if not callable(until):
             raise TypeError(f"until must be a function of the state, got {until!r}")
-        self._rule, self._until, self.start, self.is_discrete = rule, until, start, is_discrete
+        self._rule, self._until, self.start, self.is_discrete = (
+            source.rule,
+            until,
+            start,
+            is_discrete,
+        )
         self._plain, self._holds = start.space, functools.lru_cache(2**16)(self._ask)
-        self._space = Space([*start.space.names, "goal"], start.space.queues, hints)
+        self._space = Space([*start.space.names, "goal"], start.space.queues)
+        inspector = Inspector(until, *source.inspector.functions, width=len(start.space.names))
+        stopped = Source(self._stopped, self._space, inspector, source.settles)
         self._base = tuple(
             0 if k in self._plain.queues else None for k in range(len(start.space.names))
         )
         self._last_turn = 0
-        self._form, self._unsettled = read(
-            self._stopped, self._space, start, functools.cache(self._turns)
-        )
+        self._form, self._unsettled = read(stopped, start, functools.cache(self._turns))
 
     def _ask(self, state: State) -> bool:
         try:
@@ -100,14 +106,14 @@ class Passage:
 
     def evolution(self) -> Evolution:
         if self._form:
-            table = self._table(self._form)
-            return Evolution(Box(table), table)
+            problem = self._problem(self._form)
+            return Evolution(BoxRegion(problem), problem)
         goal = (*self._base, _REACHED)
         return Evolution(
-            Listed.of(self._stopped, self._space, self._listed, self.is_discrete, goal), None
+            ListedRegion.of(self._stopped, self._space, self._listed, self.is_discrete, goal), None
         )
 
-    def _table(self, form: Tabulated) -> Tabular:
+    def _problem(self, form: ProbedChain) -> InitialValueProblem:
         """The markers leave the modes, and what led to them is kept apart."""
         real = [k for k, mode in enumerate(form.modes) if mode[-1] is None]
         patches: dict[_Marker, list[Patch]] = {_REACHED: [], _ALREADY: []}
@@ -118,7 +124,7 @@ class Passage:
                     patches[marker].append((box, rates[real, k]))
         terms = [(moves, rates[np.ix_(real, real)]) for moves, rates in form.chain.terms]
         modes = [form.modes[k][:-1] for k in real]
-        return Tabular(
+        return InitialValueProblem(
             Chain.of(terms, form.chain.axes, len(real)),
             {mode: k for k, mode in enumerate(modes)},
             layout_of(self._plain, self._plain.queues, modes),
@@ -134,17 +140,20 @@ class Passage:
 
         Where they cannot tell, the regions must, or else they fail for their size.
         """
+        wording = Wording([self._space.names[k] for k in self._space.queues], "")
         if form := self._form:
             graph = form.graph
             for members in graph.closed_classes(form.reached):
                 if form.modes[graph.anchor(members)[-1]][-1] is None:
                     return True
-            wording = Wording([self._space.names[k] for k in self._space.queues], "")
             with contextlib.suppress(ConvergenceError):
                 regimes = regimes_of(graph, form.reached, wording)
-                return bool(escape(form.chain, regimes, list(range(form.chain.axes)), wording))
+                return not verdict_of(
+                    form.chain, regimes, [*range(form.chain.axes)], wording
+                ).is_stable
         elif self._unsettled and self._last_turn < SCANNED:  # far drifts would skip such a goal
             with contextlib.suppress(QTError):
                 seeds = list(self._listed)[:100]
-                return bool(far_escape(self._stopped, self._space, seeds, self._unsettled, ""))
+                freezing = Freezing(Source(self._stopped, self._space), seeds, self._unsettled)
+                return not unsettled_verdict(freezing, wording, "").is_stable
         return False

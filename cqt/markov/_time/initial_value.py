@@ -1,4 +1,4 @@
-"""A chain as a table, together with its start and the goal of a passage."""
+"""A chain, together with its start and the goal of a passage."""
 
 from __future__ import annotations
 
@@ -12,9 +12,10 @@ from cqt._basis import Move
 from cqt._types import Array
 from cqt.markov._form.chain import Chain
 from cqt.markov._form.layout import Layout
-from cqt.markov._reading.forms import Reader, Tabulated
+from cqt.markov._form.space import Row, Rule, State
+from cqt.markov._reading.forms import ProbedChain, Reader
 from cqt.markov._reading.probing import Suspects
-from cqt.markov._reading.rule import Row, Rule, Space, State
+from cqt.markov._reading.rule import Source
 from cqt.markov._time.start import Start
 
 # A box of states, and a number for each mode.
@@ -22,7 +23,7 @@ Patch = tuple[tuple[Move, ...], Array]
 
 
 @dataclasses.dataclass
-class Tabular:
+class InitialValueProblem:
     chain: Chain
     modes: dict[State, int]
     layout: Layout
@@ -55,17 +56,17 @@ class Tabular:
 
 
 def read(
-    rule: Rule, space: Space, start: Start, suspects: Suspects | None = None
-) -> tuple[Tabulated | None, list[int]]:
+    source: Source, start: Start, suspects: Suspects | None = None
+) -> tuple[ProbedChain | None, list[int]]:
     """The rule on all states that the start leads to; or else the queues that never settle."""
-    if not space.queues:
+    if not (space := source.space).queues:
         return None, []
     start.prepare(space.queues)
     heads, order = [1] * len(space.queues), np.argsort([*space.queues, *space.others]).tolist()
     for _ in range(20):
         # A coordinate that the start lacks is None.
         flat = [(*x, *mode, None) for x, mode in start.seeds(heads)]
-        reader = Reader(rule, space, [tuple(values[k] for k in order) for values in flat])
+        reader = Reader(source, [tuple(values[k] for k in order) for values in flat])
         form = reader.uncut(bool(start.states.queues), suspects)
         if form is None or form.prober.heads == heads or start.is_one_state:
             break
@@ -75,8 +76,8 @@ def read(
     return form, sorted(reader.cut_places)
 
 
-def tabular(form: Tabulated, start: Start, is_discrete: bool) -> Tabular:
-    return Tabular(form.chain, dict(form.prober.modes), form.layout, start, is_discrete)
+def problem_of(form: ProbedChain, start: Start, is_discrete: bool) -> InitialValueProblem:
+    return InitialValueProblem(form.chain, dict(form.prober.modes), form.layout, start, is_discrete)
 
 
 def rule_of(chain: Chain) -> Rule:

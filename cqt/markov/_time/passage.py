@@ -54,8 +54,8 @@ class PassageTime:
 
         def figures(stage: Projection, rows: Array) -> Array:
             first, second = rows @ stage.flow.mass
-            assert self._evolution.table
-            if second * self._evolution.table.pace > _MOST_JUMPS:
+            assert self._evolution.problem
+            if second * self._evolution.problem.pace > _MOST_JUMPS:
                 raise ConvergenceError("the passage takes too many jumps")
             return np.log([first, second]) / _AGREEMENT
 

@@ -11,10 +11,10 @@ from cqt._generators.flows import DenseFlow
 from cqt._kernels.dense import lu_solver
 from cqt._types import Array
 from cqt.markov._form.layout import Layout
-from cqt.markov._solving.basis_routes import mean_excess
+from cqt.markov._solving.bases import mean_excess
 from cqt.markov._solving.matrix_geometric import joint_mass, level_blocks
 from cqt.markov._solving.solution import Solution, TensorSolution
-from cqt.markov._time.initial_value import Tabular
+from cqt.markov._time.initial_value import InitialValueProblem
 from cqt.markov._time.start import graded_cells
 
 _LARGEST = 6000
@@ -27,10 +27,10 @@ _FIT = 1e-8
 class Projection:
     """`means` say how far each queue reaches. A row is the coordinates, then the goal."""
 
-    def __init__(self, table: Tabular, means: Sequence[float], share: float) -> None:
-        chain, self._table = table.chain, table
+    def __init__(self, problem: InitialValueProblem, means: Sequence[float], share: float) -> None:
+        chain, self._problem = problem.chain, problem
         self._heads = [
-            max(h, table.start.extent(k, 1)[0]) + 1 for k, h in enumerate(table.thresholds)
+            max(h, problem.start.extent(k, 1)[0]) + 1 for k, h in enumerate(problem.thresholds)
         ]
         poles = [_poles(mean, jump, share) for mean, jump in zip(means, chain.jumps, strict=True)]
         self._shape = (*(len(p) + h for p, h in zip(poles, self._heads, strict=True)), chain.modes)
@@ -38,24 +38,24 @@ class Projection:
         if n > _LARGEST or not chain.terms:
             raise SizeLimitError(f"the projected chain would have {n} states")
         self._bases = [Rational(p, head) for p, head in zip(poles, self._heads, strict=True)]
-        terms = [*chain.terms, *chain.diagonal, *((box, -np.diag(x)) for box, x in table.exits)]
+        terms = [*chain.terms, *chain.diagonal, *((box, -np.diag(x)) for box, x in problem.exits)]
         (block,) = level_blocks(terms, None, self._bases).values()
         Q, mass = np.zeros((n + 1, n + 1)), joint_mass(self._bases, chain.modes)
-        Q[:n, :n], Q[:n, n] = block, -block @ mass if table.exits else 0
+        Q[:n, :n], Q[:n, n] = block, -block @ mass if problem.exits else 0
         start = self._start([1 / (1 - p[-1]) for p in poles], share)
         self.flow = DenseFlow(
-            Q, start / (start @ np.append(mass, 1)), np.append(mass, 1), table.is_discrete
+            Q, start / (start @ np.append(mass, 1)), np.append(mass, 1), problem.is_discrete
         )
 
     def _start(self, scales: list[float], share: float) -> Array:
         """By least squares on ever longer ranges of states, as there may be no end to list."""
-        table, cells, fits = self._table, [], []
+        problem, cells, fits = self._problem, [], []
         for k, (basis, scale) in enumerate(zip(self._bases, scales, strict=True)):
-            last = max(table.start.extent(k, 1e-15)[1], int(60 * scale))
+            last = max(problem.start.extent(k, 1e-15)[1], int(60 * scale))
             cells.append(x := graded_cells(self._heads[k] + 50, last, 1.04))
             tails = basis.sums(np.eye(basis.size), Sums.of(1, x))
             fits.append(tails - np.vstack([tails[1:], 0 * tails[:1]]))
-        wanted, arrived = table.initial(cells)
+        wanted, arrived = problem.initial(cells)
         y = wanted
         for x, B in zip(cells, fits, strict=True):
             weights = np.diff(x, append=2 * x[-1]) ** -0.5
@@ -68,7 +68,7 @@ class Projection:
         return np.append(y, arrived)
 
     def solution(self, row: Array) -> tuple[Solution, Layout]:
-        return TensorSolution(row[:-1].reshape(self._shape), self._bases), self._table.layout
+        return TensorSolution(row[:-1].reshape(self._shape), self._bases), self._problem.layout
 
     def reaches(self, row: Array) -> list[float]:
         """The `means` that would suit this row."""
@@ -79,7 +79,7 @@ class Projection:
         """The first two rows of `Region.occupations`, if the goal is sure to be reached."""
         M = -self.flow.Q[:-1, :-1]
         unused = np.flatnonzero(~M.any(axis=1))  # states that are never entered have no rates
-        M[unused, unused] = self._table.pace
+        M[unused, unused] = self._problem.pace
         first = (solve := lu_solver(M.T))(self.flow.start[:-1])
         return np.pad([first, solve(first / (first @ self.flow.mass[:-1]))], [(0, 0), (0, 1)])
 

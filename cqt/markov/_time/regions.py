@@ -10,19 +10,19 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.csgraph import breadth_first_order
 
 from cqt._basis import Move, Plain
 from cqt._errors import SingularError, SizeLimitError, overflow
 from cqt._generators.absorption import occupation_solver
+from cqt._generators.elimination import reached
 from cqt._generators.flows import SparseFlow
 from cqt._options import current
 from cqt._types import Array
 from cqt.markov._form.layout import Layout, layout_of
+from cqt.markov._form.space import Rule, Space, State
 from cqt.markov._reading.enumeration import Cut, Enumeration
-from cqt.markov._reading.rule import Rule, Space, State
 from cqt.markov._solving.solution import Solution, TensorSolution
-from cqt.markov._time.initial_value import Tabular
+from cqt.markov._time.initial_value import InitialValueProblem
 
 # A state of a box takes about as much memory as this many floats.
 _FLOATS_PER_STATE = 30
@@ -103,16 +103,6 @@ class Region(abc.ABC):
     def solution(self, row: Array) -> tuple[Solution, Layout]: ...
 
 
-def reached(rates: scipy.sparse.sparray, seeds: Array) -> Array:
-    """Marks the states that these lead to."""
-    rates, n = scipy.sparse.csr_array(rates), rates.shape[0]
-    columns, ends = np.append(rates.indices, seeds), np.append(rates.indptr, rates.nnz + len(seeds))
-    indices = columns.astype(np.int32), ends.astype(np.int32)
-    graph = scipy.sparse.csr_array((np.ones(len(columns)), *indices), shape=(n + 1, n + 1))
-    order = breadth_first_order(graph, n, return_predecessors=False)
-    return np.bincount(order, minlength=n + 1)[:n] > 0
-
-
 def _factors(losses: Array, small: float, most: float) -> Array:
     """How many times as far each bound must lie, if its loss falls geometrically."""
     if not small:
@@ -121,21 +111,21 @@ def _factors(losses: Array, small: float, most: float) -> Array:
     return np.where(losses > small / len(losses), np.clip(needed**0.75, 1.25, most), 1)
 
 
-class Box(Region):
+class BoxRegion(Region):
     """Each axis ends at its side. It is built only once it is used."""
 
-    def __init__(self, table: Tabular, sides: Array | None = None) -> None:
-        chain, self._table = table.chain, table
+    def __init__(self, problem: InitialValueProblem, sides: Array | None = None) -> None:
+        chain, self._problem = problem.chain, problem
         if sides is None:
-            ends = [table.start.extent(k, 1e-15)[1] for k in range(chain.axes)]
+            ends = [problem.start.extent(k, 1e-15)[1] for k in range(chain.axes)]
             # What lies beyond a threshold may decide a passage, however rarely it is entered.
-            heads = table.thresholds if table.exits else np.minimum(table.thresholds, 16)
+            heads = problem.thresholds if problem.exits else np.minimum(problem.thresholds, 16)
             sides = np.add(heads, ends) + np.multiply(chain.jumps, 4) + 12
         self._sides, self._shape = sides, (*sides.tolist(), chain.modes)
         self.size = math.prod(self._shape)
 
     def _pieces(self) -> tuple[list[Array], Array, int, bool]:
-        table, chain, n = self._table, self._table.chain, self.size
+        problem, chain, n = self._problem, self._problem.chain, self.size
         widths = np.maximum(np.minimum(chain.stop, self._sides) - chain.start, 0)
         entries = widths.prod(axis=1, dtype=float) @ np.count_nonzero(chain.rates, axis=(1, 2))
         if max(n * _FLOATS_PER_STATE, 5 * entries) > current().max_dense_size:
@@ -147,20 +137,20 @@ class Box(Region):
         for moves, rates in chain.terms:
             (source, target, sink), (i, j) = self._moved(moves), np.nonzero(rates)
             parts.append((source + i, np.where(sink, sink, target + j), rates[i, j] + 0 * source))
-        for box, rates in table.exits:
+        for box, rates in problem.exits:
             source = self._moved(box)[0] + (i := np.flatnonzero(rates))
             parts.append((source, 0 * source + n, rates[i] + 0 * source))
         source, target, rate = (np.concatenate(x, axis=None) for x in zip(*parts, strict=True))
-        masses, arrived = table.initial([np.arange(side + 1) for side in self._sides])
+        masses, arrived = problem.initial([np.arange(side + 1) for side in self._sides])
         lost = np.array([masses.take(-1, axis).sum() for axis in range(chain.axes)])
         inside = masses[tuple(map(slice, self._sides))].ravel()
-        start = np.concatenate([inside, [arrived], lost * (lost > table.start.error)])
+        start = np.concatenate([inside, [arrived], lost * (lost > problem.start.error)])
         is_move = source != target
         return (
             [x[is_move] for x in (source, target, rate)],
             np.maximum(start, 0),
             n,
-            table.is_discrete,
+            problem.is_discrete,
         )
 
     def _moved(self, moves: Sequence[Move]) -> list[Array]:
@@ -178,18 +168,18 @@ class Box(Region):
             x.reshape(-1, 1) for x in (source * self._shape[-1], target * self._shape[-1], sink)
         ]
 
-    def widened(self, losses: Array, small: float) -> Box:
+    def widened(self, losses: Array, small: float) -> BoxRegion:
         factors = _factors(losses, small, 4 if (losses > small).sum() < 2 else 2.5)
-        return Box(self._table, np.ceil(self._sides * factors).astype(int))
+        return BoxRegion(self._problem, np.ceil(self._sides * factors).astype(int))
 
     def solution(self, row: Array) -> tuple[Solution, Layout]:
         x = np.zeros(self.size)
         x[self._built.kept] = np.maximum(row[: self.inner], 0)
         bases = list(map(Plain, self._shape[:-1]))
-        return TensorSolution(x.reshape(self._shape), bases), self._table.layout
+        return TensorSolution(x.reshape(self._shape), bases), self._problem.layout
 
 
-class Listed(Region):
+class ListedRegion(Region):
     """For rates that never settle, and for models without an unbounded queue."""
 
     def __init__(
@@ -208,12 +198,8 @@ class Listed(Region):
         self._built  # noqa: B018  (a wider region goes on with the same list)
 
     def _pieces(self) -> tuple[list[Array], Array, int, bool]:
-        (masses, _, is_discrete, goal), states, cut, n = (
-            self._arguments,
-            self._states,
-            self._cut,
-            self.size,
-        )
+        masses, _, is_discrete, goal = self._arguments
+        states, cut, n = self._states, self._cut, self.size
         nodes, outside = np.arange(n), np.flatnonzero(states.outside)
         if len(outside):
             nodes[outside] = n + 1 + cut.crossed([states.states[k] for k in outside])
@@ -226,14 +212,14 @@ class Listed(Region):
     @staticmethod
     def of(
         rule: Rule, space: Space, start: dict[State, float], is_discrete: bool, goal: State | None
-    ) -> Listed:
+    ) -> ListedRegion:
         seeds, masses = list(start), np.array(list(start.values()))
         cut = Cut(space.queues, None, seeds)
-        return Listed(Enumeration(rule, space, seeds), cut, masses, space, is_discrete, goal)
+        return ListedRegion(Enumeration(rule, space, seeds), cut, masses, space, is_discrete, goal)
 
-    def widened(self, losses: Array, small: float) -> Listed:
+    def widened(self, losses: Array, small: float) -> ListedRegion:
         cut = self._cut.scaled(_factors(losses, small, 4 if len(losses) < 2 else 2))
-        return Listed(self._states, cut, *self._arguments)
+        return ListedRegion(self._states, cut, *self._arguments)
 
     def solution(self, row: Array) -> tuple[Solution, Layout]:
         states = [self._states.states[k] for k in self._built.kept.tolist()]

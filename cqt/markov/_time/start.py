@@ -11,11 +11,10 @@ from cqt._basis import ENDLESS
 from cqt._options import check_dense_size
 from cqt._types import Array
 from cqt.markov._figures.distribution import Distribution
-from cqt.markov._figures.states import NEGLIGIBLE, States
+from cqt.markov._figures.states import ZERO_MASS, States
 from cqt.markov._form.layout import Label, layout_of
+from cqt.markov._form.space import Space, State
 from cqt.markov._reading.enumeration import most_states
-from cqt.markov._reading.rule import Space, State
-from cqt.markov._solving.basis_routes import exact_states
 from cqt.markov._solving.solution import TensorSolution
 
 
@@ -29,7 +28,7 @@ class Start:
     """`places` are those of the chain's axes. The other coordinates make up its modes."""
 
     def __init__(self, given: Any, space: Space) -> None:
-        self.space, self.error, self._table = space, 0.0, None
+        self.space, self.error, self._refinement = space, 0.0, None
         self.is_one_state = not isinstance(given, Distribution)
         if self.is_one_state:
             self.states = _listed(space, [space.start(given)], np.ones(1))
@@ -38,7 +37,8 @@ class Start:
             raise ValueError(
                 f"the start has the coordinates {given.axes}, but the model has {space.names}"
             )
-        self.states, self.error, self._table = given._states, given.error, given._tails._table
+        self.states, self.error = given._states, given.error
+        self._refinement = given._refinable.refinement
 
     def prepare(self, places: Sequence[int]) -> None:
         """List the states if an axis of the distribution is none of the chain's."""
@@ -54,14 +54,14 @@ class Start:
         self._numbers = np.array([[state[k] for k in places] for state in firsts], np.int64)
 
     def listed(self) -> tuple[list[State], Array]:
-        return self.states.likely(NEGLIGIBLE, most_states(), "this start")
+        return self.states.likely(ZERO_MASS, most_states(), "this start")
 
     def extent(self, axis: int, small: float) -> tuple[int, int]:
         """The first states, which need not lie on a smooth curve; and where `small` is left."""
         c = self.states.layout[self._places[axis]]
         if isinstance(c, Label):
             return (int(self._numbers[:, axis].max()) + 1,) * 2
-        head = exact_states(self._table, c.axis) + 1 if self._table else 1
+        head = self._refinement.head([c.axis]) + 1 if self._refinement else 1
         return head, self.states.solution.reach(c.axis, max(small, self.states.noise / 1e6))
 
     def masses(self, cells: Sequence[Array], modes: dict[State, int]) -> Array:
