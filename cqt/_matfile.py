@@ -5,6 +5,7 @@ file says. So the few kinds of element that such a matrix has are read here.
 """
 
 import io
+import itertools
 import math
 import struct
 import zlib
@@ -37,16 +38,27 @@ _NUMBERS = {
 }
 _MATRIX, _COMPRESSED = 14, 15
 _STRUCT, _OBJECT, _SPARSE, _NUMERIC, _OPAQUE = 2, 3, 5, range(6, 16), 17
-_IS_COMPLEX = 0x800
+_IS_COMPLEX, _IS_LOGICAL = 0x800, 0x200
 # No name or list of sizes has more bytes than this.
 _SHORT = 2**16
 
 
 def is_foreign(header: bytes) -> bool:
     """Whether MATLAB or Octave wrote the file."""
-    return header[126:128] in (b"IM", b"MI") or header.startswith(
-        (b"# Created by Octave", b"Octave-1-", b"\x89HDF")
-    )
+    return header[126:128] in (b"IM", b"MI") or bool(_other_format(header))
+
+
+def _other_format(header: bytes) -> str | None:
+    if header.startswith((b"# Created by Octave", b"Octave-1-", b"\x89HDF")):
+        return "not a MAT-file, but Octave's own"
+    if header.startswith(b"\x1f\x8b"):
+        return "compressed by gzip"
+    # Version 4 begins with a type, two sides, a flag for complex entries and the length of a name.
+    for order, machine in ("<", 0), (">", 1000):
+        kind, _, _, flag, length = struct.unpack(order + "5i", header[:20].ljust(20, b"\0"))
+        if 0 <= kind - machine <= 52 and flag in (0, 1) and 1 < length < 100:
+            return "of version 4, which holds no structures"
+    return None
 
 
 class _Inflated(io.RawIOBase):
@@ -74,6 +86,7 @@ class _Inflated(io.RawIOBase):
 class _Head(NamedTuple):
     kind: int
     is_complex: bool
+    is_logical: bool
     shape: tuple[int, ...]
     name: str
 
@@ -95,7 +108,9 @@ class _Reader:
             self.take(min(place - self.place, _SHORT))
 
     def tag(self) -> tuple[int, int]:
-        return struct.unpack(self._order + "II", self.take(8))
+        kind, size = struct.unpack(self._order + "II", self.take(8))
+        # An array fills whole words of 8 bytes, but Octave overstates an object's size by 4.
+        return kind, size - size % 8 * (kind == _MATRIX)
 
     def numbers(self, most: int) -> Array:
         """The next element, which may hold this many."""
@@ -115,7 +130,9 @@ class _Reader:
         if min(shape, default=0) < 0:
             raise ValueError("an array has a negative size")
         name = self.numbers(_SHORT).tobytes().decode()
-        return _Head(flags & 0xFF, bool(flags & _IS_COMPLEX), shape, name)
+        return _Head(
+            flags & 0xFF, bool(flags & _IS_COMPLEX), bool(flags & _IS_LOGICAL), shape, name
+        )
 
     def fields(self, head: _Head) -> dict[str, Array]:
         if head.kind == _OBJECT:
@@ -131,11 +148,11 @@ class _Reader:
             if kind != _MATRIX:
                 raise ValueError(f"the field {name} is no array")
             if name in _FIELDS:
-                found[name] = self._array(name) if size else np.zeros((0, 0))
+                found[name] = self._array(name, end) if size else np.zeros((0, 0))
             self.skip_to(end)
         return found
 
-    def _array(self, name: str) -> Array:
+    def _array(self, name: str, end: int) -> Array:
         head = self.head()
         if len(head.shape) != 2 or not (head.kind in _NUMERIC or head.kind == _SPARSE):
             raise ValueError(f"the field {name} is no matrix of numbers")
@@ -144,19 +161,23 @@ class _Reader:
         else:
             check_dense_size(*head.shape, f"{name} in the file")
             count = math.prod(head.shape)
-        places = (
-            [self.numbers(count + 1), self.numbers(head.shape[1] + 1)]
-            if head.kind == _SPARSE
-            else []
+        first = self.numbers(count + 1)
+        # Octave marks a sparse logical array as a full one, which would have ended here.
+        if not (head.kind == _SPARSE or (head.is_logical and self.place < end)):
+            return self._values(first, head).reshape(head.shape, order="F")
+        starts = self.numbers(head.shape[1] + 1)
+        # The type that is given for logical entries is not always the one that was written.
+        values = (
+            np.ones(len(first)) if head.is_logical else self._values(self.numbers(count + 1), head)
         )
-        values = self.numbers(count + 1).astype(float)
-        if head.is_complex:
-            values = np.column_stack([values, self.numbers(count + 1)]).view(complex)[:, 0]
-        if not places:
-            return values.reshape(head.shape, order="F")
-        X = scipy.sparse.csc_array((values, places[0][: len(values)], places[1]), shape=head.shape)
+        X = scipy.sparse.csc_array((values, first[: len(values)], starts), shape=head.shape)
         X.check_format()
         return X.toarray()
+
+    def _values(self, real: Array, head: _Head) -> Array:
+        if not head.is_complex:
+            return real.astype(float)
+        return np.column_stack([real.astype(float), self.numbers(len(real))]).view(complex)[:, 0]
 
 
 def _variables(file: BinaryIO, order: str) -> Iterator[tuple[_Head, _Reader]]:
@@ -184,17 +205,18 @@ def _advice(name: str) -> str:
 def read_toolbox_matrix(file: BinaryIO, header: bytes, path: str, name: str | None) -> QT:
     order, advice = "<" if header[126:] == b"IM" else ">", _advice(name or "A")
     if header[126:] not in (b"IM", b"MI"):
-        raise FileFormatError(f"{path} is not a MAT-file, but Octave's own. In Octave, {advice}")
+        raise FileFormatError(f"{path} is {_other_format(header)}. In Octave or MATLAB, {advice}")
     if struct.unpack(order + "H", header[124:126])[0] == 0x200:
         raise FileFormatError(
             f"{path} is of version 7.3, which cannot be read. In MATLAB, {advice}"
         )
-    names = [head.name for head, _ in _variables(file, order)]
+    # `save -append` leaves older variables of the same name in the file.
+    names = {head.name: k for k, (head, _) in enumerate(_variables(file, order))}
     if not (name in names or (name is None and len(names) == 1)):
         held = f"holds the variables {', '.join(names)}" if names else "holds no variable"
         ask = f"but none is {name!r}" if name else "so pick one with name=" if names else "to load"
         raise FileFormatError(f"{path} {held}, {ask}")
-    head, reader = next(pair for pair in _variables(file, order) if name in (None, pair[0].name))
+    head, reader = next(itertools.islice(_variables(file, order), names[name or min(names)], None))
     if head.kind == _OPAQUE:
         raise FileFormatError(
             f"{head.name} in {path} is an object in a form that only MATLAB can read. There, "
@@ -217,7 +239,8 @@ def _matrix(fields: dict[str, Array]) -> QT:
     column, row, sides = (fields[name].ravel() for name in ("n", "p", "sz"))
     if len(sides) != 2 or sides.dtype.kind == "c" or not (sides == np.floor(sides)).all():
         raise ValueError(f"its size is {sides.tolist()}")
-    diagonal = np.concatenate([column, row, [0]])[:1]
+    if not len(column):  # the toolbox takes the diagonal from the column
+        column, row = np.zeros(1), np.append(0, row[1:])
     top, bottom = (
         LowRank(U, V) if U.size or V.size else None
         for U, V in ((fields["U"], fields["V"]), (fields["W"][::-1], fields["Z"][::-1]))
@@ -227,8 +250,8 @@ def _matrix(fields: dict[str, Array]) -> QT:
         (n if n == math.inf else int(n) for n in sides.tolist()),
     )
     return QT(
-        column if len(column) else diagonal,
-        row if len(row) else diagonal,
+        column,
+        row if len(row) else column[:1],
         top,
         bottom=bottom if bottom and bottom.U.any() else None,
         limit=limit if limit.any() else None,

@@ -1,5 +1,6 @@
 """Matrices of the MATLAB toolbox, in files that SciPy writes."""
 
+import gzip
 import struct
 import zlib
 
@@ -120,3 +121,48 @@ def test_a_damaged_file_is_refused_or_still_a_matrix(rng, saved, compress):
         except cqt.QTError:
             continue
         assert not compress or loaded == whole  # only a compressed file has a checksum
+
+
+def test_octave_overstates_the_size_of_an_object(saved):
+    values = fields(n=[4, -1], p=[4, -2])
+    path = saved(A=as_object(values), S=values, B=as_object(values))
+    data, place = bytearray(path.read_bytes()), 128
+    for excess in (4, 0, 4):
+        (size,) = struct.unpack_from("<I", data, place + 4)
+        struct.pack_into("<I", data, place + 4, size + excess)
+        place += 8 + size
+    path.write_bytes(data)
+    assert all(cqt.load(path, name) == cqt.QT([4, -1], [4, -2]) for name in "ASB")
+
+
+def test_the_last_of_appended_variables_counts(saved):
+    first = saved(S=fields(n=[4, -1], p=[4, -2])).read_bytes()
+    path = saved(True, S=fields(n=[9, -1], p=[9, -2]))
+    path.write_bytes(first + path.read_bytes()[128:])
+    assert cqt.load(path) == cqt.load(path, "S") == cqt.QT([9, -1], [9, -2])
+
+
+def test_the_diagonal_comes_from_the_column(saved):
+    assert cqt.load(saved(A=fields(p=[1, 2, 3]))) == cqt.QT([0], [0, 2, 3])
+    assert cqt.load(saved(A=fields(n=[1, 2]))) == cqt.QT([1, 2], [1])
+
+
+@pytest.mark.parametrize("kind", [5, 9])  # sparse; and unsigned bytes, as Octave says
+def test_sparse_logical_factors(saved, kind):
+    U = np.array([[1, 0], [1, 1], [0, 1]], bool)
+    path = saved(A=fields(U=scipy.sparse.csc_array(U), V=np.eye(2, dtype=bool)))
+    flags = struct.pack("<III", 6, 8, 0x205)
+    data = path.read_bytes()
+    assert flags in data
+    path.write_bytes(data.replace(flags, struct.pack("<III", 6, 8, 0x200 + kind)))
+    assert cqt.load(path) == cqt.QT([0], [0], 1.0 * U)
+
+
+def test_gzipped_files_and_version_4_get_the_line_to_type(saved):
+    path = saved(A=fields(n=[1], p=[1]))
+    path.write_bytes(gzip.compress(path.read_bytes()))
+    with pytest.raises(cqt.QTError, match=r"gzip.*'-v7'"):
+        cqt.load(path)
+    scipy.io.savemat(path, {"A": np.eye(2)}, format="4")
+    with pytest.raises(cqt.QTError, match=r"version 4.*'-v7'"):
+        cqt.load(path)
