@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -268,18 +268,18 @@ class Distribution:
         """
         moved, rate = confirmed_after(*self._rate(event))
         base, edge = rate.wider if rate and rate.wider else (self, self._refinable.edge)
-        gain, error, cuts = max(moved.gain, 1), base.error, self._refinable.wider
+        gain, error = max(moved.gain, 1), base.error
         if not base._refinable.is_exact:
             error = min(10 * rate.error if rate else math.inf, error * gain)
         if not moved.total > 0 or error > 1e-2:
             raise ValueError("the event never happens, or too rarely to be told from rounding")
         pi = Distribution._of(moved.solved, moved.layout, self._report._replace(error=error))
 
-        def wider(small: float) -> Iterator[tuple[Distribution, float]]:
-            for other, mass in cuts(small) if cuts else ():
-                if mass <= edge:  # the event may lie beyond a narrower cut
-                    yield other.after(event), mass * gain
+        def wider(least: float, aim: float) -> tuple[Distribution, float] | None:
+            step = self._refinable.widened(min(least / gain, edge), aim / gain)
+            return step and (step[0].after(event), step[1] * gain)
 
+        pi._refinable.rtol = self._refinable.rtol
         lost = min(edge * gain + moved.edge, 1)
         return pi._cut_at(lost, wider) if lost else pi
 
@@ -354,11 +354,12 @@ class Distribution:
         return result * np.outer(signs, signs)
 
 
-def stationary_of(problem: Problem, layout: Layout) -> Distribution:
-    """The stationary distribution."""
+def stationary_of(problem: Problem, layout: Layout | Callable[[], Layout]) -> Distribution:
+    """The layout of a listing is known only after the solve."""
     candidate, route, residual, error, _, rougher = ladder.solve(problem)
     refinable = RefinableSolution(
         candidate.solution, candidate.refinement, exact=candidate.is_exact, rougher=rougher
     )
     report = Report(candidate.method or route.method, residual, error, route.is_truncated)
-    return Distribution._of(refinable, layout, report)
+    refinable.rtol = problem.rtol or 0.0
+    return Distribution._of(refinable, layout() if callable(layout) else layout, report)

@@ -19,8 +19,8 @@ from cqt.markov._figures.tails import RefinableSolution
 from cqt.markov._form.chain import Chain
 from cqt.markov._form.layout import Layout, layout_of
 from cqt.markov._form.space import Row, Rule, State
+from cqt.markov._form.state_list import most_states
 from cqt.markov._inspection.inspector import Inspector
-from cqt.markov._reading.enumeration import most_states
 from cqt.markov._reading.probing import SCANNED, Prober, Unsettled
 from cqt.markov._reading.rule import Source
 from cqt.markov._solving.solution import UNDERFLOW, Solution, TensorSolution

@@ -67,7 +67,7 @@ class Expectation:
         rounding = 10 * EPS * float(np.max(self.states.solution.means**2, initial=0))
         ordinary = 0 if is_small else self.bound.ordinary_size
         floor = 100 * max(self.states.noise, EPS) * min(ordinary, 1)
-        return _Goal(_AGREEMENT + rounding, floor, not ordinary)
+        return _Goal(max(_AGREEMENT, self.solved.rtol) + rounding, floor, not ordinary)
 
     def _excess(self, allowed: float, small: float, reaches: Sequence[int] = ()) -> Excess | None:
         return self.bound.excess(Gap(self.bound.envelope, small, reaches, self.bound.tops), allowed)
@@ -156,7 +156,6 @@ class Expectation:
 def confirmed_mean(first: Expectation) -> Mean:
     """A function that is large or alone near a cut needs a wider one. Warns of what is in doubt."""
     look, mean = first, first.within_cut()
-    cuts = first.solved.wider(UNDERFLOW) if first.solved.wider else iter(())
     while look.edge > UNDERFLOW and not mean.is_blind:
         # A projected transient has no cut, but an error, which the rougher solution has shown.
         is_whole = mean.is_sure and not (look.solved.is_exact or look.bound.cut)
@@ -168,8 +167,9 @@ def confirmed_mean(first: Expectation) -> Mean:
         mean = mean._replace(
             is_sure=mean.is_sure and not is_doubtful, is_blind=look.is_nowhere(excess)
         )
+        aim = max(allowed / excess.size / 10, UNDERFLOW)
         try:
-            if mean.is_blind or not (step := next((s for s in cuts if s[1] < look.edge), None)):
+            if mean.is_blind or not (step := first.solved.widened(look.edge, aim)):
                 break
             mean = mean._replace(is_sure=False)
             look = Expectation(look.f, step[0]._states, step[0]._refinable, max(step[1], UNDERFLOW))

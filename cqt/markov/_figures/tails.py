@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import itertools
 import math
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
 
@@ -21,11 +20,13 @@ from cqt.markov._solving.problem import Refinement, Rougher
 from cqt.markov._solving.solution import UNDERFLOW, LevelSolution, Solution
 from cqt.markov._solving.sums import QueueSum
 
-# Distributions on ever wider cuts, each with the mass at its edge, down to the given one.
-Wider: TypeAlias = Callable[[float], Iterator[tuple[Any, float]]]
+# Takes an edge, and the one that is aimed at. Gives a distribution on a wider cut and its edge,
+# which is less than the first; or None if there is none to be had.
+Wider: TypeAlias = Callable[[float, float], tuple[Any, float] | None]
 
 # Two solutions confirm each other's tails to this relative difference, at the default tolerance.
 _AGREEMENT = 3e-9
+_MOST_CUTS = 100
 
 
 class RefinableSolution:
@@ -38,6 +39,7 @@ class RefinableSolution:
     # The mass that a cut leaves out, and the way to less.
     edge: float = 0.0
     wider: Wider | None = None
+    rtol: float = 0.0  # if less than the usual relative accuracy is asked
 
     def __init__(
         self,
@@ -50,6 +52,15 @@ class RefinableSolution:
         self.solution, self.refinement, self.is_exact = solution, refinement, exact
         self._rougher, self._views = rougher, list[Callable[[Solution], Solution]]()
 
+    @property
+    def agreement(self) -> float:
+        return min(max(_AGREEMENT * max(current().tol / 1e-14, 1), self.rtol), 1e-2)
+
+    def widened(self, edge: float, aim: float) -> tuple[Any, float] | None:
+        with contextlib.suppress(QTError):
+            return self.wider(edge, aim) if self.wider else None
+        return None
+
     def _viewed(self, solution: Solution) -> Solution:
         for view in self._views:
             solution = view(solution)
@@ -61,7 +72,7 @@ class RefinableSolution:
         viewed = RefinableSolution(
             view(base), self.refinement, exact=self.is_exact, rougher=rougher
         )
-        viewed._views = [*self._views, view]
+        viewed._views, viewed.rtol = [*self._views, view], self.rtol
         return viewed
 
     @property
@@ -129,7 +140,7 @@ class RefinableSolution:
         return _doubted(values, doubtful, error)
 
     def _is_doubtful(self, values: Array, error: float) -> Array:
-        return values < (-math.inf if self.is_exact else min(error / agreement(), 0.01))
+        return values < (-math.inf if self.is_exact else min(error / self.agreement, 0.01))
 
     def _refined(
         self,
@@ -142,7 +153,7 @@ class RefinableSolution:
         """Replace each doubtful value by one on which two solutions in a row agree."""
         assert self.refinement
         # With three queues, each refinement is dear, but also some thirty times better.
-        allowed = agreement() * (10 if self.solution.axes > 2 else 1)
+        allowed = self.agreement * (10 if self.solution.axes > 2 else 1)
 
         is_zero = values == 0
 
@@ -180,34 +191,26 @@ class CutSolution(RefinableSolution):
         vars(self).update(vars(inner))
         self._inner, self.edge, self.wider = inner, edge, wider
         # The widest cut so far is kept, and later calls go on from it.
-        self._best: tuple[RefinableSolution, dict[str, Queue | Label], float] | None = None
-        self._least, self._lock = edge, threading.RLock()
-        self._cuts: Iterator[tuple[Any, float]] | None = None
+        self._widest: tuple[RefinableSolution, dict[str, Queue | Label], float | None, float]
+        self._widest = inner, {}, None, edge
 
     def __reduce__(self) -> tuple:
         return CutSolution, (self._inner, self.edge, None)
 
     def beyond(self, coordinates: Sequence[Queue | Label], bounds: Array, error: float) -> Array:
-        def read() -> tuple[Array, list[str]]:
-            tails, named, own_error = self._best or (self._inner, {}, error)
+        # It is read once and written once, so that threads need no lock.
+        solved, named, own_error, edge = self._widest
+        for _ in range(_MOST_CUTS):
             with held_doubts() as doubts:
                 chosen = [named.get(c.name, c) for c in coordinates]
-                return tails.beyond(chosen, bounds, own_error), doubts
-
-        values, doubts = read()
-        with self._lock, contextlib.suppress(QTError):
-            while self.wider and self._least > max(values.min(initial=1) * agreement(), UNDERFLOW):
-                # An interrupted series is not kept, so the next call starts a new one.
-                cuts, self._cuts = self._cuts or self.wider(UNDERFLOW), None
-                pi, mass = next(cuts, (None, 0))
-                self._cuts = cuts
-                if pi is None:
-                    break
-                if mass < self._least:
-                    self._best = pi._refinable, {c.name: c for c in pi._layout}, pi.error
-                    self._least, (values, doubts) = mass, read()
-        edge = self._least
-        near_the_cut = (values * agreement() < edge) & (edge > UNDERFLOW)
+                values = solved.beyond(chosen, bounds, error if own_error is None else own_error)
+            aim = max(values.min(initial=1) * self.agreement, UNDERFLOW)
+            if edge <= aim or not (step := self.widened(edge, aim)):
+                break
+            pi, edge = step
+            solved, named, own_error = pi._refinable, {c.name: c for c in pi._layout}, pi.error
+            self._widest = solved, named, own_error, edge
+        near_the_cut = (values * self.agreement < edge) & (edge > UNDERFLOW)
         for message in [] if near_the_cut.any() else filter(None, doubts):
             warn_accuracy(message)
         return _doubted(values, near_the_cut, error)
@@ -228,10 +231,6 @@ def _mirrored(solution: Solution, phase: Queue, with_level: bool, bounds: Array)
     places, index = np.unique(wanted, return_inverse=True)
     table = solution.masses([places, depths], [0 * places + ENDLESS, depths + 1])[..., 0]
     return table[index.reshape(wanted.shape), depths].sum(axis=1)
-
-
-def agreement() -> float:
-    return min(_AGREEMENT * max(current().tol / 1e-14, 1), 1e-2)
 
 
 def _doubted(values: Array, doubtful: Array, error: float) -> Array:

@@ -24,6 +24,11 @@ class Space:
     def named(self, places: Iterable[int]) -> str:
         return " and ".join(self.names[k] for k in places)
 
+    def lengths(self, point: Iterable[float]) -> str:
+        return ", ".join(
+            f"{self.names[k]}={x:.0f}" for k, x in zip(self.queues, point, strict=True)
+        )
+
     def describe(self, state: State) -> str:
         pairs = zip(self.names, state, strict=True)
         return f"({', '.join(f'{name}={reprlib.repr(x)}' for name, x in pairs)})"

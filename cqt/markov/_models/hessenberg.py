@@ -47,8 +47,11 @@ class _Hessenberg(BlockRows, BlockModel):
     def _whole(self) -> tuple[Chain, Layout, tuple[Size, Size]]:
         return self._chain, level_and_phase(self._chain.modes), (self._phases_at_zero, self._phases)
 
-    def _stationary(self) -> Distribution:
-        return stationary_of(Problem(self._verdict.stable), level_and_phase(self._chain.modes))
+    def _stationary(self, rtol: float | None) -> Distribution:
+        self._verdict.require()
+        return stationary_of(
+            Problem(self._verdict.stable, rtol=rtol), level_and_phase(self._chain.modes)
+        )
 
     @quiet_underflow
     def _solve(self) -> tuple[Array, Array]:

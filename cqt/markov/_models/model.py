@@ -2,30 +2,19 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from cqt._errors import QTError
 from cqt._inputs import as_integer
-from cqt._options import current
 from cqt._types import quiet_underflow
 from cqt.markov._figures.distribution import Distribution
-from cqt.markov._form.chain import Chain
-from cqt.markov._form.space import Space, State
+from cqt.markov._form.space import Space
 from cqt.markov._inspection.inspector import Inspector
-from cqt.markov._models.cut_solutions import Step, chain_verdict, solutions
-from cqt.markov._models.process import Process
-from cqt.markov._models.shear import sheared, sheared_source, unsheared
+from cqt.markov._models.solver import Solver
 from cqt.markov._models.timed import Timed
-from cqt.markov._reading.enumeration import Enumeration
-from cqt.markov._reading.forms import ProbedChain, Reader
-from cqt.markov._reading.freezing import Freezing
 from cqt.markov._reading.rule import CheckedRule, Source, coordinate_names
-from cqt.markov._solving import ladder
-from cqt.markov._solving.verdict import Verdict, Wording
-from cqt.markov._time.escape import unsettled_verdict
+from cqt.markov._solving.verdict import Wording
 from cqt.markov._time.start import Start
 
 
@@ -70,8 +59,6 @@ class Model(Timed):
     (9.0, '1.189864e-23')
     """
 
-    _may_shear = True
-
     @quiet_underflow
     def __init__(
         self,
@@ -98,15 +85,8 @@ class Model(Timed):
             else Source(rule, space, settles=_claims(settles, space))
         )
         self._is_discrete, self._arguments = bool(discrete), (transitions, start, tuple(queues))
-        self._read(source, space.start(start), names)
-
-    def _read(self, source: Source, start: State, titles: Sequence[str]) -> None:
-        """`titles` stand for the coordinates in a verdict."""
-        self._source, self._space, self._start = source, source.space, start
-        self._wording, self._reader = Wording(titles, self._unit), Reader(source, [start])
-        self._first = self._reader.form()
-        self._solved: dict[float, Distribution] = {}
-        self._latest: tuple[Chain | None, Verdict] = None, Verdict()
+        self._solver = Solver(source, space.start(start), Wording(names, self._unit))
+        self._reading, self._source, self._space = self._solver.reading, source, space
 
     def __reduce__(self) -> tuple:
         settles = {self._space.names[k]: n for k, n in self._source.settles.items()}
@@ -114,10 +94,12 @@ class Model(Timed):
         return functools.partial(Model, discrete=self._is_discrete, settles=claims), self._arguments
 
     def __repr__(self) -> str:
-        (form, cut), names = self._first, self._space.names
-        facts = [f"{names[k]} never settles" for k in cut.places]
-        if isinstance(form, Enumeration):
-            facts += [] if cut.places else [f"{len(form.states)} states"]
+        reading, names = self._reading, self._space.names
+        facts = [f"{names[k]} never settles" for k in reading.never_settle]
+        if reading.is_finite:
+            facts = [f"{len(reading.near.states)} states"]
+        elif not (form := reading.form):
+            facts = facts or ["its likely states are listed"]
         else:
             chain = form.chain
             for axis, k in enumerate(form.prober.places):
@@ -133,102 +115,20 @@ class Model(Timed):
                 facts.append(f"{len(modes)} modes of {title}: {shown}{', ...' * (len(modes) > 6)}")
         return f"<Model in {self._time}; {'; '.join(facts)}>"
 
-    @functools.cached_property
-    def _sheared(self) -> Model | None:
-        """The same in coordinates in which the rates settle, if there are such."""
-        space = self._space
-        if len(space.queues) == len(self._first[1].places) == 2 and self._may_shear:
-            with contextlib.suppress(QTError, ValueError):
-                model = object.__new__(Model)
-                model._is_discrete, model._may_shear = self._is_discrete, False
-                titles = [
-                    f"the {word} {space.named(space.queues)}"
-                    for word in ("shorter of", "distance between")
-                ]
-                model._read(sheared_source(self._source), sheared(self._start, space), titles)
-                form, cut = model._first
-                if isinstance(form, ProbedChain) and not cut.places:
-                    model.is_stable()  # it is of no use if its drifts cannot decide
-                    return model
-        return None
+    def _is_stable(self) -> bool:
+        return self._solver.is_stable()
 
-    def _chain_verdict(self, form: ProbedChain, chain: Chain) -> Verdict:
-        if (latest := self._latest)[0] is not chain:
-            latest = self._latest = chain, chain_verdict(form, self._wording)
-        return latest[1]
-
-    def _judged(self) -> Verdict:
-        (form, cut), space, must_solve = self._first, self._space, True
-        if self._sheared:
-            return self._sheared._verdict
-        if cut.places:
-            freezing = Freezing(self._source, [self._start], cut.places)
-            wording = Wording([space.names[k] for k in space.queues], self._unit)
-            verdict = unsettled_verdict(freezing, wording, space.named(cut.places))
-            if not verdict.is_stable:
-                return verdict
-            must_solve = isinstance(form, ProbedChain) or not freezing.is_whole
-        elif isinstance(form, ProbedChain):
-            return self._chain_verdict(form, form.chain)
-        # A list of states shows a second closed class, and a cut an overloaded axis.
-        outcome = self._outcome() if must_solve else next(self._solutions(1.0))
-        return outcome if isinstance(outcome, Verdict) else Verdict()
-
-    @quiet_underflow
-    def stationary(self) -> Distribution:
-        if len(self._reader.places) > ladder.most_queues():
-            self._stationary()  # if no cut fits, that shows long before the drifts are known
-        return super().stationary()
-
-    stationary.__doc__ = Process.stationary.__doc__
+    def _stationary(self, rtol: float | None) -> Distribution:
+        return self._solver.stationary(rtol)
 
     def _begin(self, start: Any, *, is_own: bool) -> tuple[Source, Start]:
-        first = Start(self._start if start is None else start, self._space)
-        if is_own and start is not None:
-            form, others = self._first[0], self._space.others
-            states = form.states if isinstance(form, Enumeration) else form.prober.real_rows()
-            modes = {tuple(state[k] for k in others) for state in states}
-            for state in first.extremes():
-                if tuple(state[k] for k in others) not in modes:
-                    named = ", ".join(f"{self._space.names[k]}={state[k]!r}" for k in others)
-                    raise ValueError(f"the start has {named}, which the model never reaches")
-        return self._source, first
-
-    def _solutions(self, small: float) -> Iterator[Step | Verdict]:
-        form, cut = self._first
-        # Wider cuts get a reader of their own, so that this model keeps to its first.
-        reader = Reader(self._source, [self._start])
-        is_too_many = len(self._reader.places) > ladder.most_queues()
-        reader.cut_places = set(self._space.queues if is_too_many else cut.places)
-        if reader.cut_places:
-            form, cut = reader.form()
-        return solutions(reader, form, cut, self._chain_verdict, small)
-
-    def _wider(self, small: float) -> Iterator[Step]:
-        return (step for step in self._solutions(small) if isinstance(step, Step))
-
-    def _outcome(self) -> Distribution | Verdict:
-        small = max(current().tol, 1e-15)
-        if small not in self._solved and self._sheared:
-            with contextlib.suppress(QTError):
-                pi = self._sheared._stationary()
-                if not pi._refinable.edge:
-                    self._solved[small] = unsheared(pi, self._space)._cut_at(pi.error, self._wider)
-        if small not in self._solved:
-            steps = self._solutions(small)
-            step = next(x for x in steps if isinstance(x, Verdict) or x.edge <= small)
-            if isinstance(step, Verdict):
-                return step
-            pi, edge = step
-            pi._report = pi._report.truncated() if edge else pi._report
-            self._solved[small] = pi._cut_at(edge, self._wider) if edge else pi
-        return self._solved[small]
-
-    def _stationary(self) -> Distribution:
-        if isinstance(outcome := self._outcome(), Verdict):
-            outcome.require()
-        assert isinstance(outcome, Distribution)
-        return outcome
+        first = Start(self._reading.start if start is None else start, self._space)
+        if not is_own:
+            return self._source, first
+        if start is not None and (state := self._reading.unreached_mode(first.extremes())):
+            named = ", ".join(f"{self._space.names[k]}={state[k]!r}" for k in self._space.others)
+            raise ValueError(f"the start has {named}, which the model never reaches")
+        return self._reading.current(), first
 
 
 def _claims(settles: Any, space: Space) -> dict[int, int]:

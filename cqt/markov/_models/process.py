@@ -1,25 +1,20 @@
 """What all models share: from the internal form to stability and the stationary distribution."""
 
 import abc
-import functools
 
+from cqt._inputs import as_real
 from cqt._types import quiet_underflow
 from cqt.markov._figures.distribution import Distribution
-from cqt.markov._solving.verdict import Verdict
 
 
 class Process(abc.ABC):
     _is_discrete: bool
 
     @abc.abstractmethod
-    def _judged(self) -> Verdict: ...
-
-    @functools.cached_property
-    def _verdict(self) -> Verdict:
-        return self._judged()
+    def _is_stable(self) -> bool: ...
 
     @abc.abstractmethod
-    def _stationary(self) -> Distribution: ...
+    def _stationary(self, rtol: float | None) -> Distribution: ...
 
     @property
     def _unit(self) -> str:
@@ -36,15 +31,21 @@ class Process(abc.ABC):
         Raises
         ------
         ConvergenceError
-            If the drifts cannot decide.
+            If the drifts cannot decide, and no solution can be found either.
         ValueError
             If the chain has several closed classes.
         """
-        return self._verdict.is_stable
+        return self._is_stable()
 
     @quiet_underflow
-    def stationary(self) -> Distribution:
+    def stationary(self, *, rtol: float | None = None) -> Distribution:
         """The stationary distribution.
+
+        Parameters
+        ----------
+        rtol
+            The relative accuracy that is asked of the means, and then of tails and `expect`. By
+            default it is 1e-9 for one or two unbounded queues, 1e-8 for three, and 1e-6 for more.
 
         Raises
         ------
@@ -53,7 +54,8 @@ class Process(abc.ABC):
         ValueError
             If the chain has several closed classes.
         ConvergenceError
-            If the drifts cannot decide, or if no method succeeds. The message says what was tried.
+            If no method succeeds. The message says what was tried.
         """
-        self._verdict.require()
-        return self._stationary()
+        if rtol is not None and not 1e-14 <= (rtol := as_real(rtol, "rtol")) <= 0.1:
+            raise ValueError(f"rtol must lie between 1e-14 and 0.1, got {rtol:g}")
+        return self._stationary(rtol)

@@ -210,11 +210,12 @@ class QBD(BlockModel):
         strips = self._given, self._given.mapped(flipped)
         return [(bool(k), strip.mapped(top_corner)) for k, strip in enumerate(strips)]
 
-    def _stationary(self) -> Distribution:
+    def _stationary(self, rtol: float | None) -> Distribution:
+        self._verdict.require()
         if stable := self._verdict.stable:
             blocks = self._rates if stable.chain.axes == 2 else None
-            return stationary_of(Problem(stable, blocks), self._layout(stable.chain))
-        if pi := self._from_one_end():
+            return stationary_of(Problem(stable, blocks, rtol=rtol), self._layout(stable.chain))
+        if pi := self._from_one_end(rtol):
             return pi
         try:
             return stationary_of(Problem(blocks=self._rates), self._layout(None))
@@ -223,16 +224,16 @@ class QBD(BlockModel):
                 raise
         chain = self._tabulated(self._given)
         (verdict := self._examined(chain)).require()
-        return stationary_of(Problem(verdict.stable), self._layout(chain))
+        return stationary_of(Problem(verdict.stable, rtol=rtol), self._layout(chain))
 
-    def _from_one_end(self) -> Distribution | None:
+    def _from_one_end(self, rtol: float | None) -> Distribution | None:
         """Solve a long strip as a quarter plane, if its mass keeps to one end."""
         phases = self._phases[1]
         for mirrored, end in self._ends() if phases > LONG_CHAIN else []:
             with contextlib.suppress(ConvergenceError, SizeLimitError):
                 if stable := self._examined(self._tabulated(end)).stable:
                     layout = Queue("level", 0), Queue("phase", 1, phases, mirrored)
-                    pi = stationary_of(Problem(stable), layout)
+                    pi = stationary_of(Problem(stable, rtol=rtol), layout)
                     if pi._solution.reach(1, 1e-16) < phases // 2:
                         return pi
         return None

@@ -63,6 +63,7 @@ def unsheared(pi: Distribution, space: Space) -> Distribution:
     tails = RefinableSolution(
         TensorSolution(table[found], []), exact=True
     )  # the caller marks its cut
+    tails.rtol = pi._refinable.rtol
     return Distribution._of(
         tails, [layout[k] for k in sorted(layout)], pi._report.truncated()._replace(error=0)
     )

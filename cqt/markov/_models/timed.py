@@ -1,6 +1,7 @@
 """The methods by which every model is followed in time."""
 
 import abc
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -16,6 +17,8 @@ from cqt.markov._form.space import Space
 from cqt.markov._inspection.inspector import Inspector
 from cqt.markov._models.process import Process
 from cqt.markov._reading.rule import CheckedRule, Source
+from cqt.markov._reading.witness import Witness
+from cqt.markov._solving.verdict import Verdict
 from cqt.markov._time.evolution import Evolution, as_times, distributions
 from cqt.markov._time.goals import Passage
 from cqt.markov._time.initial_value import InitialValueProblem, problem_of, read, rule_of
@@ -50,9 +53,7 @@ class Timed(Process):
             evolution = Evolution(BoxRegion(problem), problem)
         else:
             masses = dict(zip(*first.listed(), strict=True))
-            evolution = Evolution(
-                ListedRegion.of(source.rule, first.space, masses, self._is_discrete, None), None
-            )
+            evolution = Evolution(ListedRegion.of(source, masses, self._is_discrete, None), None)
         wanted, places = np.unique(times, return_inverse=True)
         groups = itertools.groupby(wanted.tolist(), time_scale)
         results = [
@@ -83,12 +84,27 @@ class Timed(Process):
             rule = CheckedRule(
                 transitions, first.space, "transitions", is_discrete=self._is_discrete
             )
-            source = Source(rule, first.space, Inspector(transitions))
+            witness = Witness(rule, first.space, "transitions")
+            for state in first.extremes()[:1]:
+                witness.ask_around(state, 20)
+            source = Source(
+                rule, first.space, Inspector(transitions), require_same=witness.require_same
+            )
         return PassageTime._of(Passage(source, until, first, self._is_discrete))
 
 
 class BlockModel(Timed):
     """Its states are a level and a phase, and it starts at (0, 0)."""
+
+    @abc.abstractmethod
+    def _judged(self) -> Verdict: ...
+
+    @functools.cached_property
+    def _verdict(self) -> Verdict:
+        return self._judged()
+
+    def _is_stable(self) -> bool:
+        return self._verdict.is_stable
 
     @abc.abstractmethod
     def _whole(self) -> tuple[Chain, Layout, tuple[Size, Size]]:

@@ -1,32 +1,23 @@
-"""States listed one by one: those of a finite model, or those of a cut through an infinite one."""
+"""Cuts through a model whose rates never settle, and models that need none for being finite."""
 
 from __future__ import annotations
 
-import heapq
 import itertools
 import math
 from collections.abc import Iterable, Sequence
 
 import numpy as np
-import scipy.sparse
 
 from cqt._errors import SizeLimitError
-from cqt._options import current
 from cqt._progress import steps
 from cqt._types import Array
 from cqt.markov._form.knots import knots_of_masses
 from cqt.markov._form.space import Rule, Space, State, replaced
+from cqt.markov._form.state_list import StateList, best_first, most_states
 from cqt.markov._reading.probing import FAR
 
 # A mode that takes more values than this, and shows no end far out, is a forgotten queue.
 MOST_VALUES = 10_000
-# A listed state takes about as much memory as this many floats.
-_FLOATS_PER_STATE = 100
-_BATCH = 5000
-
-
-def most_states() -> int:
-    return current().max_dense_size // _FLOATS_PER_STATE
 
 
 class Cut:
@@ -39,13 +30,11 @@ class Cut:
         self, places: Sequence[int], margins: Array | None, seeds: Sequence[State]
     ) -> None:
         self.places, units = sorted(places), np.eye(len(places), dtype=int)
-        pairs = [a - b for a, b in itertools.permutations(units, 2)] if len(places) < 4 else []
+        pairs = [a - b for a, b in itertools.permutations(units, 2)]
         self.forms = np.array([*units, *pairs, *[units.sum(axis=0)] * (len(places) > 1)])
         self._seeds = seeds
         self.bases = np.maximum(self._values(seeds).max(axis=0, initial=0), 0)
-        self.margins = (
-            np.full(len(self.forms), 16 if len(places) < 4 else 8) if margins is None else margins
-        )
+        self.margins = np.full(len(self.forms), 16) if margins is None else margins
         self._bounds = (self.bases + self.margins).tolist()
         self._terms = [
             [(k, int(c)) for k, c in zip(self.places, form, strict=True) if c]
@@ -91,77 +80,25 @@ class Cut:
         factors = np.where(
             masses > small, np.clip(1.1 * needed, 1.25, 2 if self.forms[1:].size else 4), 1
         )
-        return self.scaled(factors)
-
-    def scaled(self, factors: Array) -> Cut:
         return Cut(self.places, np.ceil(self.margins * factors).astype(int), self._seeds)
-
-    def crossed(self, states: Sequence[State]) -> Array:
-        """For each of these states outside, the first bound that it is beyond."""
-        return (self._values(states) > self._bounds).argmax(axis=1)
 
     def worst(self, masses: Array) -> list[int]:
         """The places of the queues in the bound that holds the most."""
         return [k for k, _ in self._terms[int(masses.argmax())]]
 
 
-class Enumeration:
-    """The states that the seeds lead to inside a cut, which may be widened."""
-
-    def __init__(self, rule: Rule, space: Space, seeds: Iterable[State]) -> None:
-        self._rule, self._space = rule, space
-        self.states = list(dict.fromkeys(seeds))
-        self.index = {state: k for k, state in enumerate(self.states)}
-        self._waiting = list(range(len(self.states)))
-        self._entries: tuple[list[int], list[int], list[float]] = [], [], []
-
-    def grow(self, cut: Cut) -> None:
-        states, index, (sources, targets, rates) = self.states, self.index, self._entries
-        pending, self._waiting, is_cut = self._waiting, [], bool(cut.places)
-        done = 0
-        for batch in steps(most_states() // _BATCH + 2, "listing the states", open_ended=True):
-            for k in itertools.islice(
-                itertools.chain.from_iterable(_growing(pending, done)), _BATCH
-            ):
-                done += 1
-                if is_cut and states[k] not in cut:
-                    self._waiting.append(k)
-                    continue
-                for target, rate in self._rule(states[k]).items():
-                    j = index.setdefault(target, len(states))
-                    if j == len(states):
-                        states.append(target)
-                        pending.append(j)
-                    if j != k:
-                        sources.append(k)
-                        targets.append(j)
-                        rates.append(rate)
-            if len(states) > most_states():
-                raise SizeLimitError(
-                    f"the model has over {most_states()} states, which is max_dense_size / "
-                    f"{_FLOATS_PER_STATE}; if a coordinate has no end, name it in unbounded="
-                )
-            if done == len(pending):
-                return
-            if batch in (0, 4, 20):
-                require_ends(self._rule, self._space, states)
-
-    @property
-    def outside(self) -> Array:
-        """Marks the states just beyond the cut, which have no rates yet."""
-        return np.bincount(self._waiting, minlength=len(self.states)) > 0
-
-    def rates(self) -> scipy.sparse.csr_array:
-        sources, targets, rates = self._entries
-        places = np.array(sources, np.int64), np.array(targets, np.int64)
-        return scipy.sparse.csr_array((rates, places), shape=(len(self.states),) * 2, dtype=float)
-
-
-def _growing(items: list[int], first: int) -> Iterable[list[int]]:
-    """The items from `first` on, also those that are appended meanwhile."""
-    while first < len(items):
-        yield (piece := items[first : first + _BATCH])
-        first += len(piece)
+def list_all(states: StateList, space: Space) -> None:
+    """Of a model that should be finite."""
+    for batch in steps(20, "listing the states", open_ended=True):
+        if states.fill(min(5000 * 4**batch, most_states())):
+            return
+        require_ends(states.rule, space, states.states)
+        if len(states.states) >= most_states():
+            break
+    raise SizeLimitError(
+        f"the model has over {most_states()} states, the most that max_dense_size allows; if a "
+        "coordinate has no end, name it in unbounded="
+    )
 
 
 def require_ends(rule: Rule, space: Space, states: Sequence[State]) -> None:
@@ -200,10 +137,4 @@ def _is_endless(rule: Rule, space: Space, states: Sequence[State], k: int, sign:
 
 
 def _highest_first(rule: Rule, first: State, k: int, sign: int) -> Iterable[State]:
-    heap, seen = [(0, 0, first)], {first}
-    while heap:
-        yield (state := heapq.heappop(heap)[2])
-        for target in rule(state):
-            if target not in seen:
-                seen.add(target)
-                heapq.heappush(heap, (-sign * target[k], len(seen), target))
+    return best_first(rule, first, lambda state: -sign * state[k])

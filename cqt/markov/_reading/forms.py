@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -14,13 +13,17 @@ from cqt.markov._form.chain import Chain
 from cqt.markov._form.graph import Graph, graph_of
 from cqt.markov._form.layout import Layout, layout_of
 from cqt.markov._form.space import State, replaced
-from cqt.markov._reading.enumeration import Cut, Enumeration, require_ends
+from cqt.markov._reading.enumeration import Cut, require_ends
 from cqt.markov._reading.probing import SCANNED, Prober, Suspects, Unsettled
 from cqt.markov._reading.rule import Source
 
 # Modes make dense blocks, so beside an unbounded queue there can be only so many.
 MOST_MODES = 3000
 _MOST_ROUNDS = 1000
+
+
+class Crowded(Unsettled):
+    """There are too many modes for these queues to be axes."""
 
 
 class ProbedChain:
@@ -41,25 +44,23 @@ class ProbedChain:
         self.prober.has_far_seeds = has_far_seeds
         self.prober.on_change = on_change or self.prober.on_change
         self.prober.suspects = suspects or self.prober.suspects
-        self.read()
+        self.chain: Chain = self.prober.chain(scanned)
+        self.modes, self.is_searched = list(self.prober.modes), False
 
     def _watch(self, modes: Sequence[State]) -> None:
         if len(modes) > MOST_MODES:
             numbers = self.prober.split(self._seeds[0])[0]
             states = [self.prober.join(numbers, mode) for mode in modes]
             require_ends(self._rule, self._space, states)
-            columns = zip(self._space.names, zip(*states, strict=True), strict=True)
-            name = max(columns, key=lambda pair: len(set(pair[1])))[0]
-            raise SizeLimitError(
-                f"beside an unbounded queue, a model can have {MOST_MODES} modes, and {name} takes "
-                "the most values; if it has no end, name it in unbounded="
-            )
+            raise Crowded(self.prober.places)
 
-    def read(self) -> None:
-        """Probe until every cell that the table can reach has been read."""
+    def search(self) -> ProbedChain:
+        """Probe until every cell that the chain can reach has been read. That takes its graph."""
         prober = self.prober
-        for _ in range(_MOST_ROUNDS):
-            self.chain: Chain = prober.chain(self._scanned)
+        for count in range(_MOST_ROUNDS):
+            if count or self.is_searched:
+                self.chain = prober.chain(self._scanned)
+            self.is_searched = True
             self.graph: Graph = graph_of(self.chain)
             self.modes = list(prober.modes)
             self.starts = self._folded(
@@ -70,7 +71,7 @@ class ProbedChain:
             except SizeLimitError:  # a list of states needs no such search
                 raise Unsettled(prober.places) from None
             if prober.is_closed:
-                return
+                return self
             states = self.graph.states[self.reached]
             cells = np.minimum(states, [*prober.heads, len(self.modes)])
             shape = np.add([*prober.heads, len(self.modes)], 1)
@@ -81,7 +82,7 @@ class ProbedChain:
             found = (prober.join(x, self.modes[mode]) for *x, mode in ends)
             unread = [state for state in found if prober.cell(state) not in prober.patterns]
             if not unread:
-                return
+                return self
             prober.add(unread)
         raise Unsettled(prober.places)
 
@@ -106,10 +107,7 @@ class Reader:
     def __init__(self, source: Source, seeds: Sequence[State]) -> None:
         self.source, self.rule, self.space, self.seeds = source, source.rule, source.space, seeds
         self.cut_places: set[int] = set()
-
-    @functools.cached_property
-    def _enumeration(self) -> Enumeration:
-        return Enumeration(self.rule, self.space, self.seeds)
+        self.is_crowded = False  # whether queues were cut only for the number of modes
 
     @property
     def places(self) -> list[int]:
@@ -129,14 +127,19 @@ class Reader:
         try:
             form = ProbedChain(
                 self.source, self.places, self.seeds, SCANNED, has_far_seeds, suspects
-            )
+            ).search()
         except Unsettled as unsettled:
             self.cut_places |= unsettled.places
             return None
         return None if form.prober.is_closed else form
 
-    def form(self, cut: Cut | None = None) -> tuple[ProbedChain | Enumeration, Cut]:
-        """In this cut, or in the first. It is replaced if more queues turn out not to settle."""
+    def form(
+        self, cut: Cut | None = None, most_axes: float = math.inf
+    ) -> tuple[ProbedChain | None, Cut]:
+        """In this cut, or in the first. It is replaced if more queues turn out not to settle.
+
+        None if the states must be listed. With over `most_axes`, the chain is not searched yet.
+        """
         for _ in range(len(self.space.queues) + 1):
             if cut is None or set(cut.places) != self.cut_places:
                 cut = Cut(sorted(self.cut_places), None, self.seeds)
@@ -145,15 +148,15 @@ class Reader:
             try:
                 source = self.source._replace(rule=cut.restricted(self.rule))
                 form = ProbedChain(source, self.places, self.seeds, on_change=self._check_claim)
+                form = form.search() if len(self.places) <= most_axes else form
             except Unsettled as unsettled:
+                self.is_crowded = isinstance(unsettled, Crowded) and not self.cut_places
                 self.cut_places |= unsettled.places
                 continue
             if not form.prober.is_closed:
                 return form, cut
             if not self.cut_places:  # the queues are bounded after all
-                self._enumeration.grow(cut)
-                return self._enumeration, cut
+                break
             self.cut_places = set(self.space.queues)
         assert cut is not None
-        self._enumeration.grow(cut)
-        return self._enumeration, cut
+        return None, cut

@@ -10,7 +10,8 @@ from collections.abc import Iterator, Sequence
 from cqt._types import Array
 from cqt.markov._form.graph import Graph
 from cqt.markov._form.space import Row, Rule, Space, State
-from cqt.markov._reading.enumeration import Cut, Enumeration
+from cqt.markov._form.state_list import StateList
+from cqt.markov._reading.enumeration import Cut
 from cqt.markov._reading.forms import ProbedChain
 from cqt.markov._reading.probing import FAR
 from cqt.markov._reading.rule import Source
@@ -18,7 +19,7 @@ from cqt.markov._reading.rule import Source
 # Up to here a queue keeps its own rates. The distances are those of the queues beyond, in order.
 _HEADS = {1: 24, 2: 8}
 _DISTANCES = (FAR, FAR // 100, FAR // 10**4, FAR // 10**5)
-_PERIOD = 60
+_PERIOD, _NEAR_STATES = 60, 20_000
 
 
 class Freezing:
@@ -40,7 +41,7 @@ class Freezing:
             far = {k: x + offset for k, x in zip(order, _DISTANCES, strict=False)}
             frozen = Source(_frozen(self._source.rule, far, _HEADS.get(len(order), 3)), space)
             try:
-                form = ProbedChain(frozen, space.queues, self._seeds, scanned=0)
+                form = ProbedChain(frozen, space.queues, self._seeds, scanned=0).search()
             except (TypeError, ValueError):  # freezing has led to a state that cannot be reached
                 self.is_whole = False
                 continue
@@ -48,8 +49,8 @@ class Freezing:
 
 
 def _near_states(source: Source, seeds: Sequence[State]) -> list[State]:
-    states = Enumeration(source.rule, source.space, seeds)
-    states.grow(Cut(source.space.queues, None, seeds))
+    states = StateList(source.rule, seeds)
+    states.fill(_NEAR_STATES, Cut(source.space.queues, None, seeds).__contains__)
     return states.states
 
 

@@ -186,13 +186,7 @@ class Prober:
         row = self._tried(state)
         if pattern is None or row is None:
             return pattern is row
-        expected: Row = {}
-        for _, template, rate, shifts in pattern:
-            coordinates = list(template)
-            for k, step in shifts:
-                coordinates[k] = state[k] + step
-            target = tuple(coordinates)
-            expected[target] = expected[target] + rate if target in expected else rate
+        expected = predicted(pattern, state)
         return expected == row or (
             expected.keys() == row.keys()
             and all(math.isclose(rate, row[key], rel_tol=1e-14) for key, rate in expected.items())
@@ -381,3 +375,14 @@ class Prober:
                 for moves, y, rate, _ in pattern
             ]
         return chain_of(transitions, self.heads, len(self.modes))
+
+
+def predicted(pattern: Pattern, state: State) -> Row:
+    row: Row = {}
+    for _, template, rate, shifts in pattern:
+        coordinates = list(template)
+        for k, step in shifts:
+            coordinates[k] = state[k] + step
+        target = tuple(coordinates)
+        row[target] = row[target] + rate if target in row else rate
+    return row

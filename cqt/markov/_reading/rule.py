@@ -4,7 +4,7 @@ import inspect
 import math
 import numbers
 import reprlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from types import GeneratorType, MappingProxyType
 from typing import Any, NamedTuple
 
@@ -42,6 +42,8 @@ class Source(NamedTuple):
     inspector: Inspector = Inspector()
     # For the places of some queues, the length from which the user says that the rates settle.
     settles: Mapping[int, int] = MappingProxyType({})
+    # Raises if the function no longer says what it said at first.
+    require_same: Callable[[], None] = lambda: None
 
 
 class CheckedRule:

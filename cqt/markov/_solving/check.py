@@ -140,11 +140,12 @@ class SeriesCheck:
             (residual, peak), means = balanced(), abs(solution.means)
             relative = max(residual, 4 * EPS) * amplification(self._chain, means.max())
             error = relative * min(_PEAK * peak, 1)
-            yield Evidence(error, lambda: residual, relative * means, rougher)
+            yield Evidence(error, lambda: residual, (means, relative * means), rougher)
         sample = fingerprint(self._chain, solution)
         previous, self._previous = self._previous, (sample, solution)
         if previous:
             change, before = float(np.abs(sample - previous[0]).max()), previous[1]
             error = 2 * max(change, -sample.min()) + 8 * EPS
-            mean_errors = np.abs(np.abs(solution.means) - np.abs(before.means))
-            yield Evidence(error, lambda: balanced().residual, mean_errors, before)
+            means = np.abs(solution.means)
+            of_means = means, np.abs(means - np.abs(before.means))
+            yield Evidence(error, lambda: balanced().residual, of_means, before)

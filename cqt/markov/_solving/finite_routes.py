@@ -31,6 +31,18 @@ def _of_rates(problem: Problem) -> Series:
     yield Candidate(solution, math.inf, evidence, None, is_exact, method)
 
 
+def _of_listing(problem: Problem) -> Series:
+    listing = problem.listing
+    assert listing
+    assert problem.rtol
+    listing.converge(problem.rtol)
+    last, (error, of_means) = listing.latest, listing.errors() + listing.latest.noise
+    means = (last.means, last.means * of_means) if last.blocked else None
+    evidence = [Evidence(error + last.residual, lambda: last.residual, means)]
+    method = None if last.blocked else "elimination" if last.is_direct else "iteration"
+    yield Candidate(TensorSolution(last.probabilities, []), math.inf, evidence, None, True, method)
+
+
 def _of_closed_class(stable: StableChain) -> Series:
     solution, error = _solved(stable.graph, stable.members)
     evidence = direct(stable.chain, solution, error)
@@ -68,6 +80,12 @@ FINITE = Route(
     "elimination",
     takes=lambda problem: problem.rates is not None,
     series=lambda problem, _: [_of_rates(problem)],
+)
+LISTING = Route(
+    "truncation",
+    takes=lambda problem: problem.listing is not None,
+    series=lambda problem, _: [_of_listing(problem)],
+    is_truncated=True,
 )
 ELIMINATION = Route(
     "elimination",

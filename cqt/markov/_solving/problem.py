@@ -11,6 +11,7 @@ from cqt._matrix.qt import QT
 from cqt._types import Array
 from cqt.markov._form.blocks import Blocks
 from cqt.markov._form.stable import StableChain
+from cqt.markov._solving.listing import Listing
 from cqt.markov._solving.solution import Solution
 
 
@@ -20,6 +21,8 @@ class Problem(NamedTuple):
     stable: StableChain | None = None
     blocks: Callable[[], Blocks[QT]] | None = None  # built on demand, since that is slow
     rates: Array | scipy.sparse.csr_array | None = None  # between the states of one closed class
+    listing: Listing | None = None
+    rtol: float | None = None  # asked of the means; None for the usual goals
 
     @property
     def stable_chain(self) -> StableChain:
@@ -45,7 +48,8 @@ class Evidence(NamedTuple):
 
     error: float  # of any probability or marginal probability
     residual: Callable[[], float]  # computed only if the errors are small enough for it to matter
-    mean_errors: Array | None = None  # None for a direct method, which only rounding limits
+    # The means and their errors; None for a direct method, which only rounding limits.
+    means: tuple[Array, Array] | None = None
     rougher: Rougher | None = None
 
 

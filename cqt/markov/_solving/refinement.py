@@ -35,7 +35,7 @@ _BYSTANDER_TILTS = (0, 0.6, 0.85)
 _MAX_FLOPS = 1e11
 
 
-class Reading(NamedTuple):
+class _Slope(NamedTuple):
     """How a tail falls where it is last legible."""
 
     distance: float  # from the first states, which have rates of their own
@@ -48,7 +48,7 @@ class LevelRefinement:
 
     def __init__(self, stable: StableChain, solved: Solution) -> None:
         self._stable, self._solved = stable, solved
-        self._readings: dict[tuple[int, ...], Reading] = {}
+        self._slopes: dict[tuple[int, ...], _Slope] = {}
 
     def head(self, axes: Sequence[int]) -> int:
         return max(map(self._stable.exact_states, axes))
@@ -61,7 +61,7 @@ class LevelRefinement:
     def underflow(self, axes: Sequence[int]) -> float | None:
         if self._stable.guesses.keys().isdisjoint(axes):
             return None
-        first = self._first_reading(axes)
+        first = self._first_slope(axes)
         return self.head(axes) + first.distance - 600 / math.log(first.ratio)
 
     def along(self, axes: list[int], target: Callable[[], int]) -> Iterator[Iterator[Solution]]:
@@ -76,12 +76,12 @@ class LevelRefinement:
         for k, level in itertools.permutations(level_axes(self._stable)[::-1], 2):
             yield self._tilted(level, [k], functools.partial(target, k))
 
-    def _first_reading(self, axes: Sequence[int]) -> Reading:
-        if (key := tuple(axes)) not in self._readings:
-            self._readings[key] = self._reading(self._solved, list(axes), 1.0)
-        return self._readings[key]
+    def _first_slope(self, axes: Sequence[int]) -> _Slope:
+        if (key := tuple(axes)) not in self._slopes:
+            self._slopes[key] = self._slope(self._solved, list(axes), 1.0)
+        return self._slopes[key]
 
-    def _reading(self, solution: Solution, axes: list[int], tilt: float) -> Reading:
+    def _slope(self, solution: Solution, axes: list[int], tilt: float) -> _Slope:
         head = self.head(axes)
         distances = np.unique((1.25 ** np.arange(110)).astype(np.int64)) - 1
         last = _MEANS * (1 + abs(solution.means[axes]).sum()) * (30 if tilt > 1 else 1)
@@ -94,19 +94,19 @@ class LevelRefinement:
         )
         k = int((legible & (np.diff(tails, prepend=math.inf) <= 1e-3 * tails)).cumprod().sum()) - 1
         if k < 1 or tails[k] >= tails[k // 2 if k < 6 else k - 1]:
-            return Reading(2, 0.01, 1.0)  # it falls too fast to be read
+            return _Slope(2, 0.01, 1.0)  # it falls too fast to be read
         j = k // 2 if k < 6 else k - 1
         ratio = (tails[k] / tails[j]) ** (1 / (distances[k] - distances[j]))
-        return Reading(float(distances[k]), float(ratio), float(tails[k]))
+        return _Slope(float(distances[k]), float(ratio), float(tails[k]))
 
     def _tilted(self, level: int, axes: list[int], target: Callable[[], int]) -> Iterator[Solution]:
         """Continue η outwards. Once the target is in reach, each basis is finer than the last."""
         head, refinements, failures, stride = self.head(axes), 0, 0, _STRIDE
-        reading, is_dear = self._first_reading(axes), self._stable.chain.axes > 2
+        slope, is_dear = self._first_slope(axes), self._stable.chain.axes > 2
         for _ in range(12):
             goal = max(target() - head, 2 * _SLACK)
-            distance = min(goal, max(stride * reading.distance, 2 * _SLACK))
-            tilt = max(math.exp(-_SLACK / distance) / reading.ratio, 1 + 1 / distance)
+            distance = min(goal, max(stride * slope.distance, 2 * _SLACK))
+            tilt = max(math.exp(-_SLACK / distance) / slope.ratio, 1 + 1 / distance)
             # With one tilt, the first states would be rounded alike, and their noise would agree.
             tilt *= math.exp(-0.1 * refinements / distance)
             share = (0.9 if distance < goal else 1.0) * 1.15**refinements * (0.8 if is_dear else 1)
@@ -135,12 +135,12 @@ class LevelRefinement:
                 if (refinements := refinements + 1) > (2 if is_dear else 4):
                     return
             if distance < goal or refinements > 1:
-                reading = max(reading, self._reading(solution, axes, tilt))
+                slope = max(slope, self._slope(solution, axes, tilt))
 
     def _bystander(self, axis: int, share: float, power: float) -> Basis:
         """A long queue elsewhere tends to lengthen this one."""
         mean = mean_excess(self._solved, axis, self._stable.exact_states(axis) - 1)
-        tilt = self._first_reading([axis]).ratio ** -power if power else 1.0
+        tilt = self._first_slope([axis]).ratio ** -power if power else 1.0
         return rational_basis(self._stable, axis, 3 * mean, share, tilt)
 
     def _truncated(

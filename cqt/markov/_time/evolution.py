@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -29,6 +31,8 @@ _CHEAP_WORK = 4e6
 _MAX_TAIL_WORK = 6e8
 _PILOT, _SHARES = 0.5, (1.01, 1.16, 1.4, 1.7, 2.1, 2.6)
 _MOST_REGIONS = 60
+# What ever wider regions for a small tail may lose.
+_LOSSES = 1e-15, 1e-21, 1e-30, 1e-50, 1e-112, 1e-285
 
 
 class Task(NamedTuple):
@@ -54,6 +58,7 @@ class Evolution:
     def __init__(self, region: Region, problem: InitialValueProblem | None) -> None:
         self.region, self.problem = region, problem
         self._projections: list[Projection] = []
+        self.lock = threading.RLock()  # for figures that widen the region later
 
     def solve(self, task: Task, *, may_project: bool = True, most: float = np.inf) -> Outcome:
         """`most` bounds the states times the jumps of a region."""
@@ -159,18 +164,18 @@ def distributions(evolution: Evolution, times: list[float], inherited: float) ->
         rounding = residual + 100 * EPS + current().tol / 2
         pi = Distribution._of(tails, layout, Report(method, residual, rounding))
         # Jumps that are left out of the Poisson sum are lost too.
-        return pi._cut_at(max(error, small / 100) + inherited, lambda _: wider(k))
+        return pi._cut_at(max(error, small / 100) + inherited, functools.partial(wider, k))
 
-    def wider(k: int) -> Iterator[tuple[Distribution, float]]:
+    def wider(k: int, edge: float, aim: float) -> tuple[Distribution, float] | None:
         """Small tails need every entry to relative accuracy, which only uniformization gives."""
-        for loss in (1e-15, 1e-21, 1e-30, 1e-50, 1e-112, 1e-285) if not inherited else ():
+        if inherited or not (loss := next((x for x in _LOSSES if 2 * x < edge), 0)):
+            return None
+        with evolution.lock:
             task = evolution.rows_at(times[k : k + 1], loss, figures, is_exact=True)
             stage, rows, *_ = evolution.solve(task, may_project=False, most=_MAX_TAIL_WORK)
-            solution, layout = stage.solution(rows[0])
-            yield (
-                Distribution._of(RefinableSolution(solution, exact=True), layout, Report("", 0, 0)),
-                2 * loss,
-            )
+        solution, layout = stage.solution(rows[0])
+        refinable = RefinableSolution(solution, exact=True)
+        return Distribution._of(refinable, layout, Report("", 0, 0)), 2 * loss
 
     outcome = evolution.solve(evolution.rows_at(times, small, figures))
     return [assembled(outcome, k) for k in range(len(times))]

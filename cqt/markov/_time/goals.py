@@ -19,6 +19,7 @@ from cqt.markov._reading.forms import ProbedChain
 from cqt.markov._reading.freezing import Freezing
 from cqt.markov._reading.probing import SCANNED
 from cqt.markov._reading.rule import Source
+from cqt.markov._reading.witness import Witness
 from cqt.markov._solving.stability import regimes_of, verdict_of
 from cqt.markov._solving.verdict import Wording
 from cqt.markov._time.escape import unsettled_verdict
@@ -54,12 +55,22 @@ class Passage:
         self._plain, self._holds = start.space, functools.lru_cache(2**16)(self._ask)
         self._space = Space([*start.space.names, "goal"], start.space.queues)
         inspector = Inspector(until, *source.inspector.functions, width=len(start.space.names))
-        stopped = Source(self._stopped, self._space, inspector, source.settles)
+        witness = Witness(self._ask, self._plain, "until")
+
+        def require_same() -> None:
+            source.require_same()
+            witness.require_same()
+
+        self._source = stopped = Source(
+            self._stopped, self._space, inspector, source.settles, require_same
+        )
         self._base = tuple(
             0 if k in self._plain.queues else None for k in range(len(start.space.names))
         )
         self._last_turn = 0
         self._form, self._unsettled = read(stopped, start, functools.cache(self._turns))
+        if not self._form and self._plain.queues:  # the functions will be called again
+            witness.ask_around(start.extremes()[0], 2000 // len(self._plain.queues))
 
     def _ask(self, state: State) -> bool:
         try:
@@ -108,10 +119,9 @@ class Passage:
         if self._form:
             problem = self._problem(self._form)
             return Evolution(BoxRegion(problem), problem)
+        self._source.require_same()
         goal = (*self._base, _REACHED)
-        return Evolution(
-            ListedRegion.of(self._stopped, self._space, self._listed, self.is_discrete, goal), None
-        )
+        return Evolution(ListedRegion.of(self._source, self._listed, self.is_discrete, goal), None)
 
     def _problem(self, form: ProbedChain) -> InitialValueProblem:
         """The markers leave the modes, and what led to them is kept apart."""
@@ -152,6 +162,7 @@ class Passage:
                     form.chain, regimes, [*range(form.chain.axes)], wording
                 ).is_stable
         elif self._unsettled and self._last_turn < SCANNED:  # far drifts would skip such a goal
+            self._source.require_same()
             with contextlib.suppress(QTError):
                 seeds = list(self._listed)[:100]
                 freezing = Freezing(Source(self._stopped, self._space), seeds, self._unsettled)

@@ -66,6 +66,9 @@ class PassageTime:
 
         task = Task(lambda stage: stage.occupations(), 200, figures, losses, _LOSS)
         stage, rows, *_ = self._evolution.solve(task)
+        if isinstance(stage, Region) and (wider := stage.with_wells()) is not stage:
+            self._evolution.region = wider
+            stage, rows, *_ = self._evolution.solve(task)
         if isinstance(stage, Region) and self._is_trapped(stage, rows):
             return math.inf, math.inf
         first, second = rows[:2, : stage.inner] @ stage.flow.mass[: stage.inner]

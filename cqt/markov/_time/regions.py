@@ -5,27 +5,31 @@ from __future__ import annotations
 import abc
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from cqt._basis import Move, Plain
-from cqt._errors import SingularError, SizeLimitError, overflow
+from cqt._errors import SingularError, SizeLimitError, overflow, warn_accuracy
 from cqt._generators.absorption import occupation_solver
 from cqt._generators.elimination import reached
 from cqt._generators.flows import SparseFlow
 from cqt._options import current
 from cqt._types import Array
 from cqt.markov._form.layout import Layout, layout_of
-from cqt.markov._form.space import Rule, Space, State
-from cqt.markov._reading.enumeration import Cut, Enumeration
+from cqt.markov._form.space import State
+from cqt.markov._form.state_list import StateList, most_states
+from cqt.markov._reading.enumeration import list_all
+from cqt.markov._reading.rule import Source
+from cqt.markov._reading.scouts import Scouts
 from cqt.markov._solving.solution import Solution, TensorSolution
 from cqt.markov._time.initial_value import InitialValueProblem
 
 # A state of a box takes about as much memory as this many floats.
 _FLOATS_PER_STATE = 30
+_FIRST_STATES, _OVERSHOOT = 200, 1e-3
 
 
 class _Built(NamedTuple):
@@ -95,6 +99,10 @@ class Region(abc.ABC):
 
     def losses(self, row: Array) -> Array:
         return np.abs(row[self.inner + 1 :])
+
+    def with_wells(self) -> Region:
+        """With any place beyond it where the chain would stay long. A box has all thresholds."""
+        return self
 
     @abc.abstractmethod
     def widened(self, losses: Array, small: float) -> Region: ...
@@ -180,48 +188,85 @@ class BoxRegion(Region):
 
 
 class ListedRegion(Region):
-    """For rates that never settle, and for models without an unbounded queue."""
+    """For rates that never settle, and for models without an unbounded queue.
+
+    Each state of the frontier is a sink, and the list grows where probability is lost.
+    """
 
     def __init__(
         self,
-        states: Enumeration,
-        cut: Cut,
+        source: Source,
+        states: StateList,
         masses: Array,
-        space: Space,
         is_discrete: bool,
         goal: State | None,
     ) -> None:
-        self._arguments = masses, space, is_discrete, goal
-        self._states, self._cut, self._space = states, cut, space
-        states.grow(cut)
-        self.size = len(states.states)
+        self._source, self._states, self._arguments = source, states, (masses, is_discrete, goal)
+        self.size, self._frontier = len(states.states), np.flatnonzero(~states.is_listed)
         self._built  # noqa: B018  (a wider region goes on with the same list)
 
     def _pieces(self) -> tuple[list[Array], Array, int, bool]:
-        masses, _, is_discrete, goal = self._arguments
-        states, cut, n = self._states, self._cut, self.size
-        nodes, outside = np.arange(n), np.flatnonzero(states.outside)
-        if len(outside):
-            nodes[outside] = n + 1 + cut.crossed([states.states[k] for k in outside])
+        (masses, is_discrete, goal), states, n = self._arguments, self._states, self.size
+        nodes = np.arange(n)
+        nodes[self._frontier] = n + 1 + np.arange(len(self._frontier))
         if goal in states.index:
             nodes[states.index[goal]] = n
-        start = np.bincount(nodes[: len(masses)], masses, n + 1 + len(cut.forms))
+        start = np.bincount(nodes[: len(masses)], masses, n + 1 + len(self._frontier))
         rates = states.rates().tocoo()
         return [rates.row, nodes[rates.col], rates.data], start, n, is_discrete
 
     @staticmethod
     def of(
-        rule: Rule, space: Space, start: dict[State, float], is_discrete: bool, goal: State | None
+        source: Source, start: dict[State, float], is_discrete: bool, goal: State | None
     ) -> ListedRegion:
-        seeds, masses = list(start), np.array(list(start.values()))
-        cut = Cut(space.queues, None, seeds)
-        return ListedRegion(Enumeration(rule, space, seeds), cut, masses, space, is_discrete, goal)
+        states = StateList(source.rule, start)
+        if source.space.queues:
+            states.fill(math.inf, start.__contains__)
+            states.fill(len(states.states) + _FIRST_STATES)
+        else:
+            list_all(states, source.space)
+        return ListedRegion(source, states, np.array(list(start.values())), is_discrete, goal)
+
+    def _grown(self, grow: Callable[[float], object]) -> ListedRegion:
+        if self.size >= most_states():
+            raise SizeLimitError(
+                f"the chain spreads over {most_states()} states or more, which is too many; raise "
+                "cqt.options(max_dense_size=...)"
+            )
+        self._source.require_same()
+        grow(min(2 * self.size, most_states()))
+        return ListedRegion(self._source, self._states, *self._arguments)
 
     def widened(self, losses: Array, small: float) -> ListedRegion:
-        cut = self._cut.scaled(_factors(losses, small, 4 if len(losses) < 2 else 2))
-        return ListedRegion(self._states, cut, *self._arguments)
+        if not small:
+            return self._grown(self._states.fill)
+        flows = dict(zip(self._frontier.tolist(), losses.tolist(), strict=True))
+        # A sink holds all that would ever pass its state, so the guesses beyond it fall too fast.
+        least = small / len(flows) * _OVERSHOOT
+        return self._grown(functools.partial(self._states.push, flows, least))
+
+    def with_wells(self) -> ListedRegion:
+        space, listed = self._source.space, [self._states.states[k] for k in self._built.kept]
+        if not (len(self._frontier) and listed):
+            return self
+        lengths = np.array([[state[k] for k in space.queues] for state in listed])
+        near = listed[:: len(listed) // 1000 + 1]
+        points = (
+            Scouts(self._source, near, lengths.min(axis=0), lengths.max(axis=0)).findings().points
+        )
+        if not points:
+            return self
+        tops = np.max([*points, lengths.max(axis=0)], axis=0)
+        ends = list(zip(space.queues, tops + 3 * tops**0.5, strict=True))
+        if not self._states.fill(most_states() // 2, lambda x: all([x[k] <= n for k, n in ends])):
+            warn_accuracy(
+                f"the chain can fall into a second well, near {space.lengths(points[0])}, which is "
+                "too far to be listed; the mean time may be far longer"
+            )
+            return self
+        return ListedRegion(self._source, self._states, *self._arguments)
 
     def solution(self, row: Array) -> tuple[Solution, Layout]:
         states = [self._states.states[k] for k in self._built.kept.tolist()]
         x = np.maximum(row[: self.inner], 0)
-        return TensorSolution(x, []), layout_of(self._space, [], states)
+        return TensorSolution(x, []), layout_of(self._source.space, [], states)

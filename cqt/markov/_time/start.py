@@ -14,7 +14,7 @@ from cqt.markov._figures.distribution import Distribution
 from cqt.markov._figures.states import ZERO_MASS, States
 from cqt.markov._form.layout import Label, layout_of
 from cqt.markov._form.space import Space, State
-from cqt.markov._reading.enumeration import most_states
+from cqt.markov._form.state_list import most_states
 from cqt.markov._solving.solution import TensorSolution
 
 

@@ -1,0 +1,109 @@
+"""The stationary row of a large sparse chain, by a Krylov method with two levels.
+
+Gauss–Seidel sweeps settle each state against its neighbours. The slow balance between distant parts
+is left to a small chain, in which neighbours are lumped into groups and which is solved directly.
+The unknowns are the factors by which the flows are off, so small probabilities are accurate too.
+"""
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+from scipy.sparse.csgraph import dijkstra
+
+from cqt._progress import steps
+from cqt._types import Array
+
+# A group has about this many states, unless there would be more groups than the second number.
+_GROUP, _MOST_GROUPS = 30, 4000
+_MOST_ROUNDS, _MOST_STEPS = 12, 60
+# The error is taken to be this many times the correction that one more cycle would make.
+_CAUTION = 10
+_LEAST_FLOW = 1e-290
+
+
+def iterated_row(
+    Q: scipy.sparse.csr_array, guess: Array | None, goal: float
+) -> tuple[Array, float]:
+    """Of an irreducible chain without a diagonal; and the relative error that was reached."""
+    exits = Q.sum(axis=1)
+    cycle = _Cycle(scipy.sparse.csr_array(Q / exits[:, None]))
+    flows, error = np.ones(len(exits)) if guess is None else guess * exits, np.inf
+    for _ in steps(_MOST_ROUNDS, "iterating", open_ended=True):
+        if error > 1:  # a Krylov method mends a factor of 2, but not one of a million
+            flows = cycle.swept(cycle.lump(cycle.swept(flows)))
+        change = cycle.relative(flows, np.ones(len(flows)))
+        before, error = error, _CAUTION * float(np.abs(change).max())
+        if error <= goal or before / 3 < error < 1e-11:  # the last is the level of rounding
+            break
+        operator = scipy.sparse.linalg.LinearOperator(
+            Q.shape, lambda x, flows=flows: cycle.relative(flows, x), dtype=float
+        )
+        rtol = np.clip(goal / error / 4, 1e-3 if error > 1 else 1e-7, 0.1)
+        size = np.abs(change).max()
+        factors = (
+            1
+            - size
+            * scipy.sparse.linalg.bicgstab(operator, change / size, rtol=rtol, maxiter=_MOST_STEPS)[
+                0
+            ]
+        )
+        flows = flows * np.clip(np.nan_to_num(factors, nan=1), 0.01, 100)
+        error = error if abs(factors - 1).max() > 0.9 else min(error, 1)
+    return flows / exits / (flows / exits).sum(), float(np.nan_to_num(error, nan=1))
+
+
+class _Cycle:
+    """Of the chain of jumps P, whose flows x satisfy A x = 0."""
+
+    def __init__(self, P: scipy.sparse.csr_array) -> None:
+        self._A = A = scipy.sparse.csr_array(scipy.sparse.eye_array(P.shape[0]) - P.T)
+        self._lower, self._upper = (
+            scipy.sparse.linalg.splu(
+                part(A, format="csc"), "NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1
+            )
+            for part in (scipy.sparse.tril, scipy.sparse.triu)
+        )
+        self._groups = _groups(P)
+        jumps = P.tocoo()
+        crossing = self._groups[jumps.row] != self._groups[jumps.col]
+        self._crossings = jumps.row[crossing], jumps.col[crossing], jumps.data[crossing]
+
+    def swept(self, flows: Array) -> Array:
+        for _ in range(2):
+            for part in self._lower, self._upper:
+                flows = np.maximum(flows - part.solve(self._A @ flows), 1e-12 * flows)  # rounding
+        return np.maximum(flows / flows.sum(), _LEAST_FLOW)
+
+    def lump(self, flows: Array) -> Array:
+        """Factor the chain of groups, weighted by these flows. Returns them with it in balance."""
+        (source, target, share), groups = self._crossings, self._groups
+        self._totals = totals = np.bincount(groups, flows)
+        self._shares = flows / totals[groups]
+        entries = share * flows[source], (groups[target], groups[source])
+        C = scipy.sparse.coo_array(entries, shape=(len(totals),) * 2).tocsc()
+        # The heaviest group is held fixed, which makes the matrix regular.
+        pin = np.eye(1, len(totals), int(totals.argmax()))[0]
+        C = scipy.sparse.diags_array(1 / totals) @ (
+            scipy.sparse.diags_array(C.sum(axis=0) + pin * totals) - C
+        )
+        self._coarse = scipy.sparse.linalg.splu(
+            C.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+        )
+        return flows * np.abs(self._coarse.solve(pin))[groups]
+
+    def relative(self, flows: Array, factors: Array) -> Array:
+        """About the relative error of flows * factors."""
+        rest = self._A @ (flows * factors)
+        error = self._lower.solve(rest)
+        lumped = np.bincount(self._groups, rest - self._A @ error) / self._totals
+        error += self._shares * (self._totals * self._coarse.solve(lumped))[self._groups]
+        return (error + self._upper.solve(rest - self._A @ error)) / flows
+
+
+def _groups(P: scipy.sparse.csr_array) -> Array:
+    """Each state joins the nearest of some random ones. A rare jump is a long way."""
+    n, lengths = P.shape[0], (P + P.T).tocsr()
+    lengths.data = 1 / lengths.data
+    centres = np.random.default_rng(0).permutation(n)[: min(n // _GROUP + 1, _MOST_GROUPS)]
+    nearest = dijkstra(lengths, indices=centres, min_only=True, return_predecessors=True)[2]
+    return np.unique(nearest, return_inverse=True)[1]

@@ -1,0 +1,100 @@
+"""All that is learnt of a transition function when its model is built."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from cqt.markov._form.space import Row, State
+from cqt.markov._form.state_list import StateList
+from cqt.markov._reading.enumeration import Cut, list_all, require_ends
+from cqt.markov._reading.forms import Reader
+from cqt.markov._reading.probing import predicted
+from cqt.markov._reading.rule import Source
+from cqt.markov._reading.witness import Witness
+
+# More queues are not probed, since the states near the origin alone would be too many.
+_MOST_PROBED = 5
+# States that are listed at once if the queues are cut; and in a search for a mode, or for an end.
+_NEAR, _SEARCHED = 400, 20_000
+
+
+class Reading:
+    """`form` has the queues that settle as its axes. Without one, `near` lists the first states."""
+
+    def __init__(self, source: Source, start: State, most_axes: float) -> None:
+        self.space, self.start, self.near = source.space, start, StateList(source.rule, [start])
+        self._witness = Witness(source.rule, self.space, "the transition function")
+        self.source = source._replace(require_same=self._witness.require_same)
+        reader, is_probed = Reader(self.source, [start]), len(self.space.queues) <= _MOST_PROBED
+        reader.cut_places = set() if is_probed else set(self.space.queues)
+        self.form, self.cut = reader.form(most_axes=most_axes)
+        self.never_settle = self.cut.places if is_probed and not reader.is_crowded else []
+        if not (self.form or self.cut.places):
+            list_all(self.near, self.space)
+        elif self.cut.places and not self.near.fill(_NEAR):
+            require_ends(source.rule, self.space, self.near.states)
+            self._witness.ask_around(start, 20)
+        if self.form and not self.cut.places:
+            self._witness.keep(self.form.prober.real_rows())
+        else:
+            listed = np.flatnonzero(self.near.is_listed)
+            states = (self.near.states[k] for k in listed[:: len(listed) // 200 + 1])
+            self._witness.keep({state: source.rule(state) for state in states})
+
+    @property
+    def is_finite(self) -> bool:
+        return self.near.is_closed
+
+    def turns_out_finite(self) -> bool:
+        """After a longer search."""
+        if self.cut.places and not self.is_finite:
+            states = StateList(self.current().rule, [self.start])
+            self.near = states if states.fill(_SEARCHED) else self.near
+        return self.is_finite
+
+    def has_changed(self) -> bool:
+        return self._witness.change() is not None
+
+    def current(self) -> Source:
+        """The function as it was. If that has changed, what was read of it stands in."""
+        if not self.has_changed():
+            return self.source
+        if self.is_finite:
+            rates, states = self.near.rates(), self.near.states
+        elif not self.form or self.cut.places:
+            self.source.require_same()
+
+        def recorded(state: State) -> Row:
+            if self.is_finite and (k := self.near.index.get(state)) is not None:
+                row = slice(*rates.indptr[k : k + 2])
+                return dict(
+                    zip(
+                        map(states.__getitem__, rates.indices[row]),
+                        rates.data[row].tolist(),
+                        strict=True,
+                    )
+                )
+            if self.form and (cell := self.form.prober.cell(state)) in self.form.prober.patterns:
+                return predicted(self.form.prober.patterns[cell], state)
+            self.source.require_same()
+            return self.source.rule(state)
+
+        return Source(recorded, self.space, settles=self.source.settles)
+
+    def unreached_mode(self, states: Iterable[State]) -> State | None:
+        """One of these states whose mode the model never has."""
+
+        def mode_of(state: State) -> State:
+            return tuple([state[k] for k in self.space.others])
+
+        known = self.form.prober.real_rows() if self.form else self.near.states
+        modes = set(map(mode_of, known))
+        unknown = [state for state in states if mode_of(state) not in modes]
+        if unknown and self.cut.places and not self.is_finite:
+            wider = StateList(self.current().rule, [self.start])
+            if not wider.fill(
+                5 * _SEARCHED, Cut(self.space.queues, None, [self.start, *unknown]).__contains__
+            ):
+                return None
+            modes = set(map(mode_of, wider.states))
+        return next((state for state in unknown if mode_of(state) not in modes), None)
