@@ -31,8 +31,12 @@ def finite_row(
     guess: Array | None = None,
     rtol: float = 1e-12,
     flops: float = MAX_FLOPS,
+    floor: float = 1e-20,
 ) -> FiniteRow:
-    """The diagonal of Q is not read. Past so many `flops`, an iteration aims at `rtol`."""
+    """The diagonal of Q is not read. Past so many `flops`, an iteration is tried first.
+
+    It aims at `rtol`, in each state whose share of the flow is over `floor`.
+    """
     n, is_array = Q.shape[0], isinstance(Q, np.ndarray)
     error = 8 * EPS * n**0.5
     if n <= _SMALL or (is_array and np.count_nonzero(Q) > n * n / 20):
@@ -43,9 +47,9 @@ def finite_row(
     order, width = banded_order(Q)
     x, fits = np.empty(n), fits_dense(n, width + 1)
     if width > _NARROW and (2 * n * width**2 > flops or not fits):
-        x, change = iterated_row(Q - scipy.sparse.diags_array(Q.diagonal()), guess, rtol)
+        x, change = iterated_row(Q - scipy.sparse.diags_array(Q.diagonal()), guess, rtol, floor)
         is_too_dear = not fits or 2 * n * width**2 > 5 * MAX_FLOPS
-        if change <= max(rtol, 1e-11) * (1000 if is_too_dear else 1):
+        if change <= max(rtol, 1e-10) * (100 if is_too_dear else 1):
             return FiniteRow(x, error + change, False)
         if not fits:
             raise ConvergenceError(

@@ -15,6 +15,9 @@ from cqt._types import Array
 
 # A group has about this many states, unless there would be more groups than the second number.
 _GROUP, _MOST_GROUPS = 30, 4000
+# With fewer states within 10 jumps, a chain is like a grid in the plane. Its sparse factors are
+# cheap, so up to the second number each state is a group of its own.
+_FLAT, _MOST_FLAT = 450, 400_000
 _MOST_ROUNDS, _MOST_STEPS = 12, 60
 # The error is taken to be this many times the correction that one more cycle would make.
 _CAUTION = 10
@@ -22,33 +25,36 @@ _LEAST_FLOW = 1e-290
 
 
 def iterated_row(
-    Q: scipy.sparse.csr_array, guess: Array | None, goal: float
+    Q: scipy.sparse.csr_array, guess: Array | None, goal: float, floor: float
 ) -> tuple[Array, float]:
-    """Of an irreducible chain without a diagonal; and the relative error that was reached."""
+    """Of an irreducible chain without a diagonal; and the relative error that was reached.
+
+    A flow under `floor` is accurate only relative to that.
+    """
     exits = Q.sum(axis=1)
     cycle = _Cycle(scipy.sparse.csr_array(Q / exits[:, None]))
-    flows, error = np.ones(len(exits)) if guess is None else guess * exits, np.inf
+    flows, error, is_rough = np.ones(len(exits)) if guess is None else guess * exits, np.inf, True
     for _ in steps(_MOST_ROUNDS, "iterating", open_ended=True):
-        if error > 1:  # a Krylov method mends a factor of 2, but not one of a million
+        if is_rough:  # a Krylov method mends a factor of 2, but not one of a million
             flows = cycle.swept(cycle.lump(cycle.swept(flows)))
-        change = cycle.relative(flows, np.ones(len(flows)))
-        before, error = error, _CAUTION * float(np.abs(change).max())
-        if error <= goal or before / 3 < error < 1e-11:  # the last is the level of rounding
+        scales = flows + floor
+        change = cycle.error_of(flows) / scales
+        size = float(np.abs(change).max())
+        before, error = error, _CAUTION * size
+        if error <= goal or before / 3 < error < 1e-10:  # the last is the level of rounding
             break
         operator = scipy.sparse.linalg.LinearOperator(
-            Q.shape, lambda x, flows=flows: cycle.relative(flows, x), dtype=float
+            Q.shape, lambda x, scales=scales: cycle.error_of(scales * x) / scales, dtype=float
         )
-        rtol = np.clip(goal / error / 4, 1e-3 if error > 1 else 1e-7, 0.1)
-        size = np.abs(change).max()
-        factors = (
-            1
-            - size
-            * scipy.sparse.linalg.bicgstab(operator, change / size, rtol=rtol, maxiter=_MOST_STEPS)[
-                0
-            ]
+        rtol = np.clip(goal / error / 4, 1e-3 if size > 0.1 else 1e-7, 0.1)
+        change = scipy.sparse.linalg.bicgstab(
+            operator, change / size, rtol=rtol, maxiter=_MOST_STEPS
+        )[0]
+        change = np.nan_to_num(size * change)
+        flows, is_rough = (
+            np.clip(flows - scales * change, flows / 100, 100 * scales),
+            abs(change).max() > 0.9,
         )
-        flows = flows * np.clip(np.nan_to_num(factors, nan=1), 0.01, 100)
-        error = error if abs(factors - 1).max() > 0.9 else min(error, 1)
     return flows / exits / (flows / exits).sum(), float(np.nan_to_num(error, nan=1))
 
 
@@ -91,13 +97,13 @@ class _Cycle:
         )
         return flows * np.abs(self._coarse.solve(pin))[groups]
 
-    def relative(self, flows: Array, factors: Array) -> Array:
-        """About the relative error of flows * factors."""
-        rest = self._A @ (flows * factors)
+    def error_of(self, flows: Array) -> Array:
+        """An estimate, from one cycle."""
+        rest = self._A @ flows
         error = self._lower.solve(rest)
         lumped = np.bincount(self._groups, rest - self._A @ error) / self._totals
         error += self._shares * (self._totals * self._coarse.solve(lumped))[self._groups]
-        return (error + self._upper.solve(rest - self._A @ error)) / flows
+        return error + self._upper.solve(rest - self._A @ error)
 
 
 def _groups(P: scipy.sparse.csr_array) -> Array:
@@ -105,5 +111,8 @@ def _groups(P: scipy.sparse.csr_array) -> Array:
     n, lengths = P.shape[0], (P + P.T).tocsr()
     lengths.data = 1 / lengths.data
     centres = np.random.default_rng(0).permutation(n)[: min(n // _GROUP + 1, _MOST_GROUPS)]
+    balls = (dijkstra(lengths, indices=k, unweighted=True, limit=10) for k in centres[:8])
+    if n <= _MOST_FLAT and all(np.isfinite(ball).sum() < _FLAT for ball in balls):
+        return np.arange(n)
     nearest = dijkstra(lengths, indices=centres, min_only=True, return_predecessors=True)[2]
     return np.unique(nearest, return_inverse=True)[1]

@@ -25,9 +25,8 @@ class Space:
         return " and ".join(self.names[k] for k in places)
 
     def lengths(self, point: Iterable[float]) -> str:
-        return ", ".join(
-            f"{self.names[k]}={x:.0f}" for k, x in zip(self.queues, point, strict=True)
-        )
+        pairs = zip(self.queues, point, strict=True)
+        return f"({', '.join(f'{self.names[k]}={x:.0f}' for k, x in pairs)})"
 
     def describe(self, state: State) -> str:
         pairs = zip(self.names, state, strict=True)

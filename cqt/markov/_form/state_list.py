@@ -16,7 +16,8 @@ from cqt.markov._form.space import Rule, State
 # A listed state takes about as much memory as this many floats.
 _FLOATS_PER_STATE = 100
 # No guess of a flow is more than this share of that of the likeliest state that leads to it.
-_SLOWEST_FALL = 0.97
+_SLOWEST_FALL = 0.85
+_LEAST_FLOW = 1e-300
 
 
 def most_states() -> int:
@@ -87,31 +88,35 @@ class StateList:
                 pending += range(count, len(self.states))
         return True
 
-    def push(self, flows: dict[int, float], small: float, most: float) -> dict[int, float]:
-        """Follow these flows into the frontier while they are over `small`, a layer at a time.
+    def push(
+        self, flows: dict[int, float], most: float, least: float = 0, small: float = 0
+    ) -> dict[int, float]:
+        """Follow these flows into the frontier, the largest first, until there are `most` states.
+
+        Once there are `least`, it stops at a flow under `small`.
 
         Returns a guess of the flow through each state that it has listed. That is its inflow over
         the share of its jumps that lead back, as in a reversible chain.
         """
         done, inflows, guesses = self._done(), dict(flows), dict[int, float]()
-        layer, ceilings = [k for k, flow in flows.items() if flow > small], dict[int, float]()
-        while layer and len(self.states) < most:
-            following: dict[int, None] = {}
-            for k in layer:
-                targets, rates = self._list(k)
-                back = sum([rate for j, rate in zip(targets, rates, strict=True) if j in done])
-                flow, total = inflows.pop(k), sum(rates)
-                ceiling = ceilings.pop(k, np.inf)
-                guesses[k] = flow = max(flow, min(flow * total / (back or total or 1), ceiling))
-                done.add(k)
-                for j, rate in zip(targets, rates, strict=True):
-                    if j not in done:
-                        inflows[j] = inflow = inflows.get(j, 0) + flow * rate / total
-                        if ceilings.get(j, 0) < _SLOWEST_FALL * flow:
-                            ceilings[j] = _SLOWEST_FALL * flow
-                        if inflow > small:
-                            following[j] = None
-            layer = [j for j in following if j not in done]
+        ceilings: dict[int, float] = {}
+        heap = sorted((-flow, k) for k, flow in flows.items() if flow > 0)
+        while heap and len(self.states) < (most if -heap[0][0] > small else min(least, most)):
+            if (k := heapq.heappop(heap)[1]) in done:
+                continue
+            targets, rates = self._list(k)
+            back = sum([rate for j, rate in zip(targets, rates, strict=True) if j in done])
+            flow, total = inflows.pop(k), sum(rates)
+            flow = max(flow, min(flow * total / (back or total or 1), ceilings.pop(k, np.inf)))
+            guesses[k], ceiling = flow, _SLOWEST_FALL * flow
+            done.add(k)
+            for j, rate in zip(targets, rates, strict=True):
+                if j not in done:
+                    inflows[j] = inflow = inflows.get(j, 0) + flow * rate / total
+                    if ceilings.get(j, 0) < ceiling:
+                        ceilings[j] = ceiling
+                    if inflow > _LEAST_FLOW:
+                        heapq.heappush(heap, (-inflow, j))
         return guesses
 
 

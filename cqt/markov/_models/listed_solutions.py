@@ -14,6 +14,7 @@ from cqt._types import Array
 from cqt.markov._figures.distribution import Distribution, Report, stationary_of
 from cqt.markov._figures.tails import RefinableSolution
 from cqt.markov._form.layout import Layout, layout_of
+from cqt.markov._form.space import State
 from cqt.markov._form.state_list import StateList, most_states
 from cqt.markov._reading.reading import Reading
 from cqt.markov._reading.scouts import Findings, Scouts
@@ -66,26 +67,26 @@ class ListSolver:
         self._listing.allowance = int(min(allowance, most_states()))
         return stationary_of(Problem(listing=self._listing, rtol=self._rtol), self._layout)
 
+    def _near(self) -> list[State]:
+        states = self._listing.list.states
+        return states[:200] + states[:: len(states) // 500 + 1]
+
     def _findings(self) -> Findings:
-        last, states = self._listing.latest, self._listing.list.states
+        last = self._listing.latest
         home = last.lengths[:, last.probabilities > _HOME * last.probabilities.max()]
-        near = states[:200] + states[:: len(states) // 500 + 1]
-        return Scouts(self._source, near, home.min(axis=1), home.max(axis=1)).findings()
+        return Scouts(self._source, self._near(), home.min(axis=1), home.max(axis=1)).findings()
 
     def _find_mass(self) -> None:
         """Where the start is far from it, begin anew there."""
         listing, self._has_looked = self._listing, True
-        states, origin = listing.list.states, np.zeros(len(self._space.queues)) - 2
-        findings = Scouts(
-            self._source, states[:: len(states) // 500 + 1], origin, origin
-        ).findings()
-        self._judge(findings, False)
-        for state, point in zip(findings.wells, findings.points, strict=True):
-            if (point > listing.latest.lengths.max(axis=1)).any():
-                self._listing = Listing(
-                    StateList(self._source.rule, [state]), self._space, self._spare
-                )
-                return
+        last, states = listing.latest, listing.list.states
+        tops, farthest = last.lengths.max(axis=1), last.members[last.lengths.sum(axis=0).argmax()]
+        scouts = Scouts(self._source, self._near(), 0 * tops, tops * 3 // 4)
+        self._judge(findings := scouts.findings(states[farthest]), False)
+        if findings.wells and (findings.points[0] > tops).any():
+            self._listing = Listing(
+                StateList(self._source.rule, findings.wells), self._space, self._spare
+            )
 
     def solve(self, allowance: float) -> tuple[Distribution, float]:
         """With at most so many states; and the probability that the list is off by."""
@@ -97,7 +98,7 @@ class ListSolver:
         pi, listing = self._solved(allowance), self._listing
         if not listing.list.is_closed:
             self._judge(findings := self._findings(), True)
-            if findings.wells and listing.latest.rim.any():
+            if listing.latest.rim.any() and (findings.wells or listing.has_valley()):
                 pi = self._with_wells(findings.points)
         edge = float(listing.errors()[0])
         pi._report = pi._report._replace(error=pi.error - edge)
@@ -106,14 +107,15 @@ class ListSolver:
     def _with_wells(self, points: list[Array]) -> Distribution:
         listing = self._listing
         home = listing.latest.lengths[:, listing.latest.probabilities.argmax()]
+        wells = np.array([home, *points])
         try:
-            listing.hold(np.array([home, *points]))
+            listing.hold(wells)
             return self._solved(math.inf)
         except (SizeLimitError, ConvergenceError) as error:
+            places = " and ".join(map(self._space.lengths, wells))
             warn_accuracy(
-                f"the chain has wells near {self._space.lengths(home)} and near "
-                f"{self._space.lengths(points[0])}, and their weights could not be settled: "
-                f"{error}. Every figure may be far off"
+                f"the chain has several wells, near {places}, "
+                f"and their weights could not be settled: {error}. Every figure may be far off"
             )
         pi = self._latest()[0]
         pi._report = pi._report._replace(error=1 + listing.errors()[0])

@@ -99,7 +99,7 @@ class Model(Timed):
         if reading.is_finite:
             facts = [f"{len(reading.near.states)} states"]
         elif not (form := reading.form):
-            facts = facts or ["its likely states are listed"]
+            facts += ["its likely states are listed"] * (len(facts) < len(self._space.queues))
         else:
             chain = form.chain
             for axis, k in enumerate(form.prober.places):

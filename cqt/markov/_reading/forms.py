@@ -107,7 +107,7 @@ class Reader:
     def __init__(self, source: Source, seeds: Sequence[State]) -> None:
         self.source, self.rule, self.space, self.seeds = source, source.rule, source.space, seeds
         self.cut_places: set[int] = set()
-        self.is_crowded = False  # whether queues were cut only for the number of modes
+        self.never_settle: set[int] = set()  # others are cut only for the number of modes
 
     @property
     def places(self) -> list[int]:
@@ -150,8 +150,10 @@ class Reader:
                 form = ProbedChain(source, self.places, self.seeds, on_change=self._check_claim)
                 form = form.search() if len(self.places) <= most_axes else form
             except Unsettled as unsettled:
-                self.is_crowded = isinstance(unsettled, Crowded) and not self.cut_places
+                self.never_settle |= set() if isinstance(unsettled, Crowded) else unsettled.places
                 self.cut_places |= unsettled.places
+                if len(self.cut_places) > 1 and len(self.space.queues) > 3:  # too many modes anyway
+                    self.cut_places = set(self.space.queues)
                 continue
             if not form.prober.is_closed:
                 return form, cut

@@ -28,7 +28,7 @@ class Reading:
         reader, is_probed = Reader(self.source, [start]), len(self.space.queues) <= _MOST_PROBED
         reader.cut_places = set() if is_probed else set(self.space.queues)
         self.form, self.cut = reader.form(most_axes=most_axes)
-        self.never_settle = self.cut.places if is_probed and not reader.is_crowded else []
+        self.never_settle = sorted(reader.never_settle)
         if not (self.form or self.cut.places):
             list_all(self.near, self.space)
         elif self.cut.places and not self.near.fill(_NEAR):

@@ -29,7 +29,8 @@ _STEP = 0.2
 _WINDOW, _MOST_WINDOWS, _AT_REST = 40, 40, 0.02
 # Drifts per jump that differ by less than this lead the same way. Under the second, one has faded.
 _ALIKE, _FADED = 0.01, 1e-5
-_MOST_MODES, _DENSE_MODES = 2000, 60
+# The modes that a drift is averaged over, and how unlikely the last of them seem.
+_MOST_MODES, _DENSE_MODES, _RARE = 2000, 100, 1e-6
 # States that a search for a way visits: without getting nearer, and in all.
 _STUCK, _MOST_VISITS = 3000, 30_000
 
@@ -113,9 +114,11 @@ class Scouts:
 
     def _drift(self, state: State) -> _Drift | None:
         """None where the function fails or nothing moves, as in a state that cannot be reached."""
-        modes, rows, template = [tuple([state[k] for k in self._others])], [], list(state)
-        index, entries, states = {modes[0]: 0}, [], []
-        for i, mode in enumerate(modes):
+        first, template = tuple([state[k] for k in self._others]), list(state)
+        # Each mode comes with the one that led to it, and the flow from there by a rough guess.
+        modes, index, top = [(first, first, 1.0, 1.0)], {first: 0}, 1.0
+        rows, entries, states = [], [], []
+        for i, (mode, parent, mass, inflow) in enumerate(modes):
             for k, x in zip(self._others, mode, strict=True):
                 template[k] = x
             states.append(tuple(template))
@@ -124,10 +127,12 @@ class Scouts:
             except (TypeError, ValueError):
                 return None
             rows.append(rates)
+            mass = min(inflow / turns[parent], 1e300) if i and parent in turns else mass
+            top = max(top, mass)
             for target, rate in turns.items():
-                if target not in index and len(modes) < _MOST_MODES:
+                if target not in index and len(modes) < _MOST_MODES and mass > _RARE * top:
                     index[target] = len(modes)
-                    modes.append(target)
+                    modes.append((target, mode, mass, mass * rate))
                 if (j := index.get(target, i)) != i:
                     entries.append((i, j, rate))
         weights = _long_run(entries, len(modes))
@@ -159,8 +164,8 @@ class Scouts:
                 last, x = x, self._step(x, drift)
                 if self._is_home(x, x) or self._highs.max() < x.max() < nearer:
                     return None
-                if x.max() > farthest or np.abs(x - last).max() < 1e-3:
-                    return window[-1:] if x.max() <= farthest else [(x, drift)]
+                if x.max() > farthest or (np.abs(x - last).max() < 0.3 and self._is_linear.all()):
+                    return [(x, drift)]
                 if (following := self._drift(self._moved(drift.state, x))) is None:
                     return None
                 drift = following
@@ -199,9 +204,12 @@ class Scouts:
                         yield window
 
     @np.errstate(all="ignore")
-    def findings(self) -> Findings:
+    def findings(self, start: State | None = None) -> Findings:
+        """Of all scouts, or of one from this state."""
+        first = self._drift(start) if start else None
+        ends = filter(None, [first and self._followed(first)]) if start else self._ends()
         found, seen, is_slow = Findings([], [], [], False), list[Array](), False
-        for window in self._ends():
+        for window in ends:
             points, drift = np.array([x for x, _ in window]), window[-1][1]
             top = points.max(axis=0)
             is_seen = any(np.abs(top - x).max() < 0.3 * top.max() + 2 for x in seen)

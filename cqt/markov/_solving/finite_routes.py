@@ -40,7 +40,8 @@ def _of_listing(problem: Problem) -> Series:
     means = (last.means, last.means * of_means) if last.blocked else None
     evidence = [Evidence(error + last.residual, lambda: last.residual, means)]
     method = None if last.blocked else "elimination" if last.is_direct else "iteration"
-    yield Candidate(TensorSolution(last.probabilities, []), math.inf, evidence, None, True, method)
+    solution, is_exact = TensorSolution(last.probabilities, []), method != "iteration"
+    yield Candidate(solution, math.inf, evidence, None, is_exact, method)
 
 
 def _of_closed_class(stable: StableChain) -> Series:

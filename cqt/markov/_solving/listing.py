@@ -8,6 +8,7 @@ proportion to the loss, so the change from one round to the next tells how large
 from __future__ import annotations
 
 import math
+import numbers
 from typing import NamedTuple
 
 import numpy as np
@@ -28,8 +29,8 @@ from cqt.markov._solving.solution import UNDERFLOW
 
 # A round aims at a loss that is this much less, or at its power if that is less still.
 _FALL, _POWER = 1e-3, 1.5
-# It multiplies the states by at most this, and may add so many in any case.
-_GROWTH, _HEAD_START = 3, 300
+# It multiplies the states by at most this, and may add so many on top.
+_GROWTH, _HEAD_START, _SLACK = 4, 300, 1.15
 # Two rounds tell the error once the loss has fallen by this factor between them.
 _CONTRAST = 10
 # Errors are taken to be this many times what the rounds suggest.
@@ -42,9 +43,13 @@ _PATIENCE = 30_000
 _SHARE = 0.8
 _POOR, _MOST_ROUNDS = 1e-4, 200
 # An iteration takes as long as this many operations of an elimination, for each state.
-_FLOPS = 5e4
+_FLOPS = 2e4
+# It keeps a probability accurate relative to itself at least down to this.
+_FLOOR = 1e-20
 # So many modes get a state in the list, however seldom they are entered: the chain may stay long.
 _MOST_MODES = 3000
+# With more modes than this, their masses are searched for a valley of this depth.
+_FEW_MODES, _VALLEY = 20, 1e-4
 
 
 class Round(NamedTuple):
@@ -85,7 +90,8 @@ class Round(NamedTuple):
 class Listing:
     """It keeps its rounds, so that a later call goes on where the last one stopped.
 
-    It may list `allowance` states. While there are under `spare`, it aims at the tolerance too.
+    It gives up where it foresees over `allowance` states. While there are under `spare`, it aims at
+    the tolerance too.
     """
 
     def __init__(self, states: StateList, space: Space, spare: int = 0) -> None:
@@ -108,6 +114,22 @@ class Listing:
             self.advance(0, 0)
         finally:
             self.rounds = self.rounds or before
+
+    def has_valley(self) -> bool:
+        """Whether a mode that counts something has two peaks, and next to nothing between them."""
+        last, states = self.latest, self.list.states
+        for k in self.space.others if len(self._modes) > _FEW_MODES else ():
+            values = [states[j][k] for j in last.members.tolist()]
+            if all(isinstance(x, numbers.Real) for x in set(values)):
+                masses = np.bincount(np.unique(values, return_inverse=True)[1], last.probabilities)
+                masses += 0 if last.is_direct else _FLOOR
+                before, after = (
+                    np.maximum.accumulate(masses),
+                    np.maximum.accumulate(masses[::-1])[::-1],
+                )
+                if (masses < _VALLEY * np.minimum(before, after)).any():
+                    return True
+        return False
 
     def errors(self) -> Array:
         """Those of `Round.change_from` that the loss causes."""
@@ -150,47 +172,52 @@ class Listing:
             # At the last limit, a poorer result with a warning is better than none.
             is_last = self.allowance >= most_states()
             needed = self.size_for(max(goal, _POOR * is_last) / errors.max())
-            is_full = len(self.list.states) >= self.allowance
-            if is_full and is_last and errors.max() < _POOR:
+            is_full = len(self.list.states) >= most_states()
+            if is_full and errors.max() < _POOR:
                 return
-            is_lost = self.latest.loss > FOUND and len(self.list) < _PATIENCE
-            if is_full or (needed > _CAUTION * self.allowance and not is_lost):
+            if self.latest.loss > FOUND and len(self.list) < _PATIENCE:
+                needed = _GROWTH * len(self.list.states)
+            if is_full or needed > self.allowance * (_CAUTION if is_last else 1):
                 raise SizeLimitError(f"it needs over {self.allowance} states")
-            self.advance(fall / 2, goal)
+            self.advance(fall / 4, goal)
         raise ConvergenceError("the list of likely states does not converge")
 
     def size_for(self, fall: float) -> float:
         """About how many states make the loss fall by this factor, if the tails are geometric."""
-        last, dimension = self.latest, len(self.space.queues)
+        last, dimension = self.latest, float(len(self.space.queues))
         if fall >= 1 or len(self._wells):
             return len(self.list.states)
         depth = -math.log(min(max(last.loss, UNDERFLOW), 0.5))
         if len(self.rounds) > 1 and 0 < (before := self.rounds[-2]).loss < 0.5:
             deepening = math.log(depth / -math.log(before.loss))
             growth = math.log(len(last.members) / len(before.members))
-            dimension = min(growth / deepening, dimension) if deepening > 0.05 else dimension
+            most = dimension + (len(self._modes) > _FEW_MODES)
+            dimension = min(growth / deepening, most) if deepening > 0.05 else most
         return len(self.list.states) * (1 - math.log(fall) / depth) ** dimension
 
     def advance(self, fall: float, rtol: float, *, is_last: bool = False) -> None:
         """One round towards a loss that is less by this factor, solved as `rtol` needs it."""
-        most, aim, guesses = self.allowance, FOUND, dict[int, float]()
+        aim, guesses = FOUND, dict[int, float]()
         if len(self._wells):
             self._fill_box()
         elif not self.rounds:
             self.list.fill(_HEAD_START)
         else:
-            loss, flows = self.latest.loss, np.sort([0, *self.latest.blocked.values()])
-            aim = loss * min(max(fall, min(_FALL, loss ** (_POWER - 1))), 0.3)
-            # A flow that is followed leaves about as much as the threshold on the new frontier.
-            totals = flows.cumsum() + flows * np.arange(len(flows))[::-1]
-            most = min(_GROWTH * len(self.list.states) + _HEAD_START, most)
-            guesses = self.list.push(self.latest.blocked, np.interp(aim, totals, flows), most)
+            loss, count = self.latest.loss, len(self.list.states)
+            aim = loss * max(fall, min(_FALL, loss ** (_POWER - 1)))
+            # A flow that is followed leaves about as much as `small` on the new frontier.
+            flows = np.sort([0, *self.latest.blocked.values()])
+            small = np.interp(aim, flows.cumsum() + flows * np.arange(len(flows))[::-1], flows)
+            # The guesses can be far off, so the size is held near to what the rounds foretell.
+            growth = np.clip(_SLACK * self.size_for(aim / loss) / count, 1, _GROWTH)
+            most = min(growth * count + _HEAD_START, most_states())
+            guesses = self.list.push(self.latest.blocked, most, count * growth**0.5, small)
         if self.space.others and len(self._modes) < _MOST_MODES:
             self.list.fill(math.inf, self._is_new_mode)
         is_last |= bool(self.rounds and aim <= fall * self.latest.loss)
-        self.rounds.append(
-            self._solved(guesses, rtol / 10 if is_last else max(rtol / 10, min(100 * aim, 1e-3)))
-        )
+        # An early round need be no more accurate than its list.
+        accuracy = max(rtol / 10, 0 if is_last else min(100 * aim, 1e-3), 1e-12)
+        self.rounds.append(self._solved(guesses, accuracy, min(aim * 1e-10, _FLOOR)))
 
     def _is_new_mode(self, state: State) -> bool:
         count = len(self._modes)
@@ -204,7 +231,7 @@ class Listing:
             raise SizeLimitError(f"a box around the wells has over {most_states() // 2} states")
         self._margins = 1.5 * self._margins
 
-    def _solved(self, guesses: dict[int, float], rtol: float) -> Round:
+    def _solved(self, guesses: dict[int, float], rtol: float, floor: float) -> Round:
         members = self.main_class(rates := self.list.rates())
         if not (self.list.is_closed or rates[members].nnz > rates[members][:, members].nnz):
             # Where the chain can get stuck, it may also do so somewhere else.
@@ -228,7 +255,7 @@ class Listing:
             else _FLOPS * len(members)
         )
         x, noise, is_direct = finite_row(
-            inner, guess, 1e-12 if self.list.is_closed else max(rtol, 1e-12), flops
+            inner, guess, 1e-12 if self.list.is_closed else rtol, flops, floor
         )
         exits = inner.sum(axis=1)
         residual = float(np.abs(x @ inner - x * exits).sum() / (2 * x @ exits or 1))

@@ -29,7 +29,7 @@ from cqt.markov._time.initial_value import InitialValueProblem
 
 # A state of a box takes about as much memory as this many floats.
 _FLOATS_PER_STATE = 30
-_FIRST_STATES, _OVERSHOOT = 200, 1e-3
+_FIRST_STATES = 200
 
 
 class _Built(NamedTuple):
@@ -241,9 +241,7 @@ class ListedRegion(Region):
         if not small:
             return self._grown(self._states.fill)
         flows = dict(zip(self._frontier.tolist(), losses.tolist(), strict=True))
-        # A sink holds all that would ever pass its state, so the guesses beyond it fall too fast.
-        least = small / len(flows) * _OVERSHOOT
-        return self._grown(functools.partial(self._states.push, flows, least))
+        return self._grown(functools.partial(self._states.push, flows))
 
     def with_wells(self) -> ListedRegion:
         space, listed = self._source.space, [self._states.states[k] for k in self._built.kept]
