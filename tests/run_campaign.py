@@ -10,7 +10,16 @@ from concurrent.futures import ProcessPoolExecutor
 
 from threadpoolctl import threadpool_limits
 
-from campaign import algebra, extremes, finite_solvers, functions, markov_chains, models, routes
+from campaign import (
+    algebra,
+    extremes,
+    finite_solvers,
+    functions,
+    markov_chains,
+    models,
+    practice,
+    routes,
+)
 from campaign.judging import FAULTS, judge, schedule
 
 CAMPAIGNS = {
@@ -18,6 +27,7 @@ CAMPAIGNS = {
     "routes": routes.TRIALS,
     "chains": markov_chains.TRIALS,
     "models": models.TRIALS,
+    "practice": practice.TRIALS,
     "extremes": extremes.TRIALS,
 }
 

@@ -10,7 +10,14 @@ from run_campaign import run
 
 @pytest.mark.parametrize(
     ("campaign", "count"),
-    [("algebra", 500), ("routes", 26), ("chains", 60), ("models", 7), ("extremes", 6)],
+    [
+        ("algebra", 500),
+        ("routes", 26),
+        ("chains", 60),
+        ("models", 7),
+        ("extremes", 6),
+        ("practice", 20),
+    ],
 )
 def test_no_trial_is_silently_wrong_crashes_or_is_unfairly_refused(campaign, count):
     results = run(campaign, range(count))

@@ -34,9 +34,8 @@ class Space:
 
     def state(self, value: Any) -> State:
         """The value as a clean state. The error is a phrase that continues a description of it."""
-        is_sequence = isinstance(value, tuple | list) or (
-            isinstance(value, np.ndarray) and value.ndim
-        )
+        value = value.tolist() if isinstance(value, np.ndarray) else value
+        is_sequence = isinstance(value, tuple | list)
         if len(self.names) == 1 and not (is_sequence and len(value) == 1):
             value = (value,)
         elif not is_sequence or len(value) != len(self.names):
@@ -44,7 +43,7 @@ class Space:
         state = [x.item() if isinstance(x, np.generic) else x for x in value]
         for k in self.queues:
             x = state[k]
-            if not (isinstance(x, numbers.Real) and math.isfinite(x) and x == math.floor(x)):
+            if not (type(x) is int or (isinstance(x, numbers.Real) and x % 1 == 0)):
                 raise ValueError(f"has {self.names[k]} = {x!r}, but a queue is a whole number")
             if x < 0:
                 raise ValueError(f"has {self.names[k]} = {x}, but a queue cannot be below zero")

@@ -17,7 +17,8 @@ from cqt.markov._form.space import Rule, State
 _FLOATS_PER_STATE = 100
 # No guess of a flow is more than this share of that of the likeliest state that leads to it.
 _SLOWEST_FALL = 0.85
-_LEAST_FLOW = 1e-300
+# A guess under this is followed on only by jumps that take at least the second share of a flow.
+_LEAST_FLOW, _FLAT = 1e-300, 0.3
 
 
 def most_states() -> int:
@@ -115,7 +116,7 @@ class StateList:
                     inflows[j] = inflow = inflows.get(j, 0) + flow * rate / total
                     if ceilings.get(j, 0) < ceiling:
                         ceilings[j] = ceiling
-                    if inflow > _LEAST_FLOW:
+                    if inflow > _LEAST_FLOW or rate > _FLAT * total:
                         heapq.heappush(heap, (-inflow, j))
         return guesses
 

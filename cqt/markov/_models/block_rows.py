@@ -9,6 +9,7 @@ from cqt._inputs import as_matrix, is_array
 from cqt._matrix.blocks import size
 from cqt._types import Array
 from cqt.markov._form.chain import at, shift
+from cqt.markov._models.labels import aligned
 from cqt.markov._models.validation import (
     Rounding,
     repaired,
@@ -18,10 +19,10 @@ from cqt.markov._models.validation import (
 )
 
 
-def _named(values: Any, name: str) -> dict[str, Array]:
+def _named(values: Any, name: str) -> dict[str, Any]:
     if not is_array(values) or len(values) == 0:
         raise TypeError(f"{name} must be a list of blocks that is not empty")
-    return {f"{name}[{k}]": as_matrix(X, f"{name}[{k}]") for k, X in enumerate(values)}
+    return {f"{name}[{k}]": X for k, X in enumerate(values)}
 
 
 class BlockRows:
@@ -42,7 +43,9 @@ class BlockRows:
         groups = [_named(blocks, "blocks"), *(_named(*pair) for pair in lists)]
         named = {name: X for group in groups for name, X in group.items()}
         if corner is not None:
-            named[corner_name] = as_matrix(corner, corner_name)
+            named[corner_name] = corner
+        given = aligned(named)
+        named = {name: as_matrix(X, name) for name, X in given.items()}
         require_real(named)
         self._named = {name: (X.T if self._transposed else X).copy() for name, X in named.items()}
         self._inner, *self._first = (list(group) for group in groups)
@@ -52,8 +55,7 @@ class BlockRows:
         self._phases = len(named["blocks[0]"])
         self._phases_at_zero = self._phases if skip > 1 else len(named["boundary[0]"])
         self._reach = max(map(len, groups))
-        given = [*blocks, *(X for row, _ in lists for X in row), *[corner] * (corner is not None)]
-        self._validate(Rounding.of(given, normalize))
+        self._validate(Rounding.of(list(given.values()), normalize))
 
     def _name(self, i: int, j: int) -> str | None:
         """The argument that holds block (i, j) of the M/G/1 shape."""

@@ -78,7 +78,7 @@ class ListSolver:
 
     def _find_mass(self) -> None:
         """Where the start is far from it, begin anew there."""
-        listing, self._has_looked = self._listing, True
+        listing = self._listing
         last, states = listing.latest, listing.list.states
         tops, farthest = last.lengths.max(axis=1), last.members[last.lengths.sum(axis=0).argmax()]
         scouts = Scouts(self._source, self._near(), 0 * tops, tops * 3 // 4)
@@ -95,6 +95,7 @@ class ListSolver:
                 self._solved(min(allowance, _LOST))
             if self._listing.latest.loss > FOUND:
                 self._find_mass()
+            self._has_looked = True
         pi, listing = self._solved(allowance), self._listing
         if not listing.list.is_closed:
             self._judge(findings := self._findings(), True)

@@ -26,6 +26,7 @@ from cqt.markov._form.blocks import entries, is_narrow, phase_moves
 from cqt.markov._form.chain import Chain
 from cqt.markov._form.graph import reducible
 from cqt.markov._form.layout import Queue
+from cqt.markov._models.labels import aligned, aligned_start
 from cqt.markov._models.validation import (
     Rounding,
     repaired,
@@ -46,6 +47,7 @@ _DENSE_STATES = 3000
 
 def _checked(P: Any, normalize: bool) -> tuple[Any, int]:
     """The matrix, a `QT` or an array, and whether its rows sum to 0 or 1."""
+    P = aligned({"P": P})["P"]
     (M,) = as_blocks(P=P)
     if M.shape[0] != M.shape[1]:
         raise ValueError(f"a Markov chain needs a square matrix, got shape {M.shape}")
@@ -67,7 +69,8 @@ def stationary(P: QT | ArrayLike, *, normalize: bool = False) -> Array:
 
     For infinitely many states, the array ends where the rest is under the tolerance. Nothing is
     subtracted, so each probability is accurate relative to itself. ``normalize=True`` repairs rows
-    that were rounded for print, as `QBD` does.
+    that were rounded for print, as `QBD` does. The columns of a pandas frame are matched to its
+    rows by their labels, and the result is in the order of the rows.
 
     Raises
     ------
@@ -137,7 +140,8 @@ def transient(
     Parameters
     ----------
     initial
-        The starting state, or the starting probabilities followed by zeros.
+        The starting state, or the starting probabilities followed by zeros. For a pandas frame,
+        also a label, or a series or mapping by labels.
     t
         The time; for a transition matrix, a whole number of steps.
     normalize
@@ -151,7 +155,7 @@ def transient(
     """
     given, total = _checked(P, normalize)
     M = given if isinstance(given, QT) else QT([0], [0], given, shape=given.shape)
-    x, t = _initial(initial, M.shape[0], normalize), as_real(t, "t")
+    x, t = _initial(aligned_start(initial, P), M.shape[0], normalize), as_real(t, "t")
     if t < 0 or (total and t != int(t)):
         raise ValueError(f"t must be {'a whole number of steps, ' * total}at least 0; got {t}")
     stage, settled = _FIRST_STAGE if total else _FIRST_STAGE / (size(M) or 1), None

@@ -25,6 +25,7 @@ from cqt.markov._form.blocks import (
 from cqt.markov._form.chain import Chain, at, shift
 from cqt.markov._form.graph import Graph, require_one_class
 from cqt.markov._form.layout import Layout, Queue, level_and_phase
+from cqt.markov._models.labels import aligned
 from cqt.markov._models.timed import BlockModel
 from cqt.markov._models.validation import (
     Rounding,
@@ -85,6 +86,7 @@ class QBD(BlockModel):
         extra = {"boundary": boundary, "boundary_up": boundary_up, "boundary_down": boundary_down}
         given = {"down": down, "local": local, "up": up}
         given |= {name: X for name, X in extra.items() if X is not None}
+        given |= aligned({"local": local} | given)
         blocks = dict(zip(given, as_blocks(**given), strict=True))
         require_same_square(("down", "local", "up"), list(blocks.values())[:3])
         require_real(blocks)

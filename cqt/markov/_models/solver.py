@@ -265,9 +265,11 @@ class _Attempt:
 
     def _wider_list(self, edge: float, aim: float) -> tuple[Distribution, float] | None:
         with self._solver._lock:
+            flops = math.inf if self._solver._sheared else self._solver._flops
             try:
-                return self._list.wider(edge, aim, self._list.tail_allowance)
+                allowance = min(self._list.tail_allowance, flops / _PREFERENCE / _PER_STATE)
+                return self._list.wider(edge, aim, allowance)
             except SizeLimitError:
-                if self._solver._sheared or self._solver._flops > _BUDGETS[-2]:
+                if flops > _BUDGETS[-2]:
                     raise
         return self._wider_cut(edge, aim)

@@ -10,6 +10,7 @@ import numpy as np
 from cqt._errors import SizeLimitError
 from cqt._types import Array
 from cqt.markov._form.chain import Chain
+from cqt.markov._form.conservation import bounded_axes
 from cqt.markov._form.graph import Graph, graph_of
 from cqt.markov._form.layout import Layout, layout_of
 from cqt.markov._form.space import State, replaced
@@ -23,7 +24,7 @@ _MOST_ROUNDS = 1000
 
 
 class Crowded(Unsettled):
-    """There are too many modes for these queues to be axes."""
+    """These queues settle, but cannot be axes: the modes are too many, or their sum is fixed."""
 
 
 class ProbedChain:
@@ -107,7 +108,7 @@ class Reader:
     def __init__(self, source: Source, seeds: Sequence[State]) -> None:
         self.source, self.rule, self.space, self.seeds = source, source.rule, source.space, seeds
         self.cut_places: set[int] = set()
-        self.never_settle: set[int] = set()  # others are cut only for the number of modes
+        self.never_settle: set[int] = set()  # others are cut only as `Crowded`
 
     @property
     def places(self) -> list[int]:
@@ -148,6 +149,8 @@ class Reader:
             try:
                 source = self.source._replace(rule=cut.restricted(self.rule))
                 form = ProbedChain(source, self.places, self.seeds, on_change=self._check_claim)
+                if not form.prober.is_closed and (bounded := bounded_axes(form.chain)):
+                    raise Crowded(self.places[axis] for axis in bounded)
                 form = form.search() if len(self.places) <= most_axes else form
             except Unsettled as unsettled:
                 self.never_settle |= set() if isinstance(unsettled, Crowded) else unsettled.places

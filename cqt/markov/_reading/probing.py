@@ -37,6 +37,8 @@ _PERIOD = 5040
 FAR = 10**9 // _PERIOD * _PERIOD
 # The longest head and the most cells. An axis that needs more is treated as one that never settles.
 _LONGEST_HEAD, _MOST_CELLS, _CELLS_PER_MODE = 20_000, 100_000, 2000
+# Past this, rates that settle only by rounding count as never settling: a list is far shorter.
+_FADING = 500
 # Each axis is scanned state by state this far; so many cells get the full set of probes.
 SCANNED, _PROBED_CELLS = 600, 200
 _FARTHEST_FALL, _MOST_ROUNDS, _PATIENT_ROUNDS, _MARKED = 200_000, 200, 20, 600
@@ -266,6 +268,10 @@ class Prober:
         moves = [entry[0][self.places.index(k)] for entry in pattern or ()]
         if right > max([x + 1 if is_reset else -x for x, is_reset in moves], default=0):
             self.on_change(replaced(state, k, wrong), k)
+        if _FADING < right <= _LONGEST_HEAD and all(
+            self._fades(pattern, replaced(state, k, x)) for x in (wrong, wrong - 9)
+        ):
+            raise Unsettled([k])
         if right > _LONGEST_HEAD:
             # A threshold that moves with another axis is one on their difference.
             edge = replaced(state, k, right)
@@ -276,6 +282,14 @@ class Prober:
             raise Unsettled([k, *others])
         axis = self.places.index(k)
         heads[axis] = max(heads[axis], right)
+
+    def _fades(self, pattern: Pattern | None, state: State) -> bool:
+        """Whether the row is not as predicted, but next to it, as just before `exp` underflows."""
+        if pattern is None or not (row := self._tried(state)) or self._predicts(pattern, state):
+            return False
+        expected = predicted(pattern, state)
+        change = sum(abs(row.get(y, 0) - expected.get(y, 0)) for y in row | expected)
+        return change < 1e-12 * sum(row.values())
 
     def confirm(self, reaches: Sequence[int], first: int = 0) -> bool:
         """Whether the function is as tabulated at fresh states out to these. If not, heads grow."""

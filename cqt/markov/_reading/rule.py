@@ -13,7 +13,7 @@ import numpy as np
 from cqt.markov._form.space import Row, Rule, Space, State, failure
 from cqt.markov._inspection.inspector import Inspector
 
-_PLAIN = float, int, bool
+_PLAIN = float, int, np.float64, bool
 _POSITIONAL = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
 
 
@@ -28,10 +28,29 @@ def coordinate_names(function: Any, count: int) -> tuple[str, ...]:
         if p.kind is p.VAR_POSITIONAL:
             names += [f"{p.name}{k}" for k in range(count - len(names))]
     if not (least <= count <= len(names) and count):
+        if len(names) == 1 < count:
+            cure = (
+                "each coordinate is an argument of its own, so write f(a, b) or f(*state) in "
+                f"place of f({names[0]}). For one coordinate that is a tuple, write start=(state,)"
+            )
+        elif count < least:
+            cure = (
+                "give start a value for each, and bind any that are parameters of the model, by "
+                "defaults or functools.partial"
+            )
+        else:
+            cure = "give the function one parameter for each"
         raise ValueError(
-            f"start has {count} coordinates, but the function takes ({', '.join(names)})"
+            f"start has {count} coordinates, but the function takes ({', '.join(names)}); {cure}"
         )
     return tuple(names[:count])
+
+
+def _as_tuple(target: Any) -> Any:
+    """For the usual ways to write a state. Any other is left as it is."""
+    if type(target) is np.ndarray and target.ndim == 1:
+        return tuple(target.tolist())
+    return (target,) if type(target) is int else target
 
 
 class Source(NamedTuple):
@@ -71,6 +90,8 @@ class CheckedRule:
             # Nearly every pair is in order, and this is the inner loop of all probing.
             try:
                 target, rate = pair
+                if type(target) is not tuple:
+                    target = _as_tuple(target)
                 if type(rate) in _PLAIN and type(target) is tuple and len(target) == count:
                     if rate == 0:
                         continue
@@ -79,7 +100,7 @@ class CheckedRule:
                             break
                     else:
                         if 0 < rate < math.inf:
-                            row[target] = row.get(target, 0.0) + rate
+                            row[target] = row.get(target, 0.0) + float(rate)
                             continue
             except (TypeError, ValueError):
                 pass
@@ -97,19 +118,21 @@ class CheckedRule:
         return f"in the state {self._space.describe(state)}, {self._what}"
 
     def _cleaned(self, state: State, pair: Any) -> tuple[State, float]:
-        where = f"{self._at(state)} gives {reprlib.repr(pair)}"
+        def fault(kind: type[Exception], what: str) -> Exception:
+            return kind(f"{self._at(state)} gives {reprlib.repr(pair)}, {what}")
+
         if not (isinstance(pair, tuple | list) and len(pair) == 2):
-            raise TypeError(f"{where}, which is not a pair (state, rate)")
+            raise fault(TypeError, "which is not a pair (state, rate)")
         target, rate = pair
         rate = rate.item() if isinstance(rate, np.ndarray | np.generic) and rate.ndim == 0 else rate
         word = "probability" if self._is_discrete else "rate"
         if not isinstance(rate, numbers.Number) or isinstance(rate, complex):
-            raise TypeError(f"{where}, whose {word} is not a real number")
+            raise fault(TypeError, f"whose {word} is not a real number")
         rate = float(rate)  # type: ignore[arg-type]
         if not 0 <= rate < math.inf:
             kind = "NaN" if math.isnan(rate) else "negative" if rate < 0 else "infinite"
-            raise ValueError(f"{where}, whose {word} is {kind}")
+            raise fault(ValueError, f"whose {word} is {kind}")
         try:
             return self._space.state(target) if rate else state, rate
         except ValueError as error:
-            raise ValueError(f"{where}, whose next state {error}") from None
+            raise fault(ValueError, f"whose next state {error}") from None

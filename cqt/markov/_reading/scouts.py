@@ -17,6 +17,7 @@ import numpy as np
 import scipy.sparse.linalg
 
 from cqt._types import Array
+from cqt.markov._form.conservation import free_directions
 from cqt.markov._form.space import Row, State
 from cqt.markov._form.state_list import best_first
 from cqt.markov._reading.rule import Source
@@ -81,8 +82,7 @@ class Scouts:
         steps = np.array(
             [x - firsts.setdefault(m, x) for m, x in zip(modes, self._points, strict=True)]
         )
-        gram = 1.0 * steps.T @ steps
-        return gram @ np.linalg.pinv(gram, 1e-12) if gram.any() else np.eye(len(gram))
+        return free_directions(steps) if steps.any() else np.eye(len(self._queues))
 
     def _falls_linearly(self, k: int) -> bool:
         top, unit = int(self._points[:, k].argmax()), np.eye(len(self._queues))[k]
@@ -142,9 +142,9 @@ class Scouts:
             _Drift(states[weights.argmax()], up - down, down, pace) if 0 < pace < math.inf else None
         )
 
-    def _step(self, x: Array, drift: _Drift) -> Array:
+    def _step(self, x: Array, drift: _Drift, share: float = _STEP) -> Array:
         """Euler's, up to the boundary. It is implicit for queues that drain in proportion."""
-        damping, limit = self._is_linear * drift.down / np.maximum(x, 1), _STEP * x.max() + 1
+        damping, limit = self._is_linear * drift.down / np.maximum(x, 1), share * x.max() + 1
         room = np.where((drift.net < 0) & (x > 0.5), np.minimum(x, limit), limit)
         speed = (np.abs(drift.net) / room - damping).max()
         time = 1 / speed if speed > 0 else 1 / damping[damping > 0].min(initial=drift.pace)
@@ -174,6 +174,13 @@ class Scouts:
                 break
             before = mean
         return window
+
+    def _at_rest(self, x: Array, drift: _Drift) -> Array:
+        """Long steps zigzag around a well, above all along a boundary. So they shrink."""
+        for share in _STEP * 0.9 ** np.arange(10 * math.log(1 + x.max())):
+            x = self._step(x, drift, share)
+            drift = self._drift(self._moved(drift.state, x)) or drift
+        return x
 
     def _seeds(self, direction: Array) -> Iterator[State]:
         near = _NEAR_RATIO ** np.arange(math.log(_NEAR, _NEAR_RATIO))
@@ -224,9 +231,11 @@ class Scouts:
                     return found._replace(growing=growing)
             elif top.max() >= _FAR or self._is_uniform(window):
                 is_slow = True
-            elif not self._is_negligible(top, drift.state) and (state := self._way_to(top)):
-                found.wells.append(state)
-                found.points.append(top)
+            else:
+                point = self._at_rest(*window[-1])
+                if not self._is_negligible(point, drift.state) and (state := self._way_to(point)):
+                    found.wells.append(state)
+                    found.points.append(point)
         return found._replace(is_slow=is_slow)
 
     def _is_uniform(self, window: list[tuple[Array, _Drift]]) -> bool:

@@ -56,9 +56,7 @@ class Round(NamedTuple):
     members: Array  # the states that the solved chain keeps to
     probabilities: Array
     lengths: Array  # of the queues, one column for each member
-    blocked: dict[
-        int, float
-    ]  # the share of all jumps that would lead to each state of the frontier
+    blocked: dict[int, float]  # the share of all jumps that lead to each state of the frontier
     rim: Array  # marks the members that have a blocked step
     noise: float  # the relative error of the solve itself
     is_direct: bool
@@ -107,8 +105,9 @@ class Listing:
 
     def hold(self, wells: Array) -> None:
         """From now on, list boxes around these points, whose weights hang on unlikely ways."""
-        self._wells, tops = wells, wells.max(axis=0)
-        self._margins = np.maximum(self.latest.lengths.max(axis=1) - tops, 8 * tops**0.5 + 10)
+        self._wells, tops, last = wells, wells.max(axis=0), self.latest
+        reaches = last.lengths[:, last.probabilities > 1e-8 * last.probabilities.max()].max(axis=1)
+        self._margins = np.maximum(reaches - tops, 7 * tops**0.5 + 8)
         before, self.rounds = self.rounds, []
         try:
             self.advance(0, 0)
@@ -122,7 +121,7 @@ class Listing:
             values = [states[j][k] for j in last.members.tolist()]
             if all(isinstance(x, numbers.Real) for x in set(values)):
                 masses = np.bincount(np.unique(values, return_inverse=True)[1], last.probabilities)
-                masses += 0 if last.is_direct else _FLOOR
+                masses = masses + (0 if last.is_direct else _FLOOR)
                 before, after = (
                     np.maximum.accumulate(masses),
                     np.maximum.accumulate(masses[::-1])[::-1],
@@ -167,6 +166,8 @@ class Listing:
                 errors[1], goal = errors[1] * current().tol / rtol, current().tol
             logger.debug("%d states: errors of %.0e", len(self.list), errors.max())
             if errors.max() <= goal * _SHARE:
+                if self.latest.noise > rtol * (1 - _SHARE) / 2:  # it was meant as an early round
+                    self.rounds[-1] = self._solved({}, max(rtol / 20, 1e-12), _FLOOR)
                 return
             fall = goal * _SHARE / errors.max()
             # At the last limit, a poorer result with a warning is better than none.
@@ -188,10 +189,15 @@ class Listing:
         if fall >= 1 or len(self._wells):
             return len(self.list.states)
         depth = -math.log(min(max(last.loss, UNDERFLOW), 0.5))
-        if len(self.rounds) > 1 and 0 < (before := self.rounds[-2]).loss < 0.5:
+        # A long list shows its own trend, which is steep under a heavy tail.
+        is_long = len(last.members) > _PATIENCE and last.loss < FOUND
+        earlier = [
+            x for x in self.rounds[:-1] if len(x.members) * (1 + is_long) <= len(last.members)
+        ]
+        if earlier and 0 < (before := earlier[-1]).loss < 0.5:
             deepening = math.log(depth / -math.log(before.loss))
             growth = math.log(len(last.members) / len(before.members))
-            most = dimension + (len(self._modes) > _FEW_MODES)
+            most = 20 if is_long else dimension + (len(self._modes) > _FEW_MODES)
             dimension = min(growth / deepening, most) if deepening > 0.05 else most
         return len(self.list.states) * (1 - math.log(fall) / depth) ** dimension
 
@@ -216,7 +222,7 @@ class Listing:
             self.list.fill(math.inf, self._is_new_mode)
         is_last |= bool(self.rounds and aim <= fall * self.latest.loss)
         # An early round need be no more accurate than its list.
-        accuracy = max(rtol / 10, 0 if is_last else min(100 * aim, 1e-3), 1e-12)
+        accuracy = max(rtol / 20, 0 if is_last else min(100 * aim, 1e-3), 1e-12)
         self.rounds.append(self._solved(guesses, accuracy, min(aim * 1e-10, _FLOOR)))
 
     def _is_new_mode(self, state: State) -> bool:
@@ -229,7 +235,7 @@ class Listing:
         ends = list(zip(self.space.queues, self._wells.max(axis=0) + self._margins, strict=True))
         if not self.list.fill(most_states() // 2, lambda x: all([x[k] <= end for k, end in ends])):
             raise SizeLimitError(f"a box around the wells has over {most_states() // 2} states")
-        self._margins = 1.5 * self._margins
+        self._margins = 1.4 * self._margins
 
     def _solved(self, guesses: dict[int, float], rtol: float, floor: float) -> Round:
         members = self.main_class(rates := self.list.rates())

@@ -78,8 +78,9 @@ def test_a_tail_beyond_a_cut_widens_it_or_warns():
     pi = gallery.erlang_a(5, 1, 3, 1).stationary()  # Poisson, as all leave at the rate 1
     exact = float(mpmath.gammainc(121, 0, 5, regularized=True))
     assert pi.tail("customers", 120) == pytest.approx(exact, rel=1e-9, abs=0)
+    pi = gallery.erlang_a(50, 1, 3, 1).stationary()
     with pytest.warns(cqt.AccuracyWarning, match="could not be confirmed"):
-        pickle.loads(pickle.dumps(pi)).tail("customers", 120)
+        pickle.loads(pickle.dumps(pi)).tail("customers", 400)
     assert pi.decay("customers") == 0
 
 

@@ -229,7 +229,7 @@ def test_four_queues_are_cut_if_they_fit():
         return Model(queues, (0, 0, 0, 0), tuple("abcd"))
 
     np.testing.assert_allclose(network(0.002).stationary().mean(), 1 / 499, rtol=1e-10)
-    with pytest.raises(cqt.SizeLimitError, match="at most three queues"):
+    with cqt.options(max_dense_size=10**6), pytest.raises(cqt.SizeLimitError, match="Tried"):
         network(0.9).stationary()
 
 

@@ -91,9 +91,9 @@ def test_a_rare_condition_widens_the_cut(n):
 
 
 def test_a_cut_that_cannot_grow_warns():
-    pi = pickle.loads(pickle.dumps(Model(infinite_servers, 0, "n").stationary()))
+    pi = pickle.loads(pickle.dumps(Model(lambda n: {n + 1: 50, n - 1: n}, 0, "n").stationary()))
     with pytest.warns(cqt.AccuracyWarning, match="unlikely states"):
-        pi.expect(lambda k: k > 100)
+        pi.expect(lambda k: k > 400)
 
 
 @pytest.mark.parametrize("n", [10, 50, 200])
