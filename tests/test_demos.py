@@ -88,6 +88,13 @@ def test_buffer_design(tmp_path):
     assert (tmp_path / "design.png").stat().st_size > 10_000
 
 
+def test_metastability(tmp_path):
+    *_, good, bad, mean, fall, exact = table("metastability.py", "--figure", tmp_path / "wells.png")
+    assert good[0] == 0 and bad[0] == pytest.approx(600, abs=1) == mean[-1]
+    assert fall[-1] == pytest.approx(exact[-1], rel=1e-6)
+    assert (tmp_path / "wells.png").stat().st_size > 10_000
+
+
 def test_heat():
     errors = np.array(table("heat.py"))[:, -1]
     assert errors[:-1] / errors[1:] == pytest.approx(4, rel=0.1)
@@ -99,4 +106,4 @@ def test_spectrum(tmp_path):
 
 
 def test_the_benchmarks_run():
-    assert run("benchmarks/run.py", "--quick").count("###") == 15
+    assert run("benchmarks/run.py", "--quick").count("###") == 16

@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 import dense
 import finite
+import listing
 import models
 import queues
 import reference
@@ -25,6 +26,7 @@ SECTIONS = {
     "queues": queues.queues,
     "models": models.models,
     "networks": models.networks,
+    "listed": listing.listed,
     "figures": models.figures,
     "finite": finite.finite,
     "cliffs": finite.cliffs,

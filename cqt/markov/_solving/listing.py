@@ -120,8 +120,8 @@ class Listing:
         for k in self.space.others if len(self._modes) > _FEW_MODES else ():
             values = [states[j][k] for j in last.members.tolist()]
             if all(isinstance(x, numbers.Real) for x in set(values)):
-                masses = np.bincount(np.unique(values, return_inverse=True)[1], last.probabilities)
-                masses = masses + (0 if last.is_direct else _FLOOR)
+                ranks = np.unique(values, return_inverse=True)[1]
+                masses = np.bincount(ranks, last.probabilities) + (0 if last.is_direct else _FLOOR)
                 before, after = (
                     np.maximum.accumulate(masses),
                     np.maximum.accumulate(masses[::-1])[::-1],

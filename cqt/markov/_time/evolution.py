@@ -1,4 +1,4 @@
-"""A chain in time: finite regions while they are cheap, then projections, then regions again."""
+"""A chain in time: ever larger finite regions, or projections once those are cheaper."""
 
 from __future__ import annotations
 
@@ -13,22 +13,27 @@ import numpy as np
 
 from cqt._errors import ConvergenceError, QTError, SingularError
 from cqt._inputs import as_array
-from cqt._options import current
+from cqt._options import current, fits_dense
 from cqt._progress import logger
 from cqt._types import EPS, Array
 from cqt.markov._figures.distribution import Distribution, Report
 from cqt.markov._figures.tails import RefinableSolution
 from cqt.markov._solving.check import fingerprint
 from cqt.markov._time.initial_value import InitialValueProblem
-from cqt.markov._time.projected_flow import Projection
+from cqt.markov._time.projected_flow import Projection, projection_flops
 from cqt.markov._time.regions import Region
 
 Stage: TypeAlias = Region | Projection
 
-# States times jumps, up to which a region is cheaper than two projections.
+# States times jumps, up to which a region is cheaper than any two projections.
 _CHEAP_WORK = 4e6
-# The same, up to which one is tried for the sake of a small tail.
+# A state and a jump take as long as this many operations. Past so many jumps, Krylov's method is
+# used, whose cost does not grow.
+_PER_JUMP, _MOST_JUMPS = 500, 5000
+# States times jumps, up to which one is tried for the sake of a small tail.
 _MAX_TAIL_WORK = 6e8
+# A region with fewer floats than this to spare for each state may hit the size limit.
+_ROOMY = 100
 _PILOT, _SHARES = 0.5, (1.01, 1.16, 1.4, 1.7, 2.1, 2.6)
 _MOST_REGIONS = 60
 # What ever wider regions for a small tail may lose.
@@ -52,6 +57,44 @@ class Outcome(NamedTuple):
     rougher: Outcome | None = None
 
 
+class _TooDear(Exception):
+    """A region is cheaper so far."""
+
+
+class _Pilot:
+    """Rough projections find out how far the queues reach, and so what good ones will cost."""
+
+    def __init__(self, problem: InitialValueProblem, task: Task) -> None:
+        self._problem, self._task, self._shares = problem, task, list(_SHARES)
+
+    @functools.cached_property
+    def _least(self) -> Array:
+        reaches = [self._problem.start.extent(k, 1e-6) for k in range(self._problem.chain.axes)]
+        return np.array([max(far - near, 0) / 14 for near, far in reaches]) + 1
+
+    @functools.cached_property
+    def _means(self) -> list[float]:
+        means = np.maximum(self._least, min(self._task.jumps**0.5 / 8, 10))
+        for _ in range(8):
+            rough = Projection(self._problem, means.tolist(), _PILOT)
+            found = np.max([rough.reaches(row) for row in self._task.rows(rough)], axis=0)
+            before, means = means, np.clip(found, self._least, 30 * means)
+            if (means < 2 * before).all():
+                break
+        return means.tolist()
+
+    def projections(self, flops: float) -> Iterator[Projection]:
+        """Ever finer ones. It raises `_TooDear` in place of a pair that would cost more."""
+        if projection_flops(self._problem, self._least.tolist(), 1) > flops:
+            raise _TooDear
+        while self._shares:
+            if projection_flops(self._problem, self._means, self._shares[0]) > flops:
+                raise _TooDear
+            with contextlib.suppress(ConvergenceError, SingularError):
+                yield Projection(self._problem, self._means, self._shares.pop(0))
+                flops = math.inf  # it has been paid for, and is of no use without the next
+
+
 class Evolution:
     """It keeps its stages, which may serve the next task too."""
 
@@ -62,23 +105,30 @@ class Evolution:
 
     def solve(self, task: Task, *, may_project: bool = True, most: float = np.inf) -> Outcome:
         """`most` bounds the states times the jumps of a region."""
+        growth, pilot = 1.0, _Pilot(self.problem, task) if self.problem and may_project else None
         for _ in range(_MOST_REGIONS):
             if self.region.size * task.jumps > most:
                 break
-            if may_project and self.problem and self.region.size * (20 + task.jumps) > _CHEAP_WORK:
-                may_project = False
-                with contextlib.suppress(QTError), np.errstate(all="ignore"):
-                    return self._projected(self.problem, task)
+            if pilot and self.region.size * (20 + task.jumps) > _CHEAP_WORK:
+                flops = _PER_JUMP * growth * self.region.size * min(20 + task.jumps, _MOST_JUMPS)
+                flops = flops if fits_dense(self.region.size, _ROOMY) else math.inf
+                try:
+                    with contextlib.suppress(_TooDear), np.errstate(all="ignore"):
+                        return self._projected(pilot.projections(flops), task)
+                except QTError:
+                    pilot = None
             rows = task.rows(self.region)
             losses = task.losses(self.region, rows)
             logger.debug("%d states lose %.0e", self.region.size, losses.sum())
             if losses.sum() <= task.small:
                 return Outcome(self.region, rows, float(losses.sum()))
             self.region = self.region.widened(losses, task.small)
+            # The next region will hardly be the last, if this one was far too small.
+            growth = min(math.log(task.small) / math.log(min(losses.sum(), 0.5)), 10)
         raise ConvergenceError("no finite region holds the chain")
 
-    def _projected(self, problem: InitialValueProblem, task: Task) -> Outcome:
-        for series in (iter(self._projections), self._fresh(problem, task)):
+    def _projected(self, fresh: Iterator[Projection], task: Task) -> Outcome:
+        for series in (iter(self._projections), fresh):
             before, figures = None, np.zeros(0)
             with contextlib.suppress(ConvergenceError):
                 for stage in series:
@@ -93,21 +143,6 @@ class Evolution:
                         break
                     before = Outcome(stage, rows, change)
         raise ConvergenceError("the projections do not agree")
-
-    def _fresh(self, problem: InitialValueProblem, task: Task) -> Iterator[Projection]:
-        """Rough ones first find out how far the queues reach."""
-        reaches = [problem.start.extent(k, 1e-6) for k in range(problem.chain.axes)]
-        least = means = np.array([max(far - near, 0) / 14 for near, far in reaches]) + 1
-        means = np.maximum(means, min(task.jumps**0.5 / 8, 10))
-        for _ in range(8):
-            pilot = Projection(problem, means.tolist(), _PILOT)
-            found = np.max([pilot.reaches(row) for row in task.rows(pilot)], axis=0)
-            before, means = means, np.clip(found, least, 30 * means)
-            if (means < 2 * before).all():
-                break
-        for share in _SHARES:
-            with contextlib.suppress(ConvergenceError, SingularError):
-                yield Projection(problem, means.tolist(), share)
 
     def rows_at(
         self,

@@ -66,11 +66,15 @@ class PassageTime:
 
         task = Task(lambda stage: stage.occupations(), 200, figures, losses, _LOSS)
         stage, rows, *_ = self._evolution.solve(task)
-        if isinstance(stage, Region) and (wider := stage.with_wells()) is not stage:
-            self._evolution.region = wider
-            stage, rows, *_ = self._evolution.solve(task)
-        if isinstance(stage, Region) and self._is_trapped(stage, rows):
-            return math.inf, math.inf
+        if isinstance(stage, Region):
+            if self._is_trapped(stage, rows):
+                return math.inf, math.inf
+            # A well that leaks into a sink loses little probability, but most of its time.
+            if wider := stage.with_wells():
+                walled = task._replace(rows=lambda region: region.occupations(is_walled=True))
+                stage, rows, *_ = Evolution(wider, None).solve(walled)
+                if isinstance(stage, Region) and self._is_trapped(stage, rows):
+                    return math.inf, math.inf
         first, second = rows[:2, : stage.inner] @ stage.flow.mass[: stage.inner]
         return float(first), float(second)
 

@@ -29,11 +29,7 @@ class Projection:
 
     def __init__(self, problem: InitialValueProblem, means: Sequence[float], share: float) -> None:
         chain, self._problem = problem.chain, problem
-        self._heads = [
-            max(h, problem.start.extent(k, 1)[0]) + 1 for k, h in enumerate(problem.thresholds)
-        ]
-        poles = [_poles(mean, jump, share) for mean, jump in zip(means, chain.jumps, strict=True)]
-        self._shape = (*(len(p) + h for p, h in zip(poles, self._heads, strict=True)), chain.modes)
+        self._heads, poles, self._shape = _plan(problem, means, share)
         n = self.inner = math.prod(self._shape)
         if n > _LARGEST or not chain.terms:
             raise SizeLimitError(f"the projected chain would have {n} states")
@@ -82,6 +78,22 @@ class Projection:
         M[unused, unused] = self._problem.pace
         first = (solve := lu_solver(M.T))(self.flow.start[:-1])
         return np.pad([first, solve(first / (first @ self.flow.mass[:-1]))], [(0, 0), (0, 1)])
+
+
+def _plan(
+    problem: InitialValueProblem, means: Sequence[float], share: float
+) -> tuple[list[int], list[Array], tuple[int, ...]]:
+    """The heads and the poles of the bases, and the shape of the coordinates."""
+    chain = problem.chain
+    heads = [max(h, problem.start.extent(k, 1)[0]) + 1 for k, h in enumerate(problem.thresholds)]
+    poles = [_poles(mean, jump, share) for mean, jump in zip(means, chain.jumps, strict=True)]
+    return heads, poles, (*(len(p) + h for p, h in zip(poles, heads, strict=True)), chain.modes)
+
+
+def projection_flops(problem: InitialValueProblem, means: Sequence[float], share: float) -> float:
+    """Of this projection and the next: their factors, and the solves with them."""
+    n = float(math.prod(_plan(problem, means, share)[2]))
+    return 2 * n**3 + 5000 * n**2
 
 
 def _poles(mean: float, jump: int, share: float) -> Array:

@@ -30,6 +30,8 @@ from cqt.markov._time.initial_value import InitialValueProblem
 # A state of a box takes about as much memory as this many floats.
 _FLOATS_PER_STATE = 30
 _FIRST_STATES = 200
+# A head of up to so many states is always in the box, and has no room for a deep valley.
+_SHORT_HEAD = 16
 
 
 class _Built(NamedTuple):
@@ -65,33 +67,40 @@ class Region(abc.ABC):
     def inner(self) -> int:
         return len(self._built.kept)
 
+    def _leading_to(self, ends: Array) -> Array:
+        return np.flatnonzero(reached(self.flow.rates.T, ends)[: self.inner])
+
     @functools.cached_property
     def _passing(self) -> Array:
         """The states that lead to the goal or to a sink."""
-        ends = np.arange(self.inner, len(self.flow.start))
-        return np.flatnonzero(reached(self.flow.rates.T, ends)[: self.inner])
+        return self._leading_to(np.arange(self.inner, len(self.flow.start)))
 
     @property
     def has_traps(self) -> bool:
         return len(self._passing) < self.inner
 
-    def occupations(self) -> Array:
+    def occupations(self, *, is_walled: bool = False) -> Array:
         """start (-Q)⁻¹; then twice the row before, scaled to a mass of 1, times (-Q)⁻¹.
 
-        After the inner states comes the flow that ends in the goal and in each sink.
+        After the inner states comes the flow that ends in the goal and in each sink. If the region
+        `is_walled`, no step to a sink happens, and each sink gets its share of all jumps instead.
         """
-        passing, start = self._passing, self.flow.start
+        start, goal = self.flow.start, np.array([self.inner])
+        passing = self._leading_to(goal) if is_walled else self._passing
         rows, rates = np.zeros((3, len(start))), self.flow.rates[passing]
         if len(passing):
             is_outside = np.bincount(passing, minlength=len(start)) == 0
+            exits = rates @ (np.arange(len(start)) == goal if is_walled else is_outside)
             try:
-                solve, y = occupation_solver(rates[:, passing], rates @ is_outside), start[passing]
+                solve, y = occupation_solver(rates[:, passing], exits), start[passing]
             except SingularError:  # the rate of ever leaving has underflowed
                 raise overflow("the mean passage time") from None
             for row in rows:
                 with np.errstate(over="ignore", invalid="ignore"):
                     row[passing] = y = solve(y)
-                    row[self.inner :], y = (y @ rates)[self.inner :], y / (y.sum() or 1)
+                    flows, y = y @ rates, y / (y.sum() or 1)
+                    row[self.inner :] = flows[self.inner :]
+                    row[self.inner + 1 :] /= (flows.sum() or 1) if is_walled else 1
         if not np.isfinite(rows).all():
             raise overflow("the mean passage time")
         rows[0, self.inner :] += start[self.inner :]
@@ -100,9 +109,9 @@ class Region(abc.ABC):
     def losses(self, row: Array) -> Array:
         return np.abs(row[self.inner + 1 :])
 
-    def with_wells(self) -> Region:
-        """With any place beyond it where the chain would stay long. A box has all thresholds."""
-        return self
+    @abc.abstractmethod
+    def with_wells(self) -> Region | None:
+        """With every place where the chain may stay long; None if there can be no such place."""
 
     @abc.abstractmethod
     def widened(self, losses: Array, small: float) -> Region: ...
@@ -127,7 +136,9 @@ class BoxRegion(Region):
         if sides is None:
             ends = [problem.start.extent(k, 1e-15)[1] for k in range(chain.axes)]
             # What lies beyond a threshold may decide a passage, however rarely it is entered.
-            heads = problem.thresholds if problem.exits else np.minimum(problem.thresholds, 16)
+            heads = (
+                problem.thresholds if problem.exits else np.minimum(problem.thresholds, _SHORT_HEAD)
+            )
             sides = np.add(heads, ends) + np.multiply(chain.jumps, 4) + 12
         self._sides, self._shape = sides, (*sides.tolist(), chain.modes)
         self.size = math.prod(self._shape)
@@ -175,6 +186,9 @@ class BoxRegion(Region):
         return [
             x.reshape(-1, 1) for x in (source * self._shape[-1], target * self._shape[-1], sink)
         ]
+
+    def with_wells(self) -> BoxRegion | None:
+        return self if max(self._problem.chain.thresholds) > _SHORT_HEAD else None
 
     def widened(self, losses: Array, small: float) -> BoxRegion:
         factors = _factors(losses, small, 4 if (losses > small).sum() < 2 else 2.5)
@@ -243,16 +257,16 @@ class ListedRegion(Region):
         flows = dict(zip(self._frontier.tolist(), losses.tolist(), strict=True))
         return self._grown(functools.partial(self._states.push, flows))
 
-    def with_wells(self) -> ListedRegion:
+    def with_wells(self) -> ListedRegion | None:
         space, listed = self._source.space, [self._states.states[k] for k in self._built.kept]
         if not (len(self._frontier) and listed):
-            return self
+            return None
         lengths = np.array([[state[k] for k in space.queues] for state in listed])
         near = listed[:: len(listed) // 1000 + 1]
         points = (
             Scouts(self._source, near, lengths.min(axis=0), lengths.max(axis=0)).findings().points
         )
-        if not points:
+        if not points:  # but a well at its edge counts as home
             return self
         tops = np.max([*points, lengths.max(axis=0)], axis=0)
         ends = list(zip(space.queues, tops + 3 * tops**0.5, strict=True))
@@ -261,7 +275,7 @@ class ListedRegion(Region):
                 f"the chain can fall into a second well, near {space.lengths(points[0])}, which is "
                 "too far to be listed; the mean time may be far longer"
             )
-            return self
+            return None
         return ListedRegion(self._source, self._states, *self._arguments)
 
     def solution(self, row: Array) -> tuple[Solution, Layout]:

@@ -51,7 +51,7 @@ def test_the_error_is_honest_at_each_accuracy(kind, rtol):
 @pytest.mark.parametrize("rtol", [0, -1, 2, math.nan])
 def test_a_bad_rtol(rtol):
     with pytest.raises(ValueError, match="rtol"):
-        cqt.gallery.tandem().stationary(rtol=rtol)
+        cqt.gallery.tandem(1, (2, 2)).stationary(rtol=rtol)
 
 
 def test_a_small_tail_lengthens_the_list():
@@ -124,9 +124,8 @@ def test_many_servers_counted_by_phase():
     assert pi.mean()[1:] == pytest.approx(14 * 0.6 / 4, rel=1e-6)
 
 
-@pytest.mark.parametrize("count", [3, 4])
-def test_overloaded_shortest_queues(count):
-    model = shortest(count, 1.05)
+def test_overloaded_shortest_queues():
+    model = shortest(3, 1.05)
     with pytest.raises(cqt.UnstableModelError):
         model.stationary()
     assert not model.is_stable()

@@ -61,12 +61,19 @@ def test_a_well_beside_a_queue_that_settles():
     assert Model(both, (0, 0), ("n", "m")).stationary().mean() == pytest.approx(exact, rel=1e-8)
 
 
-def test_a_passage_counts_the_time_in_a_well_that_it_seldom_falls_into():
+@pytest.mark.parametrize(
+    ("up", "down"),
+    [
+        RATES["retry storm"],
+        (lambda n: 2 if 100 < n < 300 else 0.5, lambda n: 1),
+        (lambda n: 2 if 50 < n < 190 else 0.5, lambda n: 1 + 1e-4 * n),
+    ],
+)
+def test_a_passage_counts_the_time_in_a_well_that_it_seldom_falls_into(up, down):
     """The busy period is (1 - p[0]) / (p[0] up(0))."""
-    up, down = RATES["retry storm"]
     empty, model = birth_death(up, down)[0], chain(up, down)
     exact = (1 - empty) / (empty * up(0))
-    assert exact > 1e50
+    assert exact > 1e20
     assert model.passage_time(lambda n: n == 0, start=1).mean() == pytest.approx(exact, rel=1e-7)
 
 
