@@ -16,16 +16,16 @@ from cqt._functions.exponential import cosm, expm, sinm
 from cqt._functions.polynomial import polyvalm
 from cqt._functions.roots import fractional_matrix_power, logm, sqrtm
 from cqt._lowrank.factored import LowRank
+from cqt._matrix.factors import wiener_hopf
 from cqt._matrix.public_functions import cond, inv, norm, solve, ul
 from cqt._matrix.qt import QT
-from cqt._matrix.special import eye, hankel
+from cqt._matrix.special import eye, hankel, kron
 from cqt._naming import publish as _publish
 from cqt._options import options
 from cqt._spectrum.eigenvalues import Spectrum, eig, eig_near
 from cqt._spectrum.regions import Region
 from cqt._storage import load, save
 from cqt._symbols.symbol import Symbol
-from cqt._symbols.wiener_hopf import wiener_hopf
 
 __version__ = "0.2.0"
 
@@ -53,6 +53,7 @@ __all__ = [
     "gallery",
     "hankel",
     "inv",
+    "kron",
     "load",
     "logm",
     "markov",

@@ -143,3 +143,25 @@ def as_choice(value: Any, name: str, choices: tuple[str, ...]) -> str:
     if not (isinstance(value, str) and value in choices):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
     return value
+
+
+def as_terms(value: Any, name: str, *, allow_empty: bool = False) -> Array:
+    """A vector of numbers, or a stack of square blocks. Blocks of size 1 become numbers."""
+    if isinstance(value, list | tuple) and len(value) > 1 and any(map(is_array, value[:2])):
+        value = [X.toarray() if scipy.sparse.issparse(X) else X for X in value]
+        shapes = list(
+            dict.fromkeys(np.shape(as_array(X, f"{name}[{k}]")) for k, X in enumerate(value))
+        )
+        if len(shapes) > 1 and max(map(len, shapes)) == 2:
+            raise ValueError(
+                f"the blocks of {name} must have one shape, got {shapes[0]} and {shapes[1]}"
+            )
+    array = as_array(value, name)
+    is_stack = array.ndim == 3 and array.shape[1] == array.shape[2] > 0
+    if not (is_stack or array.ndim < 2 or (array.ndim == 2 and min(array.shape) < 2)):
+        raise ValueError(
+            f"{name} must be a vector or a list of square blocks, got shape {array.shape}"
+        )
+    if array.size == 0 and not allow_empty:
+        raise ValueError(f"{name} is empty; it needs at least one entry")
+    return array if is_stack and array.shape[1] > 1 else array.reshape(-1)

@@ -21,7 +21,7 @@ from cqt._options import check_dense_size, check_symbol_length
 from cqt._symbols.symbol import Symbol
 from cqt._types import Array, quiet_underflow
 
-_FORMAT, _VERSION = "cqt", 1
+_FORMAT, _VERSION = "cqt", 2
 _INFINITE = -1
 # For each array: its number of dimensions, and the kinds of dtype that it may have.
 _LAYOUT = {
@@ -34,6 +34,8 @@ _LAYOUT = {
     "bottom_v": (2, "fc"),
     "limit": (1, "fc"),
 }
+# Version 2 holds blocks. A scalar matrix is still written as version 1, which every release reads.
+_BLOCK_LAYOUT = _LAYOUT | {"coefficients": (3, "fc"), "limit": (2, "fc")}
 
 
 def save(path: str | os.PathLike, A: QT) -> None:
@@ -105,7 +107,7 @@ def _write(file: BinaryIO, A: QT) -> None:
     np.savez(
         file,
         format=_FORMAT,
-        version=_VERSION,
+        version=1 if A.block_size == 1 else 2,
         shape=np.array([_INFINITE if n == math.inf else n for n in A.shape], np.int64),
         lowest=np.int64(A.symbol.lowest),
         coefficients=A.symbol.coefficients,
@@ -176,7 +178,8 @@ def _matrix(archive: zipfile.ZipFile, name: str) -> QT:
         )
     if version < 1:
         raise ValueError(f"its format version is {version}")
-    data = {key: _read(archive, key, *layout) for key, layout in _LAYOUT.items()}
+    layouts = _LAYOUT if version == 1 else _BLOCK_LAYOUT
+    data = {key: _read(archive, key, *layout) for key, layout in layouts.items()}
     rows, columns = (math.inf if n == _INFINITE else n for n in data["shape"].tolist())
     return QT.from_symbol(
         Symbol(data["coefficients"], int(data["lowest"])),
@@ -202,7 +205,7 @@ def _read(archive: zipfile.ZipFile, key: str, dimensions: int, kinds: str) -> Ar
         raise ValueError(f"{key} has shape {shape} and dtype {dtype}")
     if key == "coefficients":
         check_symbol_length(shape[0], "the symbol in the file")
-    else:
+    if key != "coefficients" or dimensions > 1:
         check_dense_size(math.prod(shape[:1]), math.prod(shape[1:]), f"{key} in the file")
     if math.prod(shape) * dtype.itemsize > archive.getinfo(f"{key}.npy").file_size:
         raise ValueError(f"{key} is shorter than its header says")

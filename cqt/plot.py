@@ -7,10 +7,12 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import scipy  # its submodules load on first use
 
 from cqt._equations.quadratic import QuadraticSolution
 from cqt._inputs import as_count, as_real, as_vector
 from cqt._kernels.arrays import column_norms
+from cqt._kernels.block_series import term_sizes
 from cqt._kernels.dense import QR, matmul
 from cqt._matrix.qt import QT, as_parts
 from cqt._options import check_dense_size
@@ -44,6 +46,15 @@ def _axes(ax: Axes | None) -> Axes:
     return _pyplot().subplots(layout="constrained")[1] if ax is None else ax
 
 
+def _branches(a: Symbol) -> Array:
+    """One column for each eigenvalue of the symbol, followed once round the circle and back."""
+    X = a._curve(2048).reshape(-1, a.block_size)
+    X = np.vstack([X, X[:1]])
+    for k in range(1, len(X)) if a.block_size > 1 else ():
+        X[k] = X[k, scipy.optimize.linear_sum_assignment(np.abs(X[k - 1, :, None] - X[k]) ** 2)[1]]
+    return X
+
+
 def _box(points: Array) -> _Box:
     margin = 0.1 * (max(np.ptp(points.real), np.ptp(points.imag)) or abs(points[0]) or 1)
     x, y = points.real, points.imag
@@ -51,7 +62,11 @@ def _box(points: Array) -> _Box:
 
 
 def _curve_and_values(ax: Axes, curve: Array, values: Array, box: _Box) -> None:
-    closed = np.append(curve, curve[0])
+    closed = (
+        np.vstack([curve, np.full(curve.shape[1], np.nan)]).ravel("F")
+        if curve.shape[1] > 1
+        else curve[:, 0]
+    )
     ax.plot(closed.real, closed.imag, color="0.15", linewidth=1, label="symbol curve")
     if len(values):
         style: dict[str, Any] = {
@@ -68,7 +83,8 @@ def _windings(curve: Array, box: _Box, size: int) -> Array:
     """The winding number at each pixel, from the signed crossings to its left."""
     x = (curve.real - box[0]) / (box[1] - box[0]) * size - 0.5
     y = (curve.imag - box[2]) / (box[3] - box[2]) * size - 0.5
-    next_x, next_y, table = np.roll(x, -1), np.roll(y, -1), np.zeros((size, size + 1), int)
+    x, y, next_x, next_y = (z.ravel() for z in (x[:-1], y[:-1], x[1:], y[1:]))
+    table = np.zeros((size, size + 1), int)
     for row in range(size):
         k = np.flatnonzero((y <= row) != (next_y <= row))
         crossings = x[k] + (row - y[k]) / (next_y[k] - y[k]) * (next_x[k] - x[k])
@@ -82,13 +98,14 @@ def spectrum(A: QT | Symbol, result: Spectrum | None = None, *, ax: Axes | None 
     """The symbol curve, the regions that it winds around, and the isolated eigenvalues.
 
     In a red region every point is an eigenvalue. `result` saves calling `cqt.eig` again. For a
-    symbol, a finite matrix or one with a limit, only the curve and the regions are drawn.
+    symbol, a finite matrix or one with a limit, only the curve and the regions are drawn. With
+    blocks, the curve is that of the eigenvalues of the symbol.
     """
     a = A.symbol if isinstance(A, QT) else as_symbol(A, "A")
     ax, colors = _axes(ax), _pyplot().get_cmap("RdBu_r")
     if result is None and isinstance(A, QT) and min(A.shape) == math.inf and not len(A.limit):
         result = eig(A)
-    curve, values = a._curve(2048), np.array([] if result is None else result.values, complex)
+    curve, values = _branches(a), np.array([] if result is None else result.values, complex)
     box = _box(np.append(curve, values))
     windings = _windings(curve, box, 600)
     top = np.abs(windings).max() + 1.5
@@ -107,13 +124,15 @@ def decay(A: QT, *, ax: Axes | None = None) -> Axes:
     """How the symbol, the rows and columns of the correction, and the limit fall off."""
     parts, ax = as_parts(A), _axes(ax)
     a, E = parts.symbol, parts.top
-    lines = [("symbol", np.arange(a.lowest, a.highest + 1), np.abs(a.coefficients))]
+    lines = [("symbol", np.arange(a.lowest, a.highest + 1), term_sizes(a.coefficients))]
     if E.rank:
         rows, columns = (column_norms(matmul(QR(Y).R, X.T)) for X, Y in ((E.U, E.V), (E.V, E.U)))
         lines.append(("rows of the correction", -np.arange(len(rows)), rows))
         lines.append(("columns of the correction", np.arange(len(columns)), columns))
     if len(parts.limit):
-        lines.append(("limit", np.arange(len(parts.limit)), np.abs(parts.limit)))
+        lines.append(
+            ("limit", np.arange(len(parts.limit)), np.abs(parts.limit_columns).max(axis=1))
+        )
     for label, x, y in lines:
         ax.plot(x, np.where(y > 0, y, np.nan), marker="." if len(x) < 60 else None, label=label)
     if not parts.is_zero:
@@ -253,7 +272,7 @@ def basins(
     """
     _, problem, chart = normalized(A)
     check_dense_size(as_count(resolution, "resolution", 2), resolution, "the picture")
-    ax, curve, values = _axes(ax), A.symbol._curve(2048), eig(A).values.astype(complex)
+    ax, curve, values = _axes(ax), _branches(A.symbol), eig(A).values.astype(complex)
     left, right, bottom, top = box = _box(np.append(curve, values)) if box is None else box
     centres = (np.arange(resolution) + 0.5) / resolution
     starts = left + (right - left) * centres + 1j * (bottom + (top - bottom) * centres[:, None])

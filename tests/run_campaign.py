@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from campaign import (
     algebra,
+    block_symbols,
     extremes,
     finite_solvers,
     functions,
@@ -24,6 +25,7 @@ from campaign.judging import FAULTS, judge, schedule
 
 CAMPAIGNS = {
     "algebra": algebra.TRIALS | functions.TRIALS | finite_solvers.TRIALS,
+    "blocks": block_symbols.TRIALS,
     "routes": routes.TRIALS,
     "chains": markov_chains.TRIALS,
     "models": models.TRIALS,

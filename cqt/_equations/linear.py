@@ -19,6 +19,7 @@ from cqt._matrix.blocks import (
     as_blocks,
     combine,
     dependable,
+    of_one_block_size,
     parts_of,
     real_part,
     size,
@@ -109,7 +110,7 @@ def _checked(A: Any, B: Any, C: Any) -> list[Any]:
             f"C has shape {C.shape}, so the coefficients need shapes {(n, n)} and {(m, m)}; "
             f"got {A.shape} and {B.shape}"
         )
-    return blocks
+    return of_one_block_size(blocks)
 
 
 def _solve(kernel: Kernel, A: Block, B: Block, C: Block) -> Block:
@@ -121,7 +122,8 @@ def _solve(kernel: Kernel, A: Block, B: Block, C: Block) -> Block:
         return check(dense(A, B, C))
     n = max(C.shape)
     if n <= _SMALL:
-        return check(QT._of(parts_of(dense(A.toarray(), B.toarray(), C.toarray()))))
+        X = dense(A.toarray(), B.toarray(), C.toarray())
+        return check(QT._of(parts_of(X).reblocked(C.block_size)))
     # Finite spectra can be apart where the symbol curves are not.
     size_for_curves = math.inf if n <= _DENSE and fits_whole(n) else n
     if min(C.shape) == math.inf:
@@ -213,10 +215,12 @@ def _structured(kernel: Kernel, A: QT, B: QT, C: QT, n: float) -> QT:
     contracts = _contracts(kernel, *points)
     with options(max(tol / 16, 1e-16)):
         try:
-            x = Symbol.from_rational(C.symbol, kernel.value(A.symbol, B.symbol))
+            # Blocks do not commute, so their symbol is left to the iteration.
+            k = kernel.value(A.symbol, B.symbol)
+            x = Symbol.from_rational(C.symbol, k) if C.block_size == 1 else k._zero()
         except SingularError:  # only finite matrices get here, when their curves just touch
             is_touching = True
-            x = _twisted_quotient(C.symbol, kernel.value(A.symbol, B.symbol), max(C.shape))
+            x = _twisted_quotient(C.symbol, k, max(C.shape))
         X = QT.from_symbol(x, shape=C.shape)
         goal = tol * size(C) / 8
         K = combine(C, *kernel.terms(A, B, X), atol=goal)

@@ -22,6 +22,7 @@ from cqt._matrix.blocks import (
     combine,
     dependable,
     invert,
+    of_one_block_size,
     parts_of,
     require_same_square,
     size,
@@ -139,7 +140,11 @@ def solve_quadratic(
     named |= {} if initial is None else {"initial": initial}
     blocks = as_blocks(**named)
     require_same_square(tuple(named), blocks)
-    if isinstance(blocks[1], QT) and blocks[1].shape[0] > _SHORT:
+    blocks = of_one_block_size(blocks)
+    if isinstance(blocks[1], QT) and blocks[1].block_size > 1:
+        if method == "projection":
+            raise ValueError('the projection takes scalar symbols only; use method="auto"')
+    elif isinstance(blocks[1], QT) and blocks[1].shape[0] > _SHORT:
         if method == "projection":
             try:
                 return _by_projection(blocks, _MOST_POLES, limit)

@@ -61,8 +61,9 @@ def separated_curves(kernel: Kernel, a: Symbol, b: Symbol, size: float) -> tuple
     """
     from scipy.spatial import KDTree  # slow to load, and needed only here
 
-    is_finite = size < math.inf
-    for count in (2**10, 2**13, 2**17):
+    is_finite, size = size < math.inf, size / a._m
+    finest = 2**17 // a._m**2
+    for count in sorted({2**10, min(2**13, finest), finest}):
         x, y = (s._curve(int(min(count, size)), 0.5 * is_finite) for s in (a, b))
         poles = kernel.pole(y)
         unit = np.abs(x).max() or 1.0
@@ -70,17 +71,19 @@ def separated_curves(kernel: Kernel, a: Symbol, b: Symbol, size: float) -> tuple
         plane = np.column_stack([poles.real, poles.imag])[distinct] / unit
         tree = KDTree(plane, compact_nodes=False)
         gaps, nearest = tree.query(np.column_stack([x.real, x.imag]) / unit, eps=0.3)
-        steps = _steps(x) / unit + _steps(poles)[distinct[nearest]] / unit
+        steps = _steps(x, a._m) / unit + _steps(poles, a._m)[distinct[nearest]] / unit
         if (gaps > 16 * EPS).all() and (gaps > steps * (0.1 if count >= size else 0.6)).all():
             break
-        if count >= size or count == 2**17 or (gaps.min() <= 16 * EPS and not is_finite):
+        if count >= size or count >= finest or (gaps.min() <= 16 * EPS and not is_finite):
             raise overlap(kernel, f"the symbol curves meet near {x[(gaps - steps).argmin()]:.4g}")
-    for symbol in (kernel.value(a, y[0].item()), kernel.value(x[0].item(), b)):
-        if symbol.winding_number():
+    for p, q in zip(x[: a._m].tolist(), y[: a._m].tolist(), strict=True):
+        if kernel.value(a, q).winding_number() or kernel.value(p, b).winding_number():
             raise overlap(kernel, "one symbol curve winds around the other")
     return x, y
 
 
-def _steps(points: Array) -> Array:
-    gaps = np.abs(points - np.roll(points, 1))
-    return np.maximum(gaps, np.roll(gaps, -1))
+def _steps(points: Array, m: int) -> Array:
+    """How far each is from its neighbours along a curve of m branches."""
+    X = points.reshape(-1, m)
+    before, after = (np.abs(X[:, :, None] - np.roll(X, k, 0)[:, None]).min(axis=2) for k in (1, -1))
+    return np.maximum(before, after).ravel()

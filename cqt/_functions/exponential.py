@@ -82,8 +82,9 @@ def _products(A: QT) -> float:
 
 def _require_representable(A: QT, exponent: Callable[[Array], Array]) -> None:
     if follows_symbol(A):
-        a, centre = A.symbol, A.symbol._range(0, 0)
-        require_digits(radius := a._norm - abs(centre[0]))
+        a, centre = A.symbol, np.array([A.symbol._mean_diagonal()])
+        radius = a._norm - abs(centre[0]) if a._m == 1 else (a - centre[0])._norm
+        require_digits(radius)
         if exponent(centre)[0] + radius + 8 * EPS * a._norm > _LARGEST_EXPONENT and (
             (peak := exponent(a._curve()).max()) > _LARGEST_EXPONENT
         ):
@@ -91,7 +92,7 @@ def _require_representable(A: QT, exponent: Callable[[Array], Array]) -> None:
 
 
 def exponential(A: QT, method: str = "auto") -> QT:
-    shift = A.symbol._range(0, 0)[0].item()
+    shift = A.symbol._mean_diagonal()
     B = plus_identity(A, -shift)
     if method == "auto" and abs(shift.real) < 50 * size(B) and (first := first_power(B._parts)):
         X, squarings = QT._of(first[0].scaled(_exp(shift * 2.0 ** -first[1]))), first[1]

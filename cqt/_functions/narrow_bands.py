@@ -33,7 +33,7 @@ _FIRST_WIDTH, _SPARE, _WITNESSES = 22, 5, 3
 
 def first_power(A: Parts) -> tuple[Parts, int] | None:
     """exp(A / 2**s) and s, for a matrix whose symbol has no constant term."""
-    if A.shape != SEMI_INFINITE or len(A.limit) or min(A.bandwidths) == 0:
+    if A.shape != SEMI_INFINITE or len(A.limit) or min(A.bandwidths) == 0 or A.block_size > 1:
         return None
     # No term of the series reaches further than this, so the section is exact.
     extent, (below, above) = max(A.top.shape), (_DEGREE * k for k in A.bandwidths)

@@ -26,6 +26,7 @@ from cqt._options import check_dense_size, current, fits_dense, options
 from cqt._progress import steps
 from cqt._residuals import check_residual
 from cqt._symbols.circle import closest_approach
+from cqt._symbols.matrix_valued import least_value
 from cqt._symbols.sampling import composed_coefficients
 from cqt._symbols.symbol import Symbol
 from cqt._types import EPS, Array, Matrix, quiet_underflow
@@ -177,7 +178,7 @@ def _principal(
     try:
         if n > _LARGE and 4 * A.correction.rank < n and (a._norm or not allows_zero):
             # A finite matrix keeps clear of 0 where its symbol only touches it, as the Laplacian.
-            offset = 0 if follows_symbol(A) else 100 * a._norm / n**2
+            offset = 0 if follows_symbol(A) else 100 * a._norm / (n / a._m) ** 2
             if not fits_whole(n) and _gap(a, offset) <= 8 * EPS * a._norm:
                 raise DomainError("the values of the symbol reach the cut")
         if 0 < n < METERED and not _root_decays(A):
@@ -193,9 +194,16 @@ def _principal(
 def _gap(a: Symbol, offset: float = 0) -> float:
     """Roughly the distance of the curve a(𝕋) + offset from the cut."""
     a = a + offset
-    return closest_approach(
-        a.coefficients, a.lowest, lambda z: abs(np.where(z.real > 0, z, z.imag))
+    if a._m == 1:
+        return closest_approach(a.coefficients, a.lowest, _from_the_cut)
+    gap = least_value(
+        a.coefficients, a.lowest, lambda X: _from_the_cut(np.linalg.eigvals(X)).min(axis=1)
     )
+    return gap * (gap > 1e-13 * a._norm)
+
+
+def _from_the_cut(z: Array) -> Array:
+    return abs(np.where(z.real > 0, z, z.imag))
 
 
 def _spread(A: QT) -> float:
@@ -210,9 +218,9 @@ def _root_decays(A: QT) -> bool:
     """
     n, a = A.shape[0], A.symbol
     if 4 * (A.correction.rank + A.bottom.rank) < n and _gap(a) > 8 * EPS * a._norm:
-        with contextlib.suppress(ConvergenceError), options(max_symbol_length=2 * n):
+        with contextlib.suppress(ConvergenceError), options(max_symbol_length=2 * n // a._m):
             series, lowest = composed_coefficients(np.sqrt, a.coefficients, a.lowest)
-            return max(-lowest, lowest + len(series)) < n
+            return max(-lowest, lowest + len(series)) * a._m < n
     return False
 
 

@@ -17,12 +17,15 @@ from cqt._matrix.sections import METERED, from_array
 from cqt._options import check_dense_size, current, options
 from cqt._residuals import check_residual
 from cqt._symbols.circle import grid_size, sample
+from cqt._symbols.matrix_valued import values_at
 from cqt._symbols.sampling import composed_coefficients, evaluate
 from cqt._symbols.symbol import Symbol
 from cqt._types import Array
 
 # From this size on, a finite matrix has to follow its symbol as an infinite one does.
 _PRACTICALLY_INFINITE = 10**7
+# The first is where the symbol of a Markov chain is largest.
+_ANGLES = np.array([0, 0.9, -2.4])
 
 
 def square(A: Any, name: str) -> QT:
@@ -51,6 +54,18 @@ def symbol_of(f: Callable[[Any], Any], A: QT, *, is_confirmed: bool = False) -> 
     )
 
 
+def _values(
+    b: Symbol, a: Symbol, f: Callable[[Any], Any], dense: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """Of b and of f(a): on a grid, or for blocks at a few points."""
+    if a._m == 1:
+        count = grid_size(max(len(b.coefficients), len(a.coefficients)))
+        points = sample(a.coefficients, a.lowest, count)
+        return sample(b.coefficients, b.lowest, count), evaluate(f, points)
+    found, points = (values_at(x.coefficients, x.lowest, _ANGLES) for x in (b, a))
+    return found, np.array([once(dense, [X]) for X in points])
+
+
 def apply_function(
     A: QT,
     f: Callable[[Any], Any],
@@ -68,7 +83,7 @@ def apply_function(
     f(a) is the whole answer for a triangular Toeplitz matrix. It also shows at once if the result
     would be too long, unless that `is_short` for sure. `sensitivity` is how much f may amplify a
     relative error, and `products` what the dense route costs. A `shortcut` that gives a result
-    spares `compute`.
+    spares `compute`; it is for scalar symbols.
     """
     if A.shape[0] == 0:
         return A
@@ -84,7 +99,7 @@ def apply_function(
         check_dense_size(int(reach), 100, "the correction of f(A)")
 
     def structured() -> QT:
-        if parts := shortcut(A._parts):
+        if a._m == 1 and (parts := shortcut(A._parts)):
             return QT._of(parts)
         with options(max(current().tol / 16, 1e-16)):
             F = compute()
@@ -92,10 +107,8 @@ def apply_function(
 
     def checked(F: QT) -> QT:
         if follows_symbol(A) and size(F) > 1e-290:
-            b, count = F.symbol, grid_size(max(len(F.symbol.coefficients), len(a.coefficients)))
-            expected = evaluate(f, sample(a.coefficients, a.lowest, count))
-            error = np.abs(sample(b.coefficients, b.lowest, count) - expected).max()
-            error /= max(size(F), np.abs(expected).max())
+            found, expected = _values(F.symbol, a, f, dense)
+            error = np.abs(found - expected).max() / max(size(F), np.abs(expected).max())
             what = "the symbol of f(A), compared with f(a),"
             check_residual(error, what, 10 * max(sensitivity, 1))
         return F if F.dtype == A.dtype else F * A.dtype.type(1)

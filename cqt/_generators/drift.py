@@ -8,6 +8,8 @@ from cqt._errors import SingularError, SizeLimitError
 from cqt._generators.elimination import closed_classes, stationary_row
 from cqt._generators.rows import (
     ZERO_RATE,
+    dense_drift,
+    far_average,
     mean_step,
     reset_rate,
     stationary_average,
@@ -19,15 +21,15 @@ from cqt._matrix.parts import ZERO, Parts
 from cqt._matrix.qt import QT
 from cqt._matrix.rows import least_entry, sums_of_rows, telling_rows
 from cqt._options import check_dense_size, current
-from cqt._types import Array
 
 # Up to this size, dense elimination is quick, and it also finds several closed classes.
 _DENSE_PHASES = 300
 
 
-def interior_drift(down: QT, up: QT) -> float:
+def interior_drift(down: QT, local: QT, up: QT) -> float:
     """The mean change of level far from the ends of the phase."""
-    return float((up.symbol._at_one() - down.symbol._at_one()).real)
+    net = np.atleast_2d(up.symbol._at_one() - down.symbol._at_one()).real
+    return far_average(down.symbol + local.symbol + up.symbol, net.sum(axis=1))
 
 
 def level_drift(down: Block, local: Block, up: Block) -> float:
@@ -42,9 +44,10 @@ def level_drift(down: Block, local: Block, up: Block) -> float:
     small = ZERO_RATE * size(local)
     if np.ptp(drifts) <= small:
         return float(drifts[-1])
+    far = far_average(phases.symbol, drifts[-phases.block_size :])
     if phases.shape[0] == math.inf:
         if mean_step(phases.symbol) >= -small and reset_rate(phases) <= small:
-            return float(drifts[-1])  # the phase leaves its corner for good
+            return far  # the phase leaves its corner for good
     elif phases.shape[0] <= _DENSE_PHASES:
         return level_drift(down.toarray(), local.toarray(), up.toarray())
     try:
@@ -52,17 +55,9 @@ def level_drift(down: Block, local: Block, up: Block) -> float:
     except SizeLimitError:
         # The phase drifts back so slowly that it spends next to no time in its corner.
         share = 100 * len(drifts) / current().max_symbol_length
-        if phases.shape[0] == math.inf and abs(drifts[-1]) > share * np.ptp(drifts):
-            return float(drifts[-1])
+        if phases.shape[0] == math.inf and abs(far) > share * np.ptp(drifts):
+            return far
         raise
-
-
-def dense_drift(phases: Array, steps: Array) -> float:
-    """The largest stationary mean of `steps` over the closed classes of a generator."""
-    classes = closed_classes(phases > 0)
-    return max(
-        float(stationary_row(np.maximum(phases[np.ix_(c, c)], 0)) @ steps[c]) for c in classes
-    )
 
 
 def generator_sign(down: Block, local: Block, up: Block) -> int:
@@ -110,8 +105,12 @@ def shifted(down: Block, local: Block, up: Block) -> tuple[Block, Block, Block, 
 
 
 def _symbol_of_G_reaches_one(down: QT, local: QT, up: QT) -> bool:
-    has_limit = any(len(X.limit) for X in (down, local, up))
-    return not has_limit and abs(up.symbol._at_one()) < abs(down.symbol._at_one())
+    if any(X.limit.size for X in (down, local, up)):
+        return False
+    if local.block_size == 1:
+        return abs(up.symbol._at_one()) < abs(down.symbol._at_one())
+    sign = generator_sign(down, local, up)
+    return not sign or interior_drift(sign * down, sign * local, sign * up) < 0
 
 
 def _ones_in_first_column(like: Block) -> Block:
@@ -119,6 +118,6 @@ def _ones_in_first_column(like: Block) -> Block:
     if not isinstance(like, QT):
         return np.eye(1, n).repeat(n, axis=0)
     if n == math.inf:
-        return QT._of(Parts(like.shape, limit=np.ones(1)))
+        return QT._of(Parts(like.shape, limit=np.ones(1)).reblocked(like.block_size))
     check_dense_size(n, 30, "G, whose correction spans every row here,")
     return QT._of(Parts(like.shape, ZERO, LowRank._of(np.ones((n, 1)), np.ones((1, 1)))))

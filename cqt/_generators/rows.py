@@ -4,12 +4,14 @@ import math
 
 import numpy as np
 
-from cqt._kernels.arrays import resized, tail_sums
+from cqt._generators.elimination import closed_classes, stationary_row
+from cqt._kernels.arrays import padded_sum, resized, tail_sums
+from cqt._kernels.block_series import as_stack, block_rows, from_block_rows, weighted
 from cqt._lowrank.factored import LowRank, stacked
 from cqt._matrix.block_queries import flipped, top_corner
 from cqt._matrix.blocks import parts_of, size
 from cqt._matrix.linear_system import Solver
-from cqt._matrix.parts import Parts
+from cqt._matrix.parts import Parts, repeated_limit
 from cqt._matrix.qt import QT
 from cqt._matrix.rows import corner_extent
 from cqt._symbols.symbol import Symbol
@@ -21,13 +23,31 @@ ZERO_RATE = 1e-13
 LONG_CHAIN = 2000
 
 
+def far_average(a: Symbol, values: Array) -> float:
+    """Of one value for each row of a block, far from the ends of the chain with these rates.
+
+    If the rows of a block form several closed classes, it is the largest of their averages.
+    """
+    return float(values[0]) if a._m == 1 else dense_drift(a._at_one(), values)
+
+
+def dense_drift(phases: Array, steps: Array) -> float:
+    """The largest stationary mean of `steps` over the closed classes of a generator."""
+    classes = closed_classes(phases > 0)
+    return max(
+        float(stationary_row(np.maximum(phases[np.ix_(c, c)], 0)) @ steps[c]) for c in classes
+    )
+
+
 def mean_step(a: Symbol) -> float:
-    """Σ k a[k]: how fast a chain with these rates moves, far from its ends."""
-    return float((np.arange(a.lowest, a.highest + 1) * a.coefficients).sum())
+    """How many blocks a chain with these rates moves per unit of time, far from its ends."""
+    steps = weighted(a.coefficients, np.arange(a.lowest, a.highest + 1))
+    return far_average(a, as_stack(steps).sum(axis=(0, 2)))
 
 
 def reset_rate(A: QT) -> float:
-    return float(A.limit.sum())
+    """The largest of those of the rows of a block."""
+    return float(parts_of(A).limit_columns.sum(axis=0).max())
 
 
 def row_solver(M: QT, *, deflate: bool = False) -> Solve:
@@ -37,7 +57,14 @@ def row_solver(M: QT, *, deflate: bool = False) -> Solve:
     Tail sums along the rows of M and f then divide that zero out.
     """
     parts, stride = parts_of(M), 0
-    if deflate:
+    if deflate and parts.block_size > 1:
+        a, stride = parts.symbol, 1
+        rows = tail_sums(block_rows(a.coefficients).T).T
+        rows[:, 0] = 0  # the sum of a whole row, but for rounding
+        quotient = Symbol._of(from_block_rows(rows), a.lowest)
+        corner = LowRank._of(parts.top.U, tail_sums(parts.top.V))
+        parts = Parts(parts.shape, quotient, corner, limit=tail_sums(parts.limit))
+    elif deflate:
         # Rounding leaves a(1) slightly off zero; on the diagonal, the repair changes no drift.
         a = parts.symbol - parts.symbol._at_one()
         # If all steps are multiples of d, the symbol vanishes at every d-th root of unity.
@@ -72,7 +99,8 @@ def null_row(M: QT) -> Array:
         ones = LowRank._of(resized(np.ones((0, 1)), n) + 1, first[:, None])
         regular = Parts(parts.shape, parts.symbol, stacked([parts.merged().top, ones]))
         return row_solver(QT._of(regular))(resized(first, n))
-    limit = resized(parts.limit, max(len(parts.limit), 1)).copy()
+    limit = repeated_limit(np.zeros(1), parts.block_size)
+    limit = padded_sum(parts.limit, limit) if len(parts.limit) else limit
     limit[0] -= scale
     deflate = reset_rate(M) <= ZERO_RATE * scale
     return row_solver(QT._of(parts._replace(limit=limit)), deflate=deflate)(first)
@@ -81,7 +109,7 @@ def null_row(M: QT) -> Array:
 def stationary_average(M: QT, W: QT) -> float:
     """θ W 1, for the stationary row θ of the positive recurrent generator M."""
     n, step = M.shape[0], mean_step(M.symbol)
-    if LONG_CHAIN < n < math.inf and abs(step) * n > 100 * size(M):
+    if LONG_CHAIN < n < math.inf and abs(step) * n / M.block_size > 100 * size(M):
         if step > 0:
             M, W = flipped(M), flipped(W)
         if max(corner_extent(parts_of(M))) < n // 2:

@@ -59,7 +59,7 @@ def tail_sums(X: Array) -> Array:
 
 def support(X: Array) -> int:
     """The number of rows up to the last one that is not zero."""
-    rows = np.flatnonzero(X.any(axis=1) if X.ndim > 1 else X)
+    rows = np.flatnonzero(X.any(axis=tuple(range(1, X.ndim))) if X.ndim > 1 else X)
     return int(rows[-1]) + 1 if len(rows) else 0
 
 

@@ -13,10 +13,15 @@ from cqt._types import Array, Solve
 
 
 def toeplitz_band(diagonals: Array, below: int, n: int) -> Array:
-    """The diagonals, lowest first, laid out for `gbtrf`: entry (i, j) is in row kl + ku + i - j."""
+    """The diagonals, lowest first, laid out for `gbtrf`: entry (i, j) is in row kl + ku + i - j.
+
+    Each is one number, or a row of those that repeat along it.
+    """
     check_dense_size(below + len(diagonals), n, "the banded LU factorization")
     band = np.zeros((below + len(diagonals), n), diagonals.dtype, order="F")
-    band[below:] = diagonals[::-1, None]
+    lines = diagonals[::-1].reshape(len(diagonals), -1)
+    for k, line in enumerate(lines.T):
+        band[below:, k :: lines.shape[1]] = line[:, None]
     return band
 
 

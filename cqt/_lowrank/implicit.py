@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cqt._kernels.arrays import resized
+from cqt._kernels.block_series import block_size, term_sizes, total_size, transposed_terms
 from cqt._kernels.convolution import hankel_block, hankel_product
-from cqt._kernels.dense import absolute_sum
 from cqt._lowrank.factored import LowRank, from_block
 from cqt._options import check_dense_size
 from cqt._types import Array, Shape, Solve
@@ -20,7 +20,10 @@ _WORTH_CROPPING = 24
 
 
 class HankelProduct(NamedTuple):
-    """The leading block of H(left) H(right), where H(h)[i, j] = h[i + j]."""
+    """The leading block of H(left) H(right), where H(h)[i, j] = h[i + j].
+
+    The terms of h may be blocks. `block` and `rank` count entries.
+    """
 
     left: Array
     right: Array
@@ -38,13 +41,15 @@ class HankelProduct(NamedTuple):
 
     def bound(self) -> float:
         """An upper bound of the 2-norm."""
-        return absolute_sum(self.left) * absolute_sum(self.right)
+        return total_size(self.left) * total_size(self.right)
 
     def cropped(self, allowance: float) -> HankelProduct:
         """Less the rows, columns and inner terms that weigh `allowance` at most, in all."""
         if max(self.block) <= _WORTH_CROPPING:
             return self
-        left, right = np.abs(self.left[::-1]).cumsum(), np.abs(self.right[::-1]).cumsum()
+        left, right = term_sizes(self.left[::-1]).cumsum(), term_sizes(self.right[::-1]).cumsum()
+        if self.left.ndim > 1:  # one weight for each row
+            left, right = (x.repeat(block_size(self.left)) for x in (left, right))
         share, k = allowance / 3, self.rank
         rows = min(self.block[0], len(left) - int((left * right[-1]).searchsorted(share, "right")))
         columns = min(
@@ -56,14 +61,15 @@ class HankelProduct(NamedTuple):
     def factored(self) -> LowRank:
         rows, columns = self.block
         check_dense_size(max(rows, columns), self.rank, "a Hankel product of full rank")
-        U, V = (
-            hankel_block(self.left, rows, self.rank),
-            hankel_block(self.right, columns, self.rank),
-        )
+        U = hankel_block(self.left, rows, self.rank)
+        V = hankel_block(transposed_terms(self.right), columns, self.rank)
         return LowRank._of(U, V)._flipped(self.frame) if self.frame else LowRank._of(U, V)
 
     def _add_to(self, X: Array) -> None:
         """In O(n²): each entry is the next on its diagonal, plus one product."""
+        if self.left.ndim > 1:
+            self.factored()._add_to(X)
+            return
         (rows, columns), target = self.block, X[: self.shape[0], : self.shape[1]]
         target = target[::-1, ::-1] if self.frame else target
         sums = np.zeros(len(self.left) + len(self.right), np.result_type(self.left, self.right))
@@ -82,7 +88,8 @@ class HankelProduct(NamedTuple):
 
     def _transposed(self) -> HankelProduct:
         frame = self.frame and self.frame[::-1]
-        return HankelProduct(self.right, self.left, self.block[::-1], self.rank, frame)
+        left, right = transposed_terms(self.right), transposed_terms(self.left)
+        return HankelProduct(left, right, self.block[::-1], self.rank, frame)
 
     def _flipped(self, shape: Shape) -> HankelProduct:
         return self._replace(frame=shape)
@@ -147,8 +154,11 @@ class HankelBlock(NamedTuple):
         return LowRank._of(self._entries().copy("F"), np.eye(self.rank, order="F"))
 
     def _entries(self) -> Array:
-        line = resized(self.h, sum(self.shape) - 1)
-        view = np.lib.stride_tricks.sliding_window_view(line, self.shape[1])
+        if self.h.ndim > 1:
+            view = hankel_block(self.h, *self.shape)
+        else:
+            line = resized(self.h, sum(self.shape) - 1)
+            view = np.lib.stride_tricks.sliding_window_view(line, self.shape[1])
         return view[:: -1 if self.reverse_rows else 1, :: -1 if self.reverse_columns else 1]
 
     def _add_to(self, X: Array) -> None:
@@ -164,7 +174,8 @@ class HankelBlock(NamedTuple):
         return result[::-1] if self.reverse_rows else result
 
     def _transposed(self) -> HankelBlock:
-        return HankelBlock(self.h, self.shape[::-1], self.reverse_columns, self.reverse_rows)
+        h = transposed_terms(self.h)
+        return HankelBlock(h, self.shape[::-1], self.reverse_columns, self.reverse_rows)
 
     def _flipped(self, shape: Shape) -> LowRank:
         return self.factored()._flipped(shape)
@@ -172,4 +183,5 @@ class HankelBlock(NamedTuple):
 
 def toeplitz_term(diagonals: Array, shape: tuple[int, int]) -> HankelBlock:
     """From all its diagonals, the lowest first."""
-    return HankelBlock(diagonals, shape, reverse_rows=True)
+    h = diagonals if diagonals.ndim == 1 else diagonals[:, ::-1]
+    return HankelBlock(h, shape, reverse_rows=True)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from cqt._kernels.arrays import gaussian, padded_sum, resized, tail_sums
+from cqt._kernels.block_series import as_stack, in_blocks, split_rows
 from cqt._kernels.convolution import toeplitz_product
 from cqt._matrix.parts import Parts
 from cqt._symbols.symbol import Symbol
@@ -11,7 +12,8 @@ from cqt._types import EPS, Array, Size
 
 def toeplitz_times(symbol: Symbol, X: Array, rows: Size) -> Array:
     """T(symbol) X, for a matrix with that many rows."""
-    used = min(rows, len(X) - symbol.lowest) if symbol._norm and len(X) else 0
+    reach = (-(-len(X) // symbol._m) - symbol._lowest) * symbol._m
+    used = min(rows, reach) if symbol._norm and len(X) else 0
     return toeplitz_product(symbol.coefficients, symbol.lowest, X, used)
 
 
@@ -29,7 +31,14 @@ def times(A: Parts, X: Array) -> Array:
 def transpose_times(A: Parts, X: Array) -> Array:
     """Aᵀ X, with the limit."""
     result = times(A.without_limit().transposed(), X)
-    return padded_sum(result, np.outer(A.limit, X.sum(axis=0))) if len(A.limit) else result
+    if not len(A.limit):
+        return result
+    return padded_sum(result, A.limit_columns @ sums_of_blocks(X, A.block_size))
+
+
+def sums_of_blocks(X: Array, m: int) -> Array:
+    """1ᵀ X, where 1 is a stack of identities of size m."""
+    return X.sum(axis=0, keepdims=True) if m == 1 else split_rows(X, m).sum(axis=0)
 
 
 def is_hermitian(A: Parts) -> bool:
@@ -39,8 +48,12 @@ def is_hermitian(A: Parts) -> bool:
     return bool(np.abs(difference).max(initial=0) <= 32 * EPS * A.size())
 
 
-def row_sums(A: Parts) -> tuple[complex, Array]:
-    """(c, w) with A 1 = c 1 + w, as if A had infinitely many columns and no bottom corner."""
-    missing = -tail_sums(A.symbol._range(A.symbol.lowest, -1)[::-1])
-    corner = A.top._times(np.ones((A.top.shape[1], 1)))[:, 0]
-    return A.symbol._at_one() + A.limit.sum(), padded_sum(missing, corner)
+def row_sums(A: Parts) -> tuple[Array, Array]:
+    """(c, w) with A 1 = 1 c + w, as if A had infinitely many columns and no bottom corner.
+
+    1 is a stack of identities, so c is one block. The limit is left out.
+    """
+    a, m = A.symbol, A.block_size
+    missing = -tail_sums(a._range(a.lowest, -1)[::-1]).reshape(-1, m)
+    corner = A.top._times(np.tile(np.eye(m), (in_blocks(A.top.shape[1], m), 1)))
+    return as_stack(a.coefficients).sum(axis=0), padded_sum(missing, corner)

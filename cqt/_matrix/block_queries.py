@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from cqt._kernels.arrays import resized
+from cqt._kernels.block_series import as_stack, in_blocks, split_rows
 from cqt._kernels.dense import QR, inner
 from cqt._matrix import rows
 from cqt._matrix.apply import times, transpose_times
@@ -61,11 +62,11 @@ def diagonal_like(A: Block, index: Array, values: Array) -> Block:
     """The diagonal matrix with as many rows as A, from its values in the rows of `row_sums`."""
     if not isinstance(A, QT):
         return np.diag(values)
-    n = A.shape[0]
-    top = np.count_nonzero(index == np.arange(len(index)))
-    far = values[top - 1]  # the first rows end with one that is like all in the middle
-    ends = [scipy.sparse.diags_array(x - far) if len(x) else None for x in np.split(values, [top])]
-    return QT([far], [far], ends[0], bottom=ends[1], shape=(n, n))
+    n, m, top = A.shape[0], A.block_size, np.count_nonzero(index == np.arange(len(index)))
+    far = values[top - m : top]  # the first rows end with a block that is like all in the middle
+    rests = np.split(values - far[index % m], [top])
+    ends = [scipy.sparse.diags_array(x) if len(x) else None for x in rests]
+    return QT([np.diag(far)], [np.diag(far)], ends[0], bottom=ends[1], shape=(n, n))
 
 
 def row_times(x: Array, A: Block) -> Array:
@@ -92,13 +93,16 @@ def rayleigh_quotients(A: QT, B: QT, K: QT) -> list[Array]:
 
 
 class Run(NamedTuple):
-    """Equal entries in the rows start <= i < stop: on one diagonal, or in one column."""
+    """Equal entries in the rows start <= i < stop: on one diagonal, or in one column.
+
+    With blocks, these are the rows and columns of blocks.
+    """
 
     start: int
     stop: Size
     place: int  # the offset of the diagonal, or the column
     is_column: bool
-    value: float
+    value: Array  # one block
 
 
 def positive_runs(A: QT) -> list[Run]:
@@ -106,29 +110,38 @@ def positive_runs(A: QT) -> list[Run]:
 
     What is left where the corner cancels the band is rounding, and counts as zero.
     """
-    parts, (n, m), a = A._parts, A.shape, A.symbol
-    height = min(parts.top.shape[0], n)
+    parts, a, k = A._parts, A.symbol, A.block_size
+    n, m, height = (in_blocks(x, k) for x in (*A.shape, parts.top.shape[0]))
     top = _positive_corner(
-        parts, height, max(parts.top.shape[1], len(parts.limit)) if height else 0
+        parts, height, in_blocks(max(parts.top.shape[1], len(parts.limit)), k) if height else 0
     )
-    bottom = np.zeros((0, 0))
+    bottom = np.zeros((0, 0, k, k))
     if parts.bottom.rank:
-        bottom = _positive_corner(parts.flipped(), *parts.bottom.shape)
-    runs = [Run(i, i + 1, j - i, False, top[i, j]) for i, j in np.argwhere(top).tolist()]
-    for i, j in np.argwhere(bottom).tolist():
+        sides = (in_blocks(x, k) for x in parts.bottom.shape)
+        bottom = _positive_corner(parts.flipped(), *sides)[:, :, ::-1, ::-1]
+    runs = [
+        Run(i, i + 1, j - i, False, top[i, j])
+        for i, j in np.argwhere(top.any(axis=(2, 3))).tolist()
+    ]
+    for i, j in np.argwhere(bottom.any(axis=(2, 3))).tolist():
         runs.append(Run(n - 1 - i, n - i, m - n + i - j, False, bottom[i, j]))
-    for step in (a.lowest + np.flatnonzero(a.coefficients > 0)).tolist():
+    band = np.maximum(as_stack(a.coefficients), 0)
+    for step in (a.lowest + np.flatnonzero(band.any(axis=(1, 2)))).tolist():
         start = max(min(height, top.shape[1] - step), -step, 0)
         stop = min(max(n - len(bottom), m - bottom.shape[1] - step), m - step, n)
-        runs.append(Run(start, stop, step, False, a.coefficients[step - a.lowest]))
-    runs += [Run(height, n, j, True, v) for j, v in enumerate(parts.limit.tolist()) if v > 0]
+        runs.append(Run(start, stop, step, False, band[step - a.lowest]))
+    limits = np.maximum(split_rows(parts.limit_columns, k).swapaxes(1, 2), 0)
+    runs += [Run(height, n, j, True, v) for j, v in enumerate(limits) if v.any()]
     return [run for run in runs if run.start < run.stop]
 
 
 def _positive_corner(A: Parts, height: int, width: int) -> Array:
+    """So many blocks, indexed by their row and column."""
+    k, shape = A.block_size, (height, A.block_size, width, A.block_size)
+    height, width = height * k, width * k
     block, (U, V) = leading(A, height, width), (A.top.U, A.top.V)
     noise = _CANCELLED * (resized(np.abs(U), height) @ resized(np.abs(V), width).T)
     # A corner that was typed keeps its own entries, and one factor then holds an identity.
     if not ((U == 1).any(axis=0).all() or (V == 1).any(axis=0).all()):
         noise = noise + _COMPRESSED * A.top._norm()
-    return np.where(block > noise, block, 0)
+    return np.where(block > noise, block, 0).reshape(shape).swapaxes(1, 2)

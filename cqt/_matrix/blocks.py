@@ -20,7 +20,7 @@ from cqt._matrix.entries import leading
 from cqt._matrix.fallback import with_fallback
 from cqt._matrix.inverse import inverse
 from cqt._matrix.norms import gauge
-from cqt._matrix.parts import Parts, identity
+from cqt._matrix.parts import Parts, identity, in_common_blocks
 from cqt._matrix.product import product
 from cqt._matrix.qt import QT
 from cqt._matrix.sections import from_array
@@ -37,6 +37,12 @@ def as_blocks(**named: Any) -> list[Any]:
     if not any(isinstance(X, QT) for X in blocks):
         return blocks
     return [X if isinstance(X, QT) else QT([0], [0], X, shape=X.shape) for X in blocks]
+
+
+def of_one_block_size(blocks: list[Any]) -> list[Any]:
+    if not isinstance(blocks[0], QT):
+        return blocks
+    return list(map(QT._of, in_common_blocks(*(X._parts for X in blocks))))
 
 
 def require_same_square(names: tuple[str, ...], blocks: Sequence[QT | Array]) -> None:
@@ -138,4 +144,8 @@ def plus_identity(A: Block, shift: complex) -> Block:
 
 
 def identity_like(A: Block) -> Block:
-    return QT._of(identity(A.shape[0])) if isinstance(A, QT) else np.eye(len(A))
+    return (
+        QT._of(identity(A.shape[0]).reblocked(A.block_size))
+        if isinstance(A, QT)
+        else np.eye(len(A))
+    )

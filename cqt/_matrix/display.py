@@ -12,6 +12,7 @@ _LEADING, _TRAILING = 5, 2
 def summary(A: Parts) -> str:
     a = A.symbol
     facts = [f"QT {A.shape[0]} x {A.shape[1]}", str(A.dtype)]
+    facts += [f"blocks {a._m} x {a._m}"] * (a._m > 1)
     facts.append(f"powers {a.lowest} to {a.highest}" if a._norm else "zero symbol")
     for name, E in (("correction", A.top), ("bottom", A.bottom)):
         if E.rank:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from cqt._kernels.block_series import assembled, rounded_up
 from cqt._kernels.convolution import convolution_block
 from cqt._lowrank.factored import LowRank
 from cqt._matrix.parts import Parts
@@ -24,12 +25,12 @@ def section(A: Parts, rows: Array, columns: Array) -> Array:
     step = max(_CHUNK // max(len(columns), 1), 1)
     for start in range(0, len(rows), step):
         i, block = rows[start : start + step], result[start : start + step]
-        block[:] = A.symbol[columns - i[:, None]]
+        block[:] = A.symbol._entries(i[:, None], columns)
         for corner, p, q in _corners(A, i, columns):
             inside = np.flatnonzero(p < corner.shape[0]), np.flatnonzero(q < corner.shape[1])
             block[np.ix_(*inside)] += corner._block(p[inside[0]], q[inside[1]])
     if len(A.limit):
-        result += _limit(A, columns)
+        result += _limit(A, rows[:, None], columns)
     return result
 
 
@@ -47,27 +48,29 @@ def leading(A: Parts, rows: int, columns: int) -> Array:
 
 
 def toeplitz_block(a: Symbol, rows: int, columns: int) -> Array:
+    if a._m > 1:
+        return assembled(a.coefficients[::-1], a.highest, -1, rows, columns)
     return convolution_block(a._range(1 - rows, columns - 1), rows - 1, columns, rows).T
 
 
 def trace(A: Parts) -> complex:
     """For a matrix with a finite side, at a cost that does not depend on its size."""
-    n = min(A.shape)
+    n, m = min(A.shape), A.block_size
     # Only the two ends of the diagonal meet a corner or the limit.
-    head = min(max(min(A.top.shape), len(A.limit)), n)
-    tail = min(max(A.bottom.shape), n - head)
+    head = min(rounded_up(max(min(A.top.shape), len(A.limit)), m), n)
+    tail = min(rounded_up(max(A.bottom.shape), m), n - head)
     ends = np.concatenate([np.arange(head), n - 1 - np.arange(tail)])
-    return _points(A, ends, ends).sum() + (n - len(ends)) * A.symbol[0]
+    return _points(A, ends, ends).sum() + (n - len(ends)) * A.symbol._mean_diagonal()
 
 
 def _points(A: Parts, rows: Array, columns: Array) -> Array:
     """The entries at (rows[k], columns[k])."""
-    result = A.symbol[columns - rows].astype(A.dtype)
+    result = A.symbol._entries(rows, columns).astype(A.dtype)
     for corner, p, q in _corners(A, rows, columns):
         inside = np.flatnonzero((p < corner.shape[0]) & (q < corner.shape[1]))
         for k in np.array_split(inside, len(inside) * corner.rank // _CHUNK + 1):
             result[k] += np.einsum("kr,kr->k", corner.U[p[k]], corner.V[q[k]])
-    return result + _limit(A, columns) if len(A.limit) else result
+    return result + _limit(A, rows, columns) if len(A.limit) else result
 
 
 def _corners(A: Parts, rows: Array, columns: Array) -> list[tuple[LowRank, Array, Array]]:
@@ -78,8 +81,9 @@ def _corners(A: Parts, rows: Array, columns: Array) -> list[tuple[LowRank, Array
     return corners
 
 
-def _limit(A: Parts, columns: Array) -> Array:
-    return np.where(columns < len(A.limit), A.limit.take(columns, mode="clip"), 0)
+def _limit(A: Parts, rows: Array, columns: Array) -> Array:
+    inside, m = columns < len(A.limit), A.block_size
+    return np.where(inside, A.limit_columns[columns * inside, rows % m if m > 1 else 0], 0)
 
 
 def entries(A: Parts, key: Any) -> Any:

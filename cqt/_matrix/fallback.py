@@ -117,6 +117,8 @@ def once(dense: Callable[..., Array], arrays: Sequence[Array]) -> Array:
 
 def _economically(dense: Callable[..., Array], operands: Sequence[Parts], symbol: Guess) -> Parts:
     X = once(dense, [leading(A, *A.shape) for A in operands])
+    if (m := operands[-1].block_size) > 1:  # the guess is of a scalar symbol
+        return from_array(X).reblocked(m)
     with contextlib.suppress(QTError, ValueError), held_doubts(), np.errstate(all="ignore"):
         with options(max_symbol_length=8 * max(X.shape)):
             a = within(20 * STEP + 2 * FLOP * max(X.shape) ** 3, symbol)

@@ -1,4 +1,4 @@
-"""The inverse, by Wiener–Hopf and Sherman–Morrison–Woodbury."""
+"""The inverse: of a Toeplitz part, and then by the Sherman–Morrison–Woodbury formula."""
 
 import contextlib
 import math
@@ -21,6 +21,14 @@ from cqt._matrix.apply import transpose_times
 from cqt._matrix.entries import leading
 from cqt._matrix.linear_system import Solver
 from cqt._matrix.parts import Parts, identity
+from cqt._matrix.pointwise import (
+    finite_drafts,
+    inverse_draft,
+    regular_reciprocal,
+    require_no_winding,
+    short_reciprocal,
+    why_singular,
+)
 from cqt._matrix.product import product
 from cqt._matrix.sections import METERED, dense_allowance, from_array
 from cqt._matrix.triangular import TriangularInverse
@@ -28,6 +36,7 @@ from cqt._matrix.truncation import Draft, is_dense, truncate
 from cqt._matrix.wrapped import Wrapped, is_cut
 from cqt._options import current, fits_dense
 from cqt._symbols.factorization import Factorization, factorize
+from cqt._symbols.symbol import Symbol
 from cqt._types import EPS
 from cqt._work import FLOP, STEP, charge, within
 
@@ -41,15 +50,23 @@ def inverse(A: Parts, tol: float | None = None, *, checked: bool = True) -> Part
         return A
     if A.is_finite:
         X = within(dense_allowance(A, 1.5) + 12 * STEP, lambda: _finite(A, tol, checked))
-        return X or _dense(A)
-    return _semi_infinite(A, factorize(A.symbol.coefficients, A.symbol.lowest), tol, checked)
+        return X or _dense(A).reblocked(A.block_size)
+    a = A.symbol
+    base = factorize(a.coefficients, a.lowest) if a._m == 1 else regular_reciprocal(a)
+    return _semi_infinite(A, base, tol, checked)
 
 
-def _semi_infinite(A: Parts, factors: Factorization, tol: float, checked: bool) -> Parts:
+def _semi_infinite(A: Parts, base: Factorization | Symbol, tol: float, checked: bool) -> Parts:
+    """From the factors of a scalar symbol, or the reciprocal of a block one."""
     try:
-        X = truncate(_woodbury(TriangularInverse(factors, math.inf), A), tol)
+        if isinstance(base, Symbol):
+            X = truncate(inverse_draft(A, base), tol)
+        else:
+            X = truncate(_woodbury(TriangularInverse(base, math.inf), A), tol)
         _require_regular(A, X.size())
     except SingularError as error:
+        if isinstance(base, Symbol):
+            raise why_singular(A, base) from None
         if not (A.top.rank or len(A.limit)):
             raise
         raise SingularError(
@@ -159,13 +176,27 @@ def _wrapped(A: Parts) -> Draft:
         return form.function(np.reciprocal, terms, terms.units**-2, is_real=form.is_real)
 
 
+def _ends_are_apart(A: Parts, length: int) -> bool:
+    """In the inverse, if its band has this length."""
+    return length + max(A.top.shape) + max(A.bottom.shape) + max(A.bandwidths) <= A.shape[0]
+
+
 def _finite(A: Parts, tol: float, checked: bool) -> Parts | None:
     """None if only a dense inverse can help."""
     n, drafts = A.shape[0], list[Callable[[], Draft]]()
     if is_dense(A):
         return None
-    if T_inverse := _short_series(A):
-        if 2 * T_inverse.reach + max(A.top.shape) + max(A.bottom.shape) + max(A.bandwidths) <= n:
+    if A.block_size > 1:
+        b = short_reciprocal(A)
+        if b and _ends_are_apart(A, 2 * b._m * max(-b.lowest, b.highest)):
+            require_no_winding(A.symbol, b)
+            top = _semi_infinite(A.corner(), b, tol, checked)
+            bottom = _semi_infinite(A.flipped().corner(), b._flipped(0), tol, checked)
+            return Parts(A.shape, top.symbol, top.top, bottom.top)
+        if n >= METERED and A.symbol._norm:
+            drafts += finite_drafts(A, b)
+    elif T_inverse := _short_series(A):
+        if _ends_are_apart(A, 2 * T_inverse.reach):
             # Neither end sees the other, so each is the corner of a semi-infinite inverse.
             top = _semi_infinite(A.corner(), T_inverse.factors, tol, checked)
             bottom = _semi_infinite(
@@ -173,7 +204,7 @@ def _finite(A: Parts, tol: float, checked: bool) -> Parts | None:
             )
             return Parts(A.shape, top.symbol, top.top, bottom.top)
         drafts.append(lambda: _woodbury(T_inverse, T_inverse.remainder(A)))
-    if n >= METERED and A.symbol._norm:
+    if n >= METERED and A.symbol._norm and A.block_size == 1:
         drafts.append(lambda: _wrapped(A))
     for draft in drafts:
         try:

@@ -8,7 +8,7 @@ from cqt._errors import SingularError
 from cqt._kernels.refinement import System
 from cqt._matrix.apply import times, transpose_times
 from cqt._matrix.parts import Parts
-from cqt._matrix.solve_routes import finite_routes, triangular
+from cqt._matrix.solve_routes import finite_routes, pointwise, triangular
 from cqt._types import Array
 
 
@@ -26,6 +26,12 @@ class Solver:
         if A.is_finite:
             routes = (functools.partial(route, B) for route in finite_routes(B))
             self.unchecked = self._system.first_stable(routes)
+            return
+        if A.block_size > 1:
+            self.unchecked = pointwise(A, transpose=transpose)
+            self._system.require_solved(
+                self.unchecked, max(*A.top.shape, len(A.limit), *A.bandwidths)
+            )
             return
         try:
             self.unchecked = triangular(B, A.limit if len(A.limit) else None)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from cqt._kernels.arrays import column_norms
+from cqt._kernels.block_series import term_sizes, total_size, weighted
 from cqt._kernels.dense import inner, matmul
 from cqt._lowrank.factored import Full, LowRank
 from cqt._matrix.apply import toeplitz_times
@@ -23,10 +24,10 @@ def gauge(A: Parts) -> float:
     Σ|a[k]| is large for a symbol that oscillates, and ‖E‖₂ for a column of probabilities.
     """
     a, corner = A.symbol, A.correction_norm()
-    band = float(np.abs(A.symbol.coefficients.sum()))
+    band = total_size(a.coefficients.sum(axis=0, keepdims=True))
     if band < a._norm / 2:
         values = sample(a.coefficients, 0, grid_size(2 * len(a.coefficients)))
-        band = float(np.abs(values).max())
+        band = float(term_sizes(values).max())
     if corner > 2 * band:
         corner = max(_shorter_line(A.top, band), _shorter_line(A.bottom, band))
     return max(band + A.limit_norm(), corner)
@@ -59,7 +60,7 @@ def infinity_norm(A: Parts) -> float:
     sums = band_sums(np.abs(a.coefficients), a.lowest, A.shape[1], rows)
     near = rows < top_rows
     sums[near] += _excess(Parts(A.shape, a, A.top, limit=A.limit), rows[near], top_columns)
-    sums[~near] += A.limit_norm()
+    sums[~near] += np.abs(A.limit_columns).sum(axis=0)[rows[~near] % A.block_size]
     if A.bottom.rank:
         near = rows >= n - A.bottom.shape[0]
         flipped = A.flipped().corner(A.shape)
@@ -71,7 +72,7 @@ def _excess(A: Parts, rows: Array, width: int) -> Array:
     """What the corner adds to the absolute sums of these rows of T(a)."""
     columns, pieces = np.arange(width), []
     for i in np.array_split(rows, len(rows) * width // 2**20 + 1):
-        difference = np.abs(section(A, i, columns)) - np.abs(A.symbol[columns - i[:, None]])
+        difference = np.abs(section(A, i, columns)) - np.abs(A.symbol._entries(i[:, None], columns))
         pieces.append(difference.sum(axis=1))
     return np.concatenate(pieces)
 
@@ -85,8 +86,8 @@ def frobenius_norm(A: Parts) -> float:
         return float(column_norms(column_norms(leading(A, n, m))))
     A = A.scaled(1 / scale)
     powers = np.arange(A.symbol.lowest, A.symbol.highest + 1, dtype=float)
-    counts = np.minimum(n, m - powers) - np.maximum(0, -powers)
-    total = float((counts * np.abs(A.symbol.coefficients) ** 2).sum())
+    counts = np.minimum(n / A.block_size, m / A.block_size - powers) - np.maximum(0, -powers)
+    total = float(weighted(np.abs(A.symbol.coefficients) ** 2, counts).sum())
     for B in (A, A.flipped()) if A.is_finite else (A,):
         U, V = B.top.U, B.top.V
         # ‖T + E‖² = ‖T‖² + 2 Re⟨T, E⟩ + ‖E‖²

@@ -94,8 +94,8 @@ def times_array(A: Parts, value: Any, *, from_left: bool = False) -> Array:
     """A X, or X A."""
     X, is_vector = _as_columns(value, A.shape, from_left)
     if len(A.limit) and not from_left:
-        v = A.limit[:, None]
-        if (np.abs(inner(v, X)) > current().tol * column_norms(v) * column_norms(X)).any():
+        v = A.limit_columns
+        if (np.abs(inner(v, X)) > current().tol * column_norms(v)[:, None] * column_norms(X)).any():
             raise ValueError(
                 "the result tends to a constant, because the matrix has a limit, and so is "
                 "not an array followed by zeros; take a section, as in A[:100, :len(x)] @ x"

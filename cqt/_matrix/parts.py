@@ -9,6 +9,7 @@ import numpy as np
 
 from cqt._errors import overflow
 from cqt._kernels.arrays import frozen
+from cqt._kernels.block_series import in_blocks
 from cqt._kernels.dense import absolute_sum
 from cqt._lowrank.factored import EMPTY, LowRank, stacked
 from cqt._symbols.symbol import Symbol
@@ -27,6 +28,9 @@ class Parts(NamedTuple):
 
     `bottom` is thus the top corner of the flipped matrix, and every formula for `top` serves it
     too. The two corners never share an entry, and the symbol has no power outside the shape.
+
+    With blocks of size m, each finite side is a multiple of m. The limit then has m columns, one
+    for each row of a block, and 1 is a stack of identities.
     """
 
     shape: Shape
@@ -51,12 +55,29 @@ class Parts(NamedTuple):
         )
 
     @property
+    def block_size(self) -> int:
+        return self.symbol._m
+
+    @property
     def bandwidths(self) -> tuple[int, int]:
-        """The number of diagonals below and above the main one."""
-        return max(-self.symbol.lowest, 0), max(self.symbol.highest, 0)
+        """The number of diagonals below and above the main one that the blocks touch."""
+        a, m = self.symbol, self.symbol._m
+        return max(-a._lowest, 0) * m + m - 1, max(a.highest, 0) * m + m - 1
+
+    @property
+    def limit_columns(self) -> Array:
+        return self.limit.reshape(len(self.limit), self.symbol._m)
 
     def limit_norm(self) -> float:
-        return absolute_sum(self.limit) if len(self.limit) else 0.0
+        return limit_norm(self.limit) if len(self.limit) else 0.0
+
+    def reblocked(self, m: int) -> Parts:
+        """The same matrix in blocks of this size, a multiple of its own."""
+        if m == self.symbol._m:
+            return self
+        require_whole_blocks(self.shape, m)
+        symbol = clipped(self.symbol._reblocked(m), self.shape)
+        return self._replace(symbol=symbol, limit=repeated_limit(self.limit, m))
 
     def correction_norm(self, *, exact: bool = False) -> float:
         """The 2-norm of the two corners together. At a high rank it is rough, unless `exact`."""
@@ -70,7 +91,8 @@ class Parts(NamedTuple):
         return norm(stacked([self.top, self.bottom._flipped(frame)]))
 
     def qt_norm(self) -> float:
-        return ALPHA * self.symbol._norm + self.correction_norm(exact=True) + self.limit_norm()
+        band = ALPHA * self.symbol._exact_norm()
+        return band + self.correction_norm(exact=True) + self.limit_norm()
 
     def size(self) -> float:
         """A cheap bound of the operator norm, tighter than the QT norm."""
@@ -104,12 +126,12 @@ class Parts(NamedTuple):
                 "that do not decay; multiply from the left instead, as in x @ A"
             )
         top, bottom = self.top._transposed(), self.bottom._transposed()
-        return Parts(self.shape[::-1], self.symbol._reflected(), top, bottom)
+        return Parts(self.shape[::-1], self.symbol._transposed(), top, bottom)
 
     def flipped(self) -> Parts:
         """J A J, for a finite A."""
         rows, columns = self.shape
-        return Parts(self.shape, self.symbol._reflected(columns - rows), self.bottom, self.top)
+        return Parts(self.shape, self.symbol._flipped(columns - rows), self.bottom, self.top)
 
     def merged(self) -> Parts:
         """The same matrix with the whole correction in `top`."""
@@ -128,15 +150,43 @@ class Parts(NamedTuple):
         """The number of rows up to the last that can be nonzero."""
         if self.bottom.rank or len(self.limit):
             return self.shape[0]
-        band = self.shape[1] - self.symbol.lowest if self.symbol._norm else 0
+        band = self.shape[1] - self.symbol.lowest * self.block_size if self.symbol._norm else 0
         return min(self.shape[0], max(band, self.top.shape[0]))
 
 
 def clipped(symbol: Symbol, shape: Shape) -> Symbol:
     """Only the diagonals that a matrix of this shape has."""
     if 0 in shape:
-        return Symbol._of(np.zeros(1, symbol.dtype))
+        return symbol._zero()
+    if symbol._m > 1:
+        shape = in_blocks(shape[0], symbol._m), in_blocks(shape[1], symbol._m)
     return symbol._clipped(1 - shape[0], shape[1] - 1)
+
+
+def limit_norm(limit: Array) -> float:
+    """The largest absolute sum of one of its rows in the matrix."""
+    return absolute_sum(limit) if limit.ndim == 1 else float(np.abs(limit).sum(axis=0).max())
+
+
+def repeated_limit(limit: Array, m: int) -> Array:
+    """For blocks of this size."""
+    if not len(limit):
+        return NO_LIMIT
+    columns = limit.reshape(len(limit), -1)
+    return limit if columns.shape[1] == m else np.tile(columns, m // columns.shape[1])
+
+
+def in_common_blocks(*matrices: Parts) -> list[Parts]:
+    m = math.lcm(*(A.block_size for A in matrices))
+    return [A.reblocked(m) for A in matrices]
+
+
+def require_whole_blocks(shape: Shape, m: int) -> None:
+    if any(side < math.inf and side % m for side in shape):
+        raise ValueError(
+            f"the shape {shape_text(shape)} does not hold whole blocks of shape {(m, m)}; each "
+            f"finite side must be a multiple of {m}"
+        )
 
 
 def identity(size: Size) -> Parts:

@@ -22,11 +22,11 @@ from cqt._types import Array
 def power(A: Parts, k: int) -> Parts:
     """A**k for a square A."""
     if k == 0 or A.shape[0] == 0:
-        return identity(A.shape[0]).scaled(A.dtype.type(1))
+        return identity(A.shape[0]).scaled(A.dtype.type(1)).reblocked(A.block_size)
     if k == 1:
         return A
     a, has_corner = A.symbol, A.top.rank or A.bottom.rank
-    if k > 0 and not has_corner and k * max(a.lowest, -a.highest) >= A.shape[0]:
+    if k > 0 and not has_corner and k * a._m * max(a.lowest, -a.highest) >= A.shape[0]:
         return A.scaled(0)  # strictly triangular
 
     def dense(X: Array) -> Array:
@@ -77,7 +77,7 @@ def _check_size(A: Parts, k: int) -> None:
     Seen from where |a| is largest, the coefficients of a**k are a sum of k steps of a random walk.
     """
     a = A.symbol
-    if k < 10**4 or min(A.shape) < k or not a._norm:
+    if k < 10**4 or min(A.shape) < k or not a._norm or a._m > 1:
         return
     moduli = np.abs(a._curve())
     if abs(k * math.log(moduli.max())) > 700:  # it overflows or dies out first

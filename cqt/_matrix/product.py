@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from cqt._kernels.arrays import resized, smooth_step
+from cqt._kernels.block_series import rounded_up, term_sizes, weighted
 from cqt._kernels.convolution import convolution_block
 from cqt._kernels.dense import absolute_sum, matmul
 from cqt._lowrank.compression import Term
@@ -13,7 +14,7 @@ from cqt._lowrank.factored import EMPTY, Full, LowRank, from_block
 from cqt._lowrank.implicit import HankelProduct, toeplitz_term
 from cqt._matrix.apply import row_sums, times, toeplitz_times, transpose_times
 from cqt._matrix.entries import leading, toeplitz_block
-from cqt._matrix.parts import SEMI_INFINITE, Parts
+from cqt._matrix.parts import SEMI_INFINITE, Parts, in_common_blocks
 from cqt._matrix.truncation import Draft, is_dense
 from cqt._options import check_dense_size, current, fits_dense
 from cqt._symbols.symbol import Symbol, symbol_sum
@@ -30,22 +31,25 @@ _TRANSFORM = 1500
 
 def product(A: Parts, B: Parts) -> Draft:
     shape = A.shape[0], B.shape[1]
-    if A.shape == B.shape == SEMI_INFINITE and (draft := _small_product(A, B)):
+    if (m := A.symbol._m) != B.symbol._m:
+        return product(*in_common_blocks(A, B))
+    if m == 1 and A.shape == B.shape == SEMI_INFINITE and (draft := _small_product(A, B)):
         return draft
     if A.is_zero or B.is_zero:
-        return Draft(shape, [Symbol._of(np.zeros(1, np.result_type(A.dtype, B.dtype)))])
+        return Draft(shape, [A.symbol._zero() * np.result_type(A.dtype, B.dtype).type(1)])
     # An overflow shows in the scales of the draft, where truncation reports it.
     with np.errstate(over="ignore", invalid="ignore"):
         draft = _decaying_product(A.without_limit(), B.without_limit())
         if len(B.limit):
-            constant, head = row_sums(A.without_limit())
+            constant, head = row_sums(A)
             if isinstance(shape[0], int):
-                head, constant = resized(head, shape[0]) + constant, 0
-            draft.top.append(LowRank._of(head[:, None], B.limit[:, None]))
-            draft.limits.append(constant * B.limit)
+                head = resized(head, shape[0]) + np.tile(constant, (shape[0] // m, 1))
+                constant = 0 * constant
+            draft.top.append(LowRank._of(head, B.limit_columns))
+            draft.add_limit(B.limit_columns @ constant.T)
             draft.corner_scale += A.size() * B.limit_norm()
         if len(A.limit):
-            draft.limits.append(transpose_times(B, A.limit[:, None])[:, 0])
+            draft.add_limit(transpose_times(B, A.limit_columns))
         if draft.limits:
             draft.limit_scale = A.symbol._norm * B.limit_norm() + A.limit_norm() * B.size()
     return draft
@@ -98,10 +102,11 @@ def _decaying_product(A: Parts, B: Parts) -> Draft:
             draft = Draft(shape)
             draft.add_outer(_columns(A), _columns(B.transposed()))
             return draft
+        m = A.block_size
         reach = inner + sum(A.bandwidths) + sum(B.bandwidths)
         used = (
-            _cropped(rows, max(A.used_rows(), columns + reach)),
-            _cropped(columns, max(B.transposed().used_rows(), rows + reach)),
+            _cropped(rows, rounded_up(max(A.used_rows(), columns + reach), m)),
+            _cropped(columns, rounded_up(max(B.transposed().used_rows(), rows + reach), m)),
         )
         if used != shape:
             return _with_zeros_appended(A, B, used)
@@ -109,9 +114,9 @@ def _decaying_product(A: Parts, B: Parts) -> Draft:
             # Opposite corners multiply into the other two corners.
             A, B = A.merged(), B.merged()
     a, b = A.symbol._norm, B.symbol._norm
-    draft = Draft(shape, [A.symbol * B.symbol], _top_terms(A, B), symbol_scale=a * b)
+    draft = Draft(shape, [A.symbol * B.symbol], top_terms(A, B), symbol_scale=a * b)
     if isinstance(inner, int):
-        draft.bottom = _top_terms(A.flipped(), B.flipped())
+        draft.bottom = top_terms(A.flipped(), B.flipped())
     hankel = (term.bound() for term in draft.top + draft.bottom if isinstance(term, HankelProduct))
     left, right = A.correction_norm(), B.correction_norm()
     draft.corner_scale = a * right + left * (b + right) + max(hankel, default=0.0)
@@ -127,24 +132,24 @@ def _smooth(draft: Draft, a: Symbol, b: Symbol) -> None:
     one that is changes on the diagonal, and such a kink has no low rank. But the last terms of the
     sum depend on j - i alone. So they are faded out of it, into a Toeplitz matrix.
     """
-    n, allowed = draft.shape[0], current().tol * draft.symbol_scale
+    n, allowed = draft.shape[0] // a._m, current().tol * draft.symbol_scale
     moved = []
     for side, (x, y) in enumerate([(a._reflected(), b), (a, b._reflected())]):
         if min(x.highest, y.highest) < 0.9 * n:
             continue
         pair = x._range(1, x.highest), y._range(1, y.highest)
-        if math.prod(n * float(np.abs(v[-8:]).max()) for v in pair) <= allowed:
+        if math.prod(n * float(term_sizes(v[-8:]).max()) for v in pair) <= allowed:
             continue
-        size = math.prod(n * float(np.abs(v[n // 2 :]).max()) for v in pair)
+        size = math.prod(n * float(term_sizes(v[n // 2 :]).max()) for v in pair)
         # The rough first terms must stay out of it, though both windows leak a little there.
         contrast = max(size / allowed, current().tol ** -0.5)
-        left, right = (Symbol._of(v * smooth_step(len(v), contrast), 1) for v in pair)
+        left, right = (Symbol._of(weighted(v, smooth_step(len(v), contrast)), 1) for v in pair)
         sums = left._reflected() * right
         moved.append(sums._reflected() if side else sums)
     if moved:
         sums = symbol_sum(moved)
         draft.symbols.append(-sums)
-        draft.top.append(toeplitz_term(sums._range(1 - n, n - 1), (n, n)))
+        draft.top.append(toeplitz_term(sums._range(1 - n, n - 1), draft.shape))
 
 
 def _dense_product(A: Parts, B: Parts) -> Draft:
@@ -159,18 +164,20 @@ def _dense_product(A: Parts, B: Parts) -> Draft:
     )
 
 
-def _top_terms(A: Parts, B: Parts) -> list[Term]:
-    columns = B.shape[1]
+def top_terms(A: Parts, B: Parts) -> list[Term]:
+    """Those of the top corner of A B."""
+    columns, m = B.shape[1], A.block_size
     terms: list[Term] = []
     charge(FLOP * _TRANSFORM * (B.top._U.size + A.top._V.size))
     if B.top.rank:
         terms.append(LowRank._of(times(A.corner(A.shape), B.top.U), B.top.V))
     if A.top.rank:
-        terms.append(LowRank._of(A.top.U, toeplitz_times(B.symbol._reflected(), A.top.V, columns)))
-    below, above = A.bandwidths[0], B.bandwidths[1]
-    if below and above:
+        terms.append(LowRank._of(A.top.U, toeplitz_times(B.symbol._transposed(), A.top.V, columns)))
+    below, above = -A.symbol._lowest, B.symbol.highest
+    if below > 0 < above:
         left, right = A.symbol._range(-below, -1)[::-1], B.symbol._range(1, above)
-        terms.append(HankelProduct(-left, right, (below, above), min(below, above)))
+        block = min(below * m, A.shape[0]), min(above * m, columns)
+        terms.append(HankelProduct(-left, right, block, min(below, above) * m))
     return terms
 
 

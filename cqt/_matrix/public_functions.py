@@ -4,13 +4,13 @@ import math
 from typing import Any, overload
 
 from cqt._errors import SingularError
+from cqt._matrix.factors import wiener_hopf
 from cqt._matrix.norms import frobenius_norm, infinity_norm
 from cqt._matrix.operands import require_chain, solve_array
 from cqt._matrix.parts import require_square, shape_text
 from cqt._matrix.qt import QT, as_parts
 from cqt._matrix.spectral_norm import spectral_norm
 from cqt._matrix.triangular import ul_parts
-from cqt._symbols.wiener_hopf import wiener_hopf
 from cqt._types import Array, quiet_underflow
 
 
@@ -21,14 +21,15 @@ def inv(A: QT) -> QT:
     ------
     SingularError
         If the matrix is singular. A semi-infinite one is so whenever its symbol vanishes on the
-        unit circle or winds around 0.
+        unit circle or winds around 0. For blocks, that is said of the determinant.
     SizeLimitError
         If a finite matrix has only a dense inverse and is too large for it; `solve` still works.
 
     Notes
     -----
     With ``a = u l``, ``T(a)⁻¹ = T(1/a) - H(1/l) H(1/u)``. The Sherman–Morrison–Woodbury formula
-    adds the correction and the limit.
+    adds the correction and the limit. A block matrix needs no factors: ``A T(a⁻¹)`` is the identity
+    plus low rank, which the same formula inverts.
 
     Examples
     --------
@@ -87,8 +88,9 @@ def norm(A: QT, ord: str | float = "qt") -> float:
     ----------
     ord
         ``"qt"`` is ``α Σ|a[k]| + ‖E‖₂ + ‖v‖₁`` with ``α = (1 + √5) / 2``, the norm in which
-        results are truncated. ``1``, ``2`` and ``math.inf`` are the operator norms; with a limit,
-        the first two are infinite. ``"fro"`` needs a finite side.
+        results are truncated. For a block, ``|a[k]|`` is its 2-norm. ``1``, ``2`` and
+        ``math.inf`` are the operator norms; with a limit, the first two are infinite. ``"fro"``
+        needs a finite side.
     """
     parts = as_parts(A)
     if ord == "qt":

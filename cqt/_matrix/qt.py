@@ -43,13 +43,15 @@ class QT:
     ----------
     column, row
         The first column and the first row of ``T(a)``, followed by zeros. Their first entries
-        must be equal.
+        must be equal. Lists of m x m arrays are the first block column and block row. Indices,
+        `shape` and the corners still count the rows of the assembled matrix.
     correction
         The top-left corner `E`: a 2-D array, a sparse matrix or a `LowRank`.
     bottom
         The bottom-right corner of a finite matrix, as it appears there.
     limit
-        The row `v` that all far rows approach, apart from the band.
+        The row `v` that all far rows approach, apart from the band. With blocks, it may also be a
+        block row of shape ``(m, k)``.
     shape
         Each side is a whole number or ``math.inf``.
 
@@ -119,6 +121,11 @@ class QT:
         return self._parts.dtype
 
     @property
+    def block_size(self) -> int:
+        """The side of the blocks of the symbol; 1 for a scalar one."""
+        return self._parts.block_size
+
+    @property
     def symbol(self) -> Symbol:
         """The symbol `a`."""
         a = self._parts.symbol
@@ -136,8 +143,11 @@ class QT:
 
     @property
     def limit(self) -> Array:
-        """The vector `v`, read-only; empty if there is none."""
-        return frozen(self._parts.limit.astype(self.dtype))
+        """The vector `v`, read-only; empty if there is none. With blocks, it has m rows."""
+        parts = self._parts
+        return frozen(
+            (parts.limit if self.block_size == 1 else parts.limit_columns.T).astype(self.dtype)
+        )
 
     @property
     def T(self) -> QT:

@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from cqt._errors import held_doubts, overflow
 from cqt._kernels.arrays import jittered
+from cqt._kernels.block_series import as_stack, from_block_rows, rounded_up
 from cqt._lowrank.compression import TooWide, compress
 from cqt._lowrank.factored import EMPTY, Full, as_lowrank, from_block
 from cqt._lowrank.implicit import Operator
@@ -105,7 +105,9 @@ def densely(
     shape = operands[-1].shape
     if max(shape) <= largest:
         X, noise, doubts = _twice(function, [leading(A, *A.shape) for A in operands])
-        return DenseResult(from_array(X), _relative(noise, X), doubts)
+        return DenseResult(
+            from_array(X).reblocked(operands[-1].block_size), _relative(noise, X), doubts
+        )
     least_reach = max(least_reach, *map(reach, operands))
     largest = min(largest, longest_section)
     if math.inf in shape:
@@ -151,14 +153,15 @@ def _corner(
 ) -> DenseResult | None:
     """For a result with an infinite side."""
     shape, has_limit = operands[-1].shape, any(len(A.limit) for A in operands)
-    size, tol = max(_FIRST_SECTION, 8 * math.ceil(least_reach / 2.5)), current().tol
+    m, tol = operands[-1].block_size, current().tol
+    size = rounded_up(max(_FIRST_SECTION, 16 * m, 8 * math.ceil(least_reach / 2.5)), 8 * m)
     while size <= largest:
         sections = [leading(A, *(size if n == math.inf else n for n in A.shape)) for A in operands]
         X, noise, doubts = _twice(function, sections)
         # The far end of a section is wrong; only the first 5/8 of each cut side is looked at.
         seen = tuple(slice(5 * size // 8 if n == math.inf else None) for n in shape)
         peak, near = float(np.abs(X[seen]).max()), 3 * size // 8
-        symbol, limit, K, ends = _split(X, shape, has_limit)
+        symbol, limit, K, ends = _split(X, shape, m, has_limit)
         outside = np.ones(K.shape, bool)
         outside[tuple(slice(near if n == math.inf else None) for n in shape)] = False
         left = max(float(np.abs(K[outside]).max()), ends)
@@ -170,8 +173,8 @@ def _corner(
         if left <= max(tol * scale, floor) and _is_symbol(symbol, function, operands, peak):
             corner = K[: _used(K, left), : _used(K.T, left)]
             top = as_lowrank(corner, "the correction")._trimmed()
-            rest = limit[: _used(limit[:, None], left)]
-            parts = Parts(shape, clipped(symbol._truncated(0, left), shape), top, limit=rest)
+            rest = limit[: _used(limit.reshape(len(limit), m), left)]
+            parts = Parts(shape, clipped(symbol._truncated(0, m * left), shape), top, limit=rest)
             return DenseResult(parts, _relative(noise[seen], X[seen]), doubts)
         if size >= 256 and min(left / peak if peak else 1, 1) ** (2 * largest / size) > tol:
             return None  # not even at twice the present rate of decay
@@ -186,28 +189,30 @@ def _is_symbol(
     if min(operands[-1].shape) < math.inf:
         return True
     points = np.exp(2j * np.pi * np.fft.fftfreq(32))
-    values = np.array([A.symbol(points) for A in operands]).T[:, :, None, None]
+    values = zip(*(as_stack(A.symbol(points)) for A in operands), strict=True)
     with np.errstate(all="ignore"), held_doubts():
-        expected = np.array([function(*scalars).item() for scalars in values])
-    return np.abs(symbol(points) - expected).max() <= 1e-4 * max(np.abs(expected).max(), peak)
+        expected = np.array([function(*blocks) for blocks in values])
+    error = np.abs(as_stack(symbol(points)) - expected).max()
+    return error <= 1e-4 * max(np.abs(expected).max(), peak)
 
 
 def _split(
-    X: Array, shape: tuple[float, float], has_limit: bool
+    X: Array, shape: tuple[float, float], m: int, has_limit: bool
 ) -> tuple[Symbol, Array, Array, float]:
     """The symbol and the limit that the middle row shows, the rest, and the symbol's end values."""
     size = len(X) if shape[0] == math.inf else X.shape[1]
     middle, half, seen = size // 2, size // 4, 5 * size // 8
-    symbol, limit, ends = Symbol._of(np.zeros(1, X.dtype)), NO_LIMIT, 0.0
+    symbol, limit, ends = Symbol._of(np.zeros(1, X.dtype))._reblocked(m), NO_LIMIT, 0.0
     K = X[: seen if shape[0] == math.inf else None, : seen if shape[1] == math.inf else None]
     if has_limit and shape[0] == math.inf:
-        limit = X[middle, : half if shape[1] == math.inf else None].copy()
-        K = K - np.pad(limit, (0, K.shape[1] - len(limit)))
+        far = X[middle : middle + m, : half if shape[1] == math.inf else None]
+        K = K - np.tile(np.pad(far, [(0, 0), (0, K.shape[1] - far.shape[1])]), (seen // m, 1))
+        limit = (far[0] if m == 1 else far.T).copy()
     if min(shape) == math.inf:
-        band = X[middle, middle - half : middle + half + 1]
-        ends = float(np.abs(np.append(band[: half // 4], band[-half // 4 :])).max())
-        symbol = Symbol._of(band.copy(), -half)
-        K = K - scipy.linalg.toeplitz(symbol[-np.arange(seen)], symbol[np.arange(seen)])
+        band = X[middle : middle + m, middle - half : middle + half + m]
+        ends = float(np.abs(np.append(band[:, : half // 4], band[:, -half // 4 :])).max())
+        symbol = Symbol._of(from_block_rows(band.copy()), -half // m)
+        K = K - toeplitz_block(symbol, seen, seen)
     return symbol, limit, K, ends
 
 

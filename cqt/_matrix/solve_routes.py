@@ -1,5 +1,6 @@
 """Ways to solve A X = B. Each inverts a part of A and leaves a low-rank rest to Woodbury."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import TypeAlias
@@ -11,12 +12,22 @@ from cqt._errors import ConvergenceError, SingularError
 from cqt._kernels.arrays import column_norms, padded_sum, resized, side_by_side
 from cqt._kernels.banded import banded_solver, toeplitz_band
 from cqt._kernels.dense import capacitance_solver, inner, lu_solver, matmul
-from cqt._kernels.refinement import ProvenSingular
+from cqt._kernels.refinement import ProvenSingular, require_regular
+from cqt._lowrank.compression import TooWide
 from cqt._lowrank.factored import EMPTY, LowRank, stacked
+from cqt._matrix.apply import times, transpose_times
 from cqt._matrix.entries import leading
 from cqt._matrix.parts import Parts
+from cqt._matrix.pointwise import (
+    finite_drafts,
+    inverse_draft,
+    regular_reciprocal,
+    short_reciprocal,
+    why_singular,
+)
 from cqt._matrix.sections import dense_allowance
 from cqt._matrix.triangular import TriangularInverse
+from cqt._matrix.truncation import truncate
 from cqt._matrix.wrapped import is_cut, wrapping
 from cqt._options import check_dense_size, fits_dense
 from cqt._symbols.factorization import factorize
@@ -40,7 +51,12 @@ def finite_routes(A: Parts) -> Iterator[Route]:
     rank = A.top.rank + A.bottom.rank
     if not A.symbol._norm and rank < n:
         raise SingularError(f"the matrix is singular: its size is {n}, but its rank only {rank}")
-    if n > _SMALL and 4 * rank < n:
+    if n > _SMALL and 4 * rank < n and A.block_size > 1:
+        if 3 * band < n and (band <= _NARROW or fits_dense(n, 30 * band)):
+            yield banded
+        if n > _FULL_BAND:
+            yield pointwise
+    elif n > _SMALL and 4 * rank < n:
         if band > _NARROW and not is_cut(A):
             yield _triangular_if_quick
         if 3 * band < n:
@@ -92,6 +108,23 @@ def _triangular_if_quick(A: Parts) -> Solve:
     raise ConvergenceError("the Wiener–Hopf factors would take longer than elimination")
 
 
+def pointwise(A: Parts, *, transpose: bool = False) -> Solve:
+    """For blocks: by the inverse, or by its transpose."""
+    if A.is_finite:
+        try:
+            X = truncate(finite_drafts(A, short_reciprocal(A))[-1](), 1e-15)
+        except TooWide:
+            raise ConvergenceError("the inverse has no corner of low rank") from None
+    else:
+        b = regular_reciprocal(A.symbol)
+        try:
+            X = truncate(inverse_draft(A, b), 1e-15)
+            require_regular(A.size() * X.size())
+        except SingularError:
+            raise why_singular(A, b) from None
+    return functools.partial(transpose_times if transpose else times, X)
+
+
 def dense(A: Parts) -> Solve:
     n = A.shape[0]
     solve = lu_solver(leading(A, n, n))
@@ -107,7 +140,8 @@ def banded(A: Parts) -> Solve:
     top, bottom = (E if max(E.shape) <= room else EMPTY for E in (A.top, A.bottom))
     below = max(below, top.shape[0] - 1, bottom.shape[1] - 1)
     above = max(above, top.shape[1] - 1, bottom.shape[0] - 1)
-    band = toeplitz_band(A.symbol._range(-below, above).astype(A.dtype), below, n)
+    columns, offsets = np.arange(A.block_size), np.arange(-below, above + 1)[:, None]
+    band = toeplitz_band(A.symbol._entries(columns - offsets, columns).astype(A.dtype), below, n)
     i, j = np.indices(top.shape)
     band[below + above + i - j, j] += top.toarray()
     i, j = np.indices(bottom.shape)

@@ -1,5 +1,6 @@
 """The 2-norm, as the root of the largest eigenvalue of the Gram matrix."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -8,9 +9,11 @@ import scipy.linalg
 
 from cqt._errors import ConvergenceError, SingularError
 from cqt._kernels.arrays import gaussian, resized
+from cqt._kernels.block_series import term_sizes
 from cqt._kernels.dense import inner
 from cqt._matrix.apply import times
 from cqt._matrix.entries import leading
+from cqt._matrix.inverse import inverse
 from cqt._matrix.linear_system import Solver
 from cqt._matrix.parts import Parts
 from cqt._matrix.product import product
@@ -18,10 +21,13 @@ from cqt._matrix.triangular import TriangularInverse
 from cqt._matrix.truncation import truncate
 from cqt._symbols.circle import largest_modulus
 from cqt._symbols.factorization import factorize
+from cqt._symbols.matrix_valued import least_value
 from cqt._types import Array
 
 _DENSE_ENTRIES = 2**20
 _ACCURACY = 1e-13
+# How near to the top of a block symbol its inverse is formed, as the root of a relative distance.
+_NEAR_EDGE = 5e-3
 
 
 def spectral_norm(A: Parts) -> float:
@@ -44,21 +50,29 @@ def _semi_infinite_top(G: Parts) -> float:
     Above the maximum, λ is an eigenvalue where Vᵀ (λ - T)⁻¹ U has the eigenvalue 1. Its largest
     eigenvalue falls as λ rises, and is smooth in t = sqrt(λ - max g).
     """
-    edge = largest_modulus(G.symbol.coefficients)
+    g, is_scalar = G.symbol, G.block_size == 1
+    if is_scalar:
+        edge = largest_modulus(g.coefficients)
+    else:
+        edge = -least_value(g.coefficients, g.lowest, lambda X: -np.linalg.eigvalsh(X)[:, -1])
     if G.top._norm() <= _ACCURACY * edge:
         return edge
 
+    @functools.cache
     def excess(t: float) -> float:
-        a = edge + t * t - G.symbol
-        factors = factorize(a.coefficients, a.lowest)
-        X = TriangularInverse(factors, math.inf).back_substitute(G.top.U)
-        Y = TriangularInverse(factors.transposed(), math.inf).back_substitute(G.top.V)
+        a = edge + t * t - g
+        if is_scalar:
+            factors = factorize(a.coefficients, a.lowest)
+            X = TriangularInverse(factors, math.inf).back_substitute(G.top.U)
+            Y = TriangularInverse(factors.transposed(), math.inf).back_substitute(G.top.V)
+        else:
+            X, Y = times(inverse(Parts(G.shape, a), checked=False), G.top.U), G.top.V
         return float(scipy.linalg.eigvals(inner(Y, X)).real.max()) - 1
 
     high = math.sqrt(2 * G.top._norm())
     above = excess(high)
     while high**2 > _ACCURACY * max(edge, G.symbol._norm):
-        low = max(high / 8, math.sqrt(_ACCURACY * G.symbol._norm / 2))
+        low = max(high / (8 if is_scalar else 3), math.sqrt(_ACCURACY * G.symbol._norm / 2))
         below = excess(low)
         if below >= 0:
             from scipy.optimize import brentq  # slow to load, and needed only here
@@ -67,6 +81,11 @@ def _semi_infinite_top(G: Parts) -> float:
         # Once the value has levelled off well under 1, the dear evaluations near the edge can go.
         if below + 1 <= _ACCURACY or (below - above < 0.2 * min(below + 1, -below) and low < 1e-2):
             break
+        if not is_scalar and low < _NEAR_EDGE * math.sqrt(g._norm):
+            # Any nearer, the inverse would be too long. So t is extrapolated to the root.
+            t = low * np.array([1, 1.5, 2, 3])
+            misses = [1 / (excess(x) + 1) - 1 for x in t.tolist()]
+            return edge + np.clip(np.polyfit(np.divide(misses, misses[0]), t, 3)[-1], 0, low) ** 2
         high, above = low, below
     return edge
 
@@ -77,8 +96,8 @@ def _finite_top(G: Parts) -> float:
     if n * n <= _DENSE_ENTRIES:
         return float(scipy.linalg.eigvalsh(leading(G, n, n))[-1])
     powers = np.arange(G.symbol.lowest, G.symbol.highest + 1)
-    curvature = float((powers**2 * np.abs(G.symbol.coefficients)).sum())
-    length = n - max(G.top.shape) - max(G.bottom.shape)
+    curvature = float((powers**2 * term_sizes(G.symbol.coefficients)).sum())
+    length = (n - max(G.top.shape) - max(G.bottom.shape)) // G.block_size
     if length > 0 and curvature * (math.pi / length) ** 2 <= 10 * _ACCURACY * G.symbol._norm:
         # The eigenvalues fill the range of g so densely that the two ends decide alone.
         return max(_semi_infinite_top(G.corner()), _semi_infinite_top(G.flipped().corner()))

@@ -24,7 +24,7 @@ def ul_parts(
     U = Parts((rows, inner), clipped(u, (rows, inner)))
     L = Parts((inner, columns), clipped(l, (inner, columns)))
     rest = Draft.of(A) + product(U.scaled(-1), L)
-    rest.symbols = [A.symbol * 0]
+    rest.symbols = [A.symbol._zero()]
     return U, L, truncate(rest, tol)
 
 

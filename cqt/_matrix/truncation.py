@@ -6,15 +6,23 @@ import dataclasses
 import functools
 import math
 
-import numpy as np
-
 from cqt._errors import overflow
 from cqt._kernels.arrays import column_norms, gaussian, padded_sum, without_tail
 from cqt._lowrank.compression import Term, compress, compress_or_keep, joint_shape, rough_norm
 from cqt._lowrank.factored import EMPTY, LowRank, stacked
 from cqt._lowrank.implicit import toeplitz_term
 from cqt._matrix.apply import times, toeplitz_times
-from cqt._matrix.parts import ALPHA, NO_LIMIT, SEMI_INFINITE, ZERO, Parts, clipped, corners_meet
+from cqt._matrix.parts import (
+    ALPHA,
+    NO_LIMIT,
+    SEMI_INFINITE,
+    ZERO,
+    Parts,
+    clipped,
+    corners_meet,
+    limit_norm,
+    repeated_limit,
+)
 from cqt._options import current, fits_dense
 from cqt._symbols.symbol import Symbol, symbol_sum
 from cqt._types import EPS, Array, Shape
@@ -58,6 +66,14 @@ class Draft:
             self.limit_scale + other.limit_scale,
         )
 
+    def add_limit(self, columns: Array) -> None:
+        self.limits.append(columns[:, 0] if columns.shape[1] == 1 else columns)
+
+    def limit(self, m: int) -> Array:
+        """The sum of its limits, for blocks of this size."""
+        terms = [repeated_limit(limit, m) for limit in self.limits if len(limit)]
+        return padded_sum(*terms) if terms else NO_LIMIT
+
     def add_outer(self, U: Array, V: Array) -> None:
         """Add U Vᵀ to the top corner."""
         self.top.append(LowRank._of(U, V))
@@ -70,8 +86,9 @@ def truncate(draft: Draft, tol: float | None = None, atol: float = 0.0) -> Parts
     if not draft.symbol_scale + draft.corner_scale + draft.limit_scale < math.inf:
         raise overflow()
     exact = clipped(symbol_sum(draft.symbols or [ZERO]), draft.shape)
-    limit = padded_sum(*draft.limits) if draft.limit_scale else NO_LIMIT
-    norm = ALPHA * exact._norm + (float(np.abs(limit).sum()) if len(limit) else 0.0)
+    limit = draft.limit(exact._m) if draft.limit_scale else NO_LIMIT
+    # The size of a block may overstate its norm, by at most the root of its side.
+    norm = ALPHA * exact._norm / exact._m**0.5 + (limit_norm(limit) if len(limit) else 0.0)
     rtol, allowed = _CORRECTION_SHARE * tol, _CORRECTION_SHARE * (tol * norm + atol)
     is_endless = draft.shape == SEMI_INFINITE
     if is_endless:
@@ -107,7 +124,7 @@ def gathered(draft: Draft) -> Parts:
     )
     top, bottom = (LowRank._of(E.U, E.V, draft.corner_scale * bool(E.rank)) for E in (top, bottom))
     symbol = clipped(symbol_sum(draft.symbols), draft.shape)
-    return Parts(draft.shape, symbol, top, bottom, padded_sum(NO_LIMIT, *draft.limits))
+    return Parts(draft.shape, symbol, top, bottom, draft.limit(symbol._m))
 
 
 def rough_size(draft: Draft) -> float:
@@ -117,18 +134,18 @@ def rough_size(draft: Draft) -> float:
     if not draft.symbol_scale + draft.corner_scale + draft.limit_scale < math.inf:
         raise overflow()
     symbol = clipped(symbol_sum(draft.symbols), draft.shape)
-    limit = float(np.abs(padded_sum(NO_LIMIT, *draft.limits)).sum())
-    return symbol._norm + max(rough_norm(draft.top), rough_norm(draft.bottom)) + limit
+    rest = Parts(draft.shape, symbol, limit=draft.limit(symbol._m))
+    return rest.size() + max(rough_norm(draft.top), rough_norm(draft.bottom))
 
 
 def _without_symbol(draft: Draft, symbol: Symbol, tol: float, atol: float) -> Parts:
     """A result with its Toeplitz part moved into the correction."""
     shape = draft.shape
-    rows, columns = _band_extent(symbol, shape)
-    block = toeplitz_term(symbol._range(1 - rows, columns - 1), (rows, columns))
+    (rows, columns), m = _band_extent(symbol, shape), symbol._m
+    block = toeplitz_term(symbol._range(1 - rows // m, columns // m - 1), (rows, columns))
     terms = [block, *draft.top, *(term._flipped(shape) for term in draft.bottom if term.rank)]
     whole = _compress(shape, terms, tol, atol, draft.symbol_scale + draft.corner_scale)
-    return Parts(shape, Symbol._of(np.zeros(1, symbol.dtype)), whole)
+    return Parts(shape, symbol._zero(), whole)
 
 
 def most_rank(shape: Shape) -> float:
@@ -201,4 +218,4 @@ def _cancels(A: Parts) -> bool:
 
 def _band_extent(a: Symbol, shape: Shape) -> tuple[int, int]:
     """The leading block outside which T(a) is zero."""
-    return min(shape[0], shape[1] - a.lowest), min(shape[1], shape[0] + a.highest)
+    return min(shape[0], shape[1] - a.lowest * a._m), min(shape[1], shape[0] + a.highest * a._m)

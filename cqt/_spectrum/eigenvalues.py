@@ -13,6 +13,7 @@ from cqt._kernels.dense import inner
 from cqt._matrix.apply import times
 from cqt._matrix.parts import SEMI_INFINITE, Parts, shape_text
 from cqt._matrix.qt import QT, as_parts
+from cqt._spectrum.closure import Closure
 from cqt._spectrum.newton import converge, local_scale
 from cqt._spectrum.problem import Chart, Problem
 from cqt._spectrum.refinement import refine
@@ -75,7 +76,8 @@ def eig(A: QT, *, digits: int | None = None) -> Spectrum:
     Parameters
     ----------
     digits
-        Refine the values to this many digits, and return them as mpmath numbers.
+        Refine the values to this many digits, and return them as mpmath numbers. It needs a
+        scalar symbol.
 
     Notes
     -----
@@ -91,7 +93,7 @@ def eig(A: QT, *, digits: int | None = None) -> Spectrum:
     array([2.5])
     """
     unit, problem, chart = normalized(A)
-    digits = digits if digits is None else as_count(digits, "digits")
+    digits = _as_digits(digits, A)
     return _result(A, problem, chart, _search(unit, problem), digits)
 
 
@@ -104,13 +106,19 @@ def eig_near(A: QT, guess: complex, *, digits: int | None = None) -> Spectrum:
     """
     unit, problem, chart = normalized(A)
     start = chart.inward(as_scalar(guess, "guess"))
-    digits = digits if digits is None else as_count(digits, "digits")
+    digits = _as_digits(digits, A)
     pairs = _search(unit, problem, np.array([start], complex)) or _search(unit, problem)
     nearest = min((pair.value for pair in pairs), key=lambda z: abs(z - start), default=None)
     return _result(A, problem, chart, [pair for pair in pairs if pair.value == nearest], digits)
 
 
-def normalized(A: QT) -> tuple[Parts, Problem, Chart]:
+def _as_digits(digits: int | None, A: QT) -> int | None:
+    if digits is not None and (m := A.block_size) > 1:
+        raise ValueError(f"digits= needs a scalar symbol, but A has blocks of shape {(m, m)}")
+    return digits if digits is None else as_count(digits, "digits")
+
+
+def normalized(A: QT) -> tuple[Parts, Problem | Closure, Chart]:
     """A less its diagonal, over a power of 2 near its symbol; and its nonlinear problem."""
     parts = as_parts(A)
     if parts.shape != SEMI_INFINITE:
@@ -122,21 +130,21 @@ def normalized(A: QT) -> tuple[Parts, Problem, Chart]:
         raise ValueError(
             "eig needs a matrix without a limit, which acts on square-summable vectors"
         )
-    shift = parts.symbol[0].item()
+    shift = parts.symbol._mean_diagonal()
     band = parts._replace(symbol=parts.symbol - shift)
     size = max(band.symbol._norm, 1e-100 * band.size()) if band.symbol._norm else band.size()
     scale = 2.0 ** math.frexp(size)[1]
     unit = band.scaled(1 / scale)
-    return unit, Problem(unit), Chart(shift, scale)
+    return unit, (Problem if unit.block_size == 1 else Closure)(unit), Chart(shift, scale)
 
 
-def _search(A: Parts, problem: Problem, guess: Array | None = None) -> list[_Pair]:
+def _search(A: Parts, problem: Problem | Closure, guess: Array | None = None) -> list[_Pair]:
     """The pairs of the section and of Newton's method; none if that fails from the guess."""
     if not problem.rank:
         return []
     section, is_real = Section(A, problem), A.dtype.kind != "c" and guess is None
     limits = np.zeros(0, complex)
-    if problem.degree:
+    if problem.is_tractable:
         starts = starting_points(A, problem, section) if guess is None else guess
         limits = converge(problem, starts[starts.imag >= 0] if is_real else starts)
     pairs = _pairs(A, problem, limits.real + 1j * np.abs(limits.imag) if is_real else limits)
@@ -144,10 +152,13 @@ def _search(A: Parts, problem: Problem, guess: Array | None = None) -> list[_Pai
         return []
     for p in [p for p in pairs if is_real and p.value.imag]:
         pairs.append(_Pair(p.value.conjugate(), p.null.conj(), p.vector.conj(), p.residual))
-    return _merged(A, problem, pairs, section)
+    pairs = _merged(A, problem, pairs, section)
+    return [p for p in pairs if not isinstance(problem, Closure) or problem.is_isolated(p.value)]
 
 
-def _merged(A: Parts, problem: Problem, pairs: list[_Pair], section: Section) -> list[_Pair]:
+def _merged(
+    A: Parts, problem: Problem | Closure, pairs: list[_Pair], section: Section
+) -> list[_Pair]:
     """Newton's pairs and the section's, each eigenvalue once.
 
     Newton's vector is not cut off, so it is taken where the values agree. Newton's method stalls
@@ -163,8 +174,11 @@ def _merged(A: Parts, problem: Problem, pairs: list[_Pair], section: Section) ->
         if count == 1 and best and abs(best.value - value) <= DEAD * local_scale(value):
             kept.append(best)
             continue
+        if A.block_size > 1 and len(same) > vectors.shape[1]:  # the section has cut some off
+            kept += same
+            continue
         for v in vectors.T:
-            null = inner(problem.V, v[:, None])[:, 0]
+            null = inner(problem.V, v[:, None])[:, 0] if isinstance(problem, Problem) else v
             kept.append(_pair(A, value, null / (column_norms(null) or 1), v)[0])
 
     def is_stalled(p: _Pair) -> bool:
@@ -182,7 +196,7 @@ def _overlap(vectors: Array, v: Array) -> float:
     return float(column_norms(inner(np.linalg.qr(vectors)[0].conj(), v[:, None]))[0])
 
 
-def _pairs(A: Parts, problem: Problem, limits: Array) -> list[_Pair]:
+def _pairs(A: Parts, problem: Problem | Closure, limits: Array) -> list[_Pair]:
     """The distinct eigenpairs among the limits of Newton's method, each checked."""
     limits = limits[np.isfinite(limits)]
     candidates: list[_Pair] = []
@@ -206,7 +220,7 @@ def _pairs(A: Parts, problem: Problem, limits: Array) -> list[_Pair]:
     return pairs
 
 
-def _eigenpairs(A: Parts, problem: Problem, value: complex) -> list[_Pair]:
+def _eigenpairs(A: Parts, problem: Problem | Closure, value: complex) -> list[_Pair]:
     unit = local_scale(value)
     with np.errstate(all="ignore"):
         windings, u, l, gaps = problem.factors(np.array([value]))
@@ -228,7 +242,7 @@ def _eigenpairs(A: Parts, problem: Problem, value: complex) -> list[_Pair]:
             continue
         pair, rest = _pair(A, value, c, v)
         # A vector that was cut off at the limit on lengths misses its equation only at the cut.
-        head = rest[: max(len(pair.vector) - problem.degree, 100 + len(problem.U))]
+        head = rest[: max(len(pair.vector) - problem.degree, 100 + A.top.shape[0])]
         if column_norms(head) <= 1e-11 * unit + 1e-13 * A.size():
             pairs.append(pair)
     return pairs
@@ -244,7 +258,7 @@ def _pair(A: Parts, value: complex, null: Array, v: Array) -> tuple[_Pair, Array
 
 
 def _result(
-    A: QT, problem: Problem, chart: Chart, pairs: list[_Pair], digits: int | None
+    A: QT, problem: Problem | Closure, chart: Chart, pairs: list[_Pair], digits: int | None
 ) -> Spectrum:
     pairs = sorted(pairs, key=lambda pair: (pair.value.real, pair.value.imag))
     values = chart.outward(np.array([pair.value for pair in pairs], complex))
@@ -255,7 +269,7 @@ def _result(
             f"the eigenvector for {value:.15g} decays so slowly that it was cut off at "
             "max_symbol_length; the eigenvalue itself is not affected"
         )
-    if digits is not None:
+    if digits is not None and isinstance(problem, Problem):
         values = np.array([refine(problem, p.value, p.null, chart, digits) for p in pairs], object)
     elif A.dtype.kind != "c" and not values.imag.any():
         values = values.real

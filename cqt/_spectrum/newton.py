@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from cqt._spectrum.closure import Closure
 from cqt._spectrum.problem import Problem
 from cqt._types import EPS, Array
 
 _MAX_STEPS = 30
-# Entries of the back substitutions that one batch may hold.
 _BATCH_ENTRIES = 2**22
 
 
@@ -17,13 +17,13 @@ def local_scale(values: Any) -> Any:
     return np.maximum(np.abs(values), 1)
 
 
-def converge(problem: Problem, starts: Array) -> Array:
+def converge(problem: Problem | Closure, starts: Array) -> Array:
     """The eigenvalue that each start leads to, or NaN."""
     limits = np.full(len(starts), np.nan, complex)
     if problem.rank == 0:
         return limits
-    work = problem.rank * (len(problem.U) + len(problem.V)) + problem.degree**2
-    for batch in np.array_split(np.arange(len(starts)), len(starts) * work // _BATCH_ENTRIES + 1):
+    count = len(starts) * problem.entries // _BATCH_ENTRIES + 1
+    for batch in np.array_split(np.arange(len(starts)), count):
         with np.errstate(all="ignore"):
             windings, u, l, gaps = problem.factors(starts[batch])
             nudges = np.minimum(gaps / 20, 1e-9 * local_scale(starts[batch])) * (1j - 0.3)
@@ -35,7 +35,9 @@ def converge(problem: Problem, starts: Array) -> Array:
     return limits
 
 
-def _secant(problem: Problem, values: Array, step: Array, M: Array, winding: int) -> Array:
+def _secant(
+    problem: Problem | Closure, values: Array, step: Array, M: Array, winding: int
+) -> Array:
     """Solve the linear problem M + step · slope at each point, with the slope from the last two.
 
     M is analytic only where the winding number stays the same, so a step that leaves is cut.

@@ -38,13 +38,18 @@ def outliers(A: QT) -> Array:
     corners = [parts]
     if parts.is_finite and A.shape[0] > 8 * (max(parts.top.shape) + max(parts.bottom.shape) + 100):
         corners = [parts.corner(), parts.flipped().corner()]
-    return np.concatenate([[], *(_ritz_values(P) for P in corners if P.size() > P.symbol._norm)])
+    return np.concatenate([[], *(_ritz_values(P) for P in corners if _may_have_outliers(P))])
+
+
+def _may_have_outliers(A: Parts) -> bool:
+    """With blocks, T(a) can have some of its own."""
+    return A.size() > A.symbol._norm or (A.block_size > 1 and not A.is_zero)
 
 
 def _ritz_values(A: Parts, steps: int = 60) -> Array:
     """Arnoldi's estimates of the eigenvalues that a correction or a limit adds."""
-    reach = max(*A.top.shape, len(A.limit))
-    n = A.shape[0] if A.is_finite else 2 * reach + 400 + 4 * sum(A.bandwidths)
+    reach = max(*A.top.shape, len(A.limit), *(A.bandwidths if A.block_size > 1 else ()))
+    n = A.shape[0] if A.is_finite else 2 * reach + 400 * A.block_size + 4 * sum(A.bandwidths)
     basis = np.zeros((n, steps + 1), A.dtype, order="F")
     H = np.zeros((steps + 1, steps), A.dtype)
     start = gaussian(n if A.is_finite else reach, 1)

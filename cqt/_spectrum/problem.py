@@ -60,7 +60,12 @@ class Problem:
         weights = 2.0 ** np.frexp(column_norms(A.top.V))[1]
         self.U, self.V = A.top.U * weights, A.top.V / weights
         self.rank, self.bound = A.top.rank, 2 * A.size()
-        self.is_narrow = self.degree <= _ROOTS_DEGREE
+        self.is_narrow, self.is_tractable = self.degree <= _ROOTS_DEGREE, self.degree > 0
+        # Of the back substitutions that a batch holds for each λ.
+        self.entries = self.rank * (len(self.U) + len(self.V)) + self.degree**2
+
+    def windings(self, values: Array) -> Array:
+        return self.factors(values).windings
 
     def polynomials(self, values: Array) -> Array:
         """Row k holds a - values[k], from the lowest power up."""

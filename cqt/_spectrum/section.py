@@ -11,9 +11,11 @@ import scipy.linalg
 from scipy.sparse.csgraph import connected_components
 
 from cqt._kernels.arrays import column_norms, gaussian, resized
+from cqt._kernels.block_series import rounded_up
 from cqt._kernels.schur import balanced
 from cqt._matrix.entries import leading
 from cqt._matrix.parts import Parts
+from cqt._spectrum.closure import Closure
 from cqt._spectrum.problem import Problem
 from cqt._types import EPS, Array
 
@@ -33,10 +35,17 @@ class Cluster(NamedTuple):
 
 
 class Section:
-    def __init__(self, A: Parts, problem: Problem) -> None:
+    def __init__(self, A: Parts, problem: Problem | Closure) -> None:
         # Under a corner far above the symbol, Newton's method needs the more help.
-        margin = min(4 * problem.degree, 400) + (40 if A.size() < 1000 else 160)
-        self.size = n = max(A.top.shape) + (margin if problem.degree else 0)
+        margin = min(4 * problem.degree, 400) + (40 if A.size() < 1000 else 160) * min(
+            A.block_size, 4
+        )
+        margin = (
+            margin if problem.is_tractable or A.block_size == 1 else min(3 * problem.degree, 1500)
+        )
+        self.size = n = rounded_up(
+            max(A.top.shape) + (margin if problem.degree else 0), A.block_size
+        )
         self._A, self._problem, self._block = A, problem, leading(A, n, n)
         self.values, self.vectors = scipy.linalg.eig(self._block, check_finite=False)
 
@@ -44,7 +53,7 @@ class Section:
         problem, n = self._problem, self.size
         edge = column_norms(self.vectors[n - min(problem.degree, n - max(self._A.top.shape)) :])
         whole = np.flatnonzero(edge <= DEAD)
-        whole = whole[problem.factors(self.values[whole]).windings <= 0]
+        whole = whole[problem.windings(self.values[whole]) <= 0]
         if not len(whole):
             return []
         values, vectors = self.values[whole], self.vectors[:, whole]

@@ -31,7 +31,7 @@ def _library(size: int) -> ModuleType:
 
 def sample(coefficients: Array, lowest: int, size: int) -> Array:
     """The values at exp(2πik/size), for a size no less than the number of coefficients."""
-    padded = np.zeros(size, coefficients.dtype)
+    padded = np.zeros((size, *coefficients.shape[1:]), coefficients.dtype)
     start = lowest % size
     padded[start : start + len(coefficients)] = coefficients[: size - start]
     padded[: max(start + len(coefficients) - size, 0)] = coefficients[size - start :]
@@ -39,23 +39,23 @@ def sample(coefficients: Array, lowest: int, size: int) -> Array:
 
 
 def evaluated(series: Array) -> Array:
-    """The same from rows that are as long as the grid."""
-    return _library(series.size).ifft(series, norm="forward")
+    """The same from rows that are as long as the grid, or from such a stack of blocks."""
+    return _library(series.size).ifft(series, axis=0 if series.ndim > 2 else -1, norm="forward")
 
 
 def interpolate(values: Array) -> Array:
     """The inverse of `sample`: entry k, also for negative k, belongs to z**k."""
-    return _library(values.size).fft(values, norm="forward")
+    return _library(values.size).fft(values, axis=0 if values.ndim > 2 else -1, norm="forward")
 
 
-def vanishing(angle: float | None = None) -> SingularError:
+def vanishing(angle: float | None = None, what: str = "the symbol") -> SingularError:
     where = "everywhere"
     if angle is not None:
         z = cmath.exp(1j * angle)
         z = complex(round(z.real, 4) + 0.0, round(z.imag, 4) + 0.0)
         where = f"near z = {z.real if z.imag == 0 else z:g}"
     return SingularError(
-        f"the symbol vanishes on the unit circle ({where}), so it has no winding number "
+        f"{what} vanishes on the unit circle ({where}), so it has no winding number "
         "and T(a) has no bounded inverse"
     )
 

@@ -84,10 +84,10 @@ def factorize(coefficients: Array, lowest: int) -> Factorization:
     return Factorization(upper, result.lower, result.residual)
 
 
-def winding_error(winding: int) -> SingularError:
+def winding_error(winding: int, what: str = "the symbol") -> SingularError:
     times = {1: "once", 2: "twice"}.get(abs(winding), f"{abs(winding)} times")
     return SingularError(
-        f"the symbol winds {times} around 0 (winding number {winding}), so it has no Wiener–Hopf "
+        f"{what} winds {times} around 0 (winding number {winding}), so it has no Wiener–Hopf "
         "factorization and the semi-infinite T(a) has no inverse; check the order of the "
         "coefficients and which of them lies on the diagonal"
     )

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import get_blas_funcs
 
 from cqt._kernels.arrays import droppable, without_tail
+from cqt._kernels.block_series import term_sizes
 from cqt._options import check_symbol_length
 from cqt._types import EPS, Array, Size
 
@@ -16,7 +17,7 @@ def kept_range(coefficients: Array, budget: float, noise: float = 0.0) -> tuple[
     The first `noise` of each entry is free. Otherwise rounding errors along a long tail would use
     up the budget, and lengths would grow with every operation.
     """
-    sizes = np.abs(coefficients)
+    sizes = term_sizes(coefficients)
     if noise:
         sizes = np.maximum(sizes - noise, 0)
     if min(sizes[0], sizes[-1]) > budget:

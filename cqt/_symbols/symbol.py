@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,11 +11,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cqt._errors import overflow
-from cqt._inputs import as_array, as_integer, as_scalar, as_vector, is_scalar
+from cqt._inputs import as_array, as_integer, as_scalar, as_terms, is_scalar
 from cqt._kernels.arrays import frozen
+from cqt._kernels.block_series import from_block_rows, in_blocks, term_sizes, weighted
 from cqt._kernels.convolution import convolve
 from cqt._kernels.dense import absolute_sum
-from cqt._options import check_symbol_length, current
+from cqt._options import check_dense_size, check_symbol_length, current
+from cqt._symbols import matrix_valued
 from cqt._symbols.circle import grid_size, sample, winding_number
 from cqt._symbols.factorization import laurent_reciprocal
 from cqt._symbols.sampling import fourier_coefficients
@@ -25,7 +28,9 @@ from cqt._types import EPS, Array, Size, quiet_underflow
 class Symbol:
     """The Laurent polynomial ``a(z) = Σ coefficients[k] z**(lowest + k)``.
 
-    Zeros at either end are dropped; the zero symbol is the constant 0.
+    The coefficients are numbers, or m x m blocks in an array of shape ``(n, m, m)``. Zeros at
+    either end are dropped; the zero symbol is the constant 0. Symbols of two block sizes combine
+    as their Toeplitz matrices do, in blocks of the least common multiple.
 
     Examples
     --------
@@ -37,28 +42,31 @@ class Symbol:
     (3.0, 0.0, 1.0, 0)
     """
 
-    __slots__ = ("_coefficients", "_lowest", "_norm")
+    __slots__ = ("_coefficients", "_lowest", "_m", "_norm")
     _coefficients: Array
     _lowest: int
-    _norm: float  # the Wiener norm, Σ|a[k]|
+    _m: int
+    _norm: float  # the Wiener norm Σ|a[k]|, by `term_sizes`
 
     __array_ufunc__ = None
     # a[k] exists for every k, so the default iteration would never end.
     __iter__ = None
 
     def __init__(self, coefficients: ArrayLike, lowest: int = 0) -> None:
-        values = as_vector(coefficients, "coefficients", allow_empty=True)
+        values = as_terms(coefficients, "coefficients", allow_empty=True)
         check_symbol_length(len(values))
         self._store(values.copy(), as_integer(lowest, "lowest"))
 
     def _store(self, values: Array, lowest: int, norm: float | None = None) -> None:
-        if not (len(values) and values[0] and values[-1]):
-            nonzero = np.flatnonzero(values)
-            if len(nonzero):
-                values, lowest = values[nonzero[0] : nonzero[-1] + 1], lowest + int(nonzero[0])
+        self._m, sizes = (1, values) if values.ndim == 1 else (values.shape[-1], term_sizes(values))
+        if not (len(values) and sizes[0] and sizes[-1]):
+            if len(nonzero := np.flatnonzero(sizes)):
+                kept, lowest = slice(nonzero[0], nonzero[-1] + 1), lowest + int(nonzero[0])
+                values, sizes = values[kept], sizes[kept]
             else:
-                values, lowest = np.zeros(1, values.dtype), 0
-        self._norm = absolute_sum(values) if norm is None else norm
+                values, lowest = np.zeros((1, *values.shape[1:]), values.dtype), 0
+                sizes = np.zeros(1)
+        self._norm = absolute_sum(sizes) if norm is None else norm
         if not self._norm < np.inf:
             raise overflow("the symbol")
         self._coefficients, self._lowest = frozen(values), lowest
@@ -75,7 +83,8 @@ class Symbol:
     def from_function(cls, f: Callable[[Any], Any]) -> Symbol:
         """The Laurent series of `f` on the unit circle, cut off at the current tolerance.
 
-        `f` is called with an array of points, or with one point at a time if that fails.
+        `f` is called with an array of points, or with one point at a time if that fails. Its values
+        are numbers or square arrays.
         The coefficients are real if ``f(conj(z)) = conj(f(z))``. The series is confirmed on at
         least 8192 points, so any feature of `f` that is 0.001 radians wide is seen.
         """
@@ -88,12 +97,12 @@ class Symbol:
     def from_rational(cls, numerator: Symbol, denominator: Symbol) -> Symbol:
         """The Laurent series of ``numerator / denominator`` on the unit circle.
 
+        For blocks, the inverse of the denominator stands on the right.
         The denominator may wind around 0, but raises `SingularError` if it vanishes on the circle.
         """
         numerator = as_symbol(numerator, "numerator")
         denominator = as_symbol(denominator, "denominator")
-        reciprocal = laurent_reciprocal(denominator._coefficients, denominator._lowest)
-        return (numerator * cls._of(*reciprocal))._rounded()
+        return (numerator * denominator._reciprocal())._rounded()
 
     @property
     def coefficients(self) -> Array:
@@ -111,6 +120,11 @@ class Symbol:
         return self._lowest + len(self._coefficients) - 1
 
     @property
+    def block_size(self) -> int:
+        """The side of each coefficient; 1 for numbers."""
+        return self._m
+
+    @property
     def dtype(self) -> np.dtype:
         return self._coefficients.dtype
 
@@ -118,8 +132,11 @@ class Symbol:
     def winding_number(self) -> int:
         """How often ``a(z)`` turns counterclockwise around 0 as `z` goes round the unit circle.
 
-        Raises `SingularError` if the symbol vanishes on the circle.
+        For blocks it is that of the determinant. Raises `SingularError` if that vanishes on the
+        circle.
         """
+        if self._m > 1:
+            return matrix_valued.survey(self._coefficients, self._lowest)[0]
         return winding_number(self._coefficients, self._lowest)
 
     def __getitem__(self, power: Any) -> Any:
@@ -128,7 +145,8 @@ class Symbol:
             raise TypeError(f"a power must be an integer or an array of integers, got {power!r}")
         places = powers.astype(np.int64) - self._lowest
         inside = (places >= 0) & (places < len(self._coefficients))
-        return np.where(inside, self._coefficients.take(places, mode="clip"), 0)[()]
+        inside = inside if self._m == 1 else inside[..., None, None]
+        return np.where(inside, self._coefficients.take(places, 0, mode="clip"), 0)[()]
 
     @quiet_underflow
     def __call__(self, z: ArrayLike) -> Any:
@@ -137,10 +155,10 @@ class Symbol:
             raise ZeroDivisionError(f"the symbol has the power {self._lowest}, so a pole at z = 0")
         # Horner's rule on each side of the constant term, so that no large power cancels.
         pivot = min(max(self._lowest, 0), self.highest)
-        split = pivot - self._lowest
-        value: Array = np.polyval(self._coefficients[split:][::-1], points)
+        split, points = pivot - self._lowest, points if self._m == 1 else points[..., None, None]
+        value = _horner(self._coefficients[split:][::-1], points)
         if split:
-            value = value + np.polyval(self._coefficients[:split], 1 / points) / points
+            value = value + _horner(self._coefficients[:split], 1 / points) / points
         return (value * points**pivot)[()]
 
     def __add__(self, other: Symbol | complex) -> Symbol:
@@ -167,6 +185,8 @@ class Symbol:
             return self * as_symbol(other, "the factor") if is_scalar(other) else NotImplemented
         if not self._norm * other._norm < np.inf:
             raise overflow()
+        if self._m != other._m:
+            return operator.mul(*in_common_blocks([self, other]))
         check_symbol_length(len(self._coefficients) + len(other._coefficients) - 1, "the product")
         values, noise = convolve(self._coefficients, other._coefficients)
         product = Symbol._of(values, self._lowest + other._lowest)
@@ -192,35 +212,76 @@ class Symbol:
         )
 
     def __hash__(self) -> int:
-        return hash((self._lowest, *self._coefficients.tolist()))
+        return hash((self._lowest, *self._coefficients.ravel().tolist()))
 
     def __reduce__(self) -> tuple:
         return Symbol._of, (self._coefficients, self._lowest)
 
     def __repr__(self) -> str:
-        values = np.array2string(self._coefficients, separator=", ", threshold=12, prefix="Symbol(")
+        values = np.array2string(
+            self._coefficients, separator=", ", threshold=12 * self._m**2, prefix="Symbol("
+        )
         return f"Symbol({values}, lowest={self._lowest})"
 
-    def _at_one(self) -> complex:
-        return self._coefficients.sum().item()
+    def _at_one(self) -> Any:
+        return self._coefficients.sum().item() if self._m == 1 else self._coefficients.sum(axis=0)
+
+    def _zero(self) -> Symbol:
+        """Of its kind."""
+        return Symbol._of(np.zeros_like(self._coefficients[:1]))
+
+    def _mean_diagonal(self) -> complex:
+        block = self._range(0, 0)[0]
+        return (block if self._m == 1 else (block.diagonal() / self._m).sum()).item()
+
+    def _exact_norm(self) -> float:
+        """The Wiener norm with the 2-norm of each block."""
+        if self._m == 1:
+            return self._norm
+        return float(np.linalg.svd(self._coefficients, compute_uv=False)[:, 0].sum())
+
+    def _reciprocal(self) -> Symbol:
+        invert = laurent_reciprocal if self._m == 1 else matrix_valued.reciprocal
+        return Symbol._of(*invert(self._coefficients, self._lowest))  # type: ignore[misc]
+
+    def _entries(self, rows: Array, columns: Array) -> Array:
+        """Of T(a), at indices that broadcast."""
+        if self._m == 1:
+            return self[columns - rows]
+        (i, p), (j, q) = np.divmod(rows, self._m), np.divmod(columns, self._m)
+        places = j - i - self._lowest
+        inside = (places >= 0) & (places < len(self._coefficients))
+        return np.where(inside, self._coefficients[places * inside, p, q], 0)
+
+    def _reblocked(self, m: int) -> Symbol:
+        """The same T(a) in blocks of this size, a multiple of its own."""
+        if m == self._m:
+            return self
+        first, last = self._lowest * self._m // m, in_blocks(self.highest * self._m, m)
+        check_dense_size((last - first + 1) * m, m, "the symbol in larger blocks")
+        rows = self._entries(np.arange(m)[:, None], np.arange(first * m, (last + 1) * m))
+        return Symbol._of(from_block_rows(rows), first)
 
     def _curve(self, least: int = 64, turn: float = 0.0) -> Array:
-        """The values on a grid of at least this size, turned by this share of a step."""
+        """The values on a grid of at least this size, turned by this share of a step.
+
+        For blocks, the m eigenvalues at one point after another.
+        """
         reach = max(-self._lowest, self.highest)
         check_symbol_length(reach)
         size, values = grid_size(max(least, 4 * reach)), self._coefficients
         if turn:
-            values = values * np.exp(
-                2j * np.pi * turn / size * (self._lowest + np.arange(len(values)))
-            )
-        return sample(values, self._lowest, size)
+            powers = self._lowest + np.arange(len(values))
+            values = weighted(values, np.exp(2j * np.pi * turn / size * powers))
+        points = sample(values, self._lowest, size)
+        return points if self._m == 1 else np.linalg.eigvals(points).ravel()
 
     def _range(self, first: int, last: int) -> Array:
         """The coefficients of the powers first, ..., last."""
         if self._lowest <= first <= last <= self.highest:
             return self._coefficients[first - self._lowest : last - self._lowest + 1]
         check_symbol_length(last - first + 1)
-        values = np.zeros(max(last - first + 1, 0), self.dtype)
+        values = np.zeros((max(last - first + 1, 0), *self._coefficients.shape[1:]), self.dtype)
         low, high = max(first, self._lowest), min(last, self.highest) + 1
         if low < high:
             source = self._coefficients[low - self._lowest : high - self._lowest]
@@ -231,7 +292,21 @@ class Symbol:
         """z**shift a(1/z)."""
         other = object.__new__(Symbol)
         other._coefficients, other._norm = self._coefficients[::-1], self._norm
-        other._lowest = shift - self.highest if self._norm else 0
+        other._lowest, other._m = shift - self.highest if self._norm else 0, self._m
+        return other
+
+    def _transposed(self) -> Symbol:
+        """The symbol of T(a)ᵀ."""
+        other = self._reflected()
+        if self._m > 1:
+            other._coefficients = other._coefficients.swapaxes(1, 2)
+        return other
+
+    def _flipped(self, excess: int) -> Symbol:
+        """The symbol of J T(a) J, for a matrix with so many more columns than rows."""
+        other = self._reflected(excess // self._m)
+        if self._m > 1:
+            other._coefficients = other._coefficients[:, ::-1, ::-1]
         return other
 
     def _clipped(self, first: Size, last: Size) -> Symbol:
@@ -242,15 +317,24 @@ class Symbol:
         return Symbol._of(self._range(first, last), first)
 
     def _truncated(self, budget: float, noise: float = 0.0) -> Symbol:
-        if min(abs(self._coefficients[0]), abs(self._coefficients[-1])) > budget + noise:
+        values = self._coefficients
+        if self._m == 1 and min(abs(values[0]), abs(values[-1])) > budget + noise:
             return self
-        start, stop = kept_range(self._coefficients, budget, noise)
-        if stop - start == len(self._coefficients):
+        start, stop = kept_range(values, budget, noise)
+        if stop - start == len(values):
             return self
-        return Symbol._of(self._coefficients[start:stop].copy(), self._lowest + start)
+        return Symbol._of(values[start:stop].copy(), self._lowest + start)
 
     def _rounded(self) -> Symbol:
-        return self._truncated(current().tol * self._norm / 2)
+        return self._truncated(current().tol * self._norm / (2 * self._m**0.5))
+
+
+def _horner(terms: Array, points: Array) -> Array:
+    """As `numpy.polyval`, which takes no blocks."""
+    value = np.zeros_like(points)
+    for term in terms:
+        value = value * points + term
+    return value
 
 
 def as_symbol(value: Any, name: str) -> Symbol:
@@ -264,21 +348,30 @@ def as_symbol(value: Any, name: str) -> Symbol:
     return Symbol._of(np.array([as_scalar(value, name)]))
 
 
+def in_common_blocks(symbols: Sequence[Symbol]) -> list[Symbol]:
+    m = math.lcm(*(a._m for a in symbols))
+    return [a._reblocked(m) for a in symbols]
+
+
 def symbol_sum(symbols: Sequence[Symbol]) -> Symbol:
     if len(symbols) == 1:
         return symbols[0]
     lowest, stop, bound, dtype = math.inf, -math.inf, 0.0, symbols[0]._coefficients.dtype
+    m = symbols[0]._m
     for a in symbols:
+        if a._m != m:
+            return symbol_sum(in_common_blocks(symbols))
         dtype = a._coefficients.dtype if a._coefficients.dtype.kind == "c" else dtype
         if a._norm:
             lowest, stop = min(lowest, a._lowest), max(stop, a._lowest + len(a._coefficients))
             bound += a._norm
+    block = () if m == 1 else (m, m)
     if not bound:
-        return Symbol._of(np.zeros(1, dtype))
+        return Symbol._of(np.zeros((1, *block), dtype))
     if not bound < math.inf:
         raise overflow()
     check_symbol_length(stop - lowest, "the sum")
-    first, total = int(lowest), np.zeros(int(stop - lowest), dtype)
+    first, total = int(lowest), np.zeros((int(stop - lowest), *block), dtype)
     for a in symbols:
         if a._norm:
             total[a._lowest - first : a._lowest - first + len(a._coefficients)] += a._coefficients

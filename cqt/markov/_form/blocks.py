@@ -10,6 +10,7 @@ import numpy as np
 
 from cqt._basis import ENDLESS, Move
 from cqt._generators.rows import ZERO_RATE
+from cqt._kernels.arrays import resized
 from cqt._matrix.block_queries import extent, positive_runs
 from cqt._matrix.blocks import size
 from cqt._matrix.qt import QT
@@ -52,12 +53,13 @@ class Blocks(NamedTuple, Generic[_Kind]):
 def is_narrow(A: QT) -> bool:
     """Whether the corners and the band are small enough for a table."""
     corner, jump = extent(A)
-    if corner > _TALLEST_CORNER or jump > LONGEST_JUMP:
+    if corner > _TALLEST_CORNER * A.block_size or jump > LONGEST_JUMP * A.block_size:
         return False
     return corner**2 <= _MOST_ENTRIES or len(positive_runs(A)) <= _MOST_ENTRIES
 
 
-def phase_moves(A: QT) -> list[tuple[Move, float]]:
+def phase_moves(A: QT) -> list[tuple[Move, Array]]:
+    """With blocks, the axis counts them, and their rows are the modes."""
     return [
         (Move(start, min(stop, ENDLESS), place, is_column), value)
         for start, stop, place, is_column, value in positive_runs(A)
@@ -68,20 +70,42 @@ def entries(A: QT | Array) -> Array:
     """The rates of a finite block, free of rounding noise."""
     if not isinstance(A, QT):
         return np.maximum(A, 0)
-    X = np.zeros(A.shape)
+    m = A.block_size
+    X = np.zeros((A.shape[0] // m, m, A.shape[1] // m, m))
     for start, stop, place, is_column, value in positive_runs(A):
         rows = np.arange(start, stop)
-        X[rows, place if is_column else rows + place] += value
-    return X
+        X[rows, :, place if is_column else rows + place] += value
+    return X.reshape(A.shape)
 
 
 def with_phase_axis(pieces: Sequence[tuple[Move, QT]], first: Size) -> Chain:
     """From blocks and their moves of the level, with infinitely many phases above level 0."""
-    terms = [((level, move), rate) for level, X in pieces for move, rate in phase_moves(X)]
+    m = math.lcm(*(X.block_size for _, X in pieces))
+    terms = [
+        ((level, move), rate) for level, X in pieces for move, rate in phase_moves(_in_blocks(X, m))
+    ]
     if first < math.inf:
         # The states that level 0 lacks are never entered, but need a way out.
-        terms.append(((Move(0, 1, 0, False), Move(first, ENDLESS, 0, True)), _typical(terms)))
-    return Chain.of(terms, 2, 1)
+        (whole, rest), level, way_out = divmod(first, m), Move(0, 1, 0, False), np.zeros((m, m))
+        way_out[:, 0] = _typical(terms)
+        terms.append(((level, Move(whole + bool(rest), ENDLESS, 0, True)), way_out))
+        if rest:
+            terms.append(
+                (
+                    (level, Move(whole, whole + 1, 0, True)),
+                    way_out * (np.arange(m) >= rest)[:, None],
+                )
+            )
+    return Chain.of(terms, 2, m)
+
+
+def _in_blocks(A: QT, m: int) -> QT:
+    """A side that is no multiple of m, as level 0 may have, gets zeros appended."""
+    if all(side == math.inf or side % m == 0 for side in A.shape):
+        return QT._of(A._parts.reblocked(m))
+    rows, columns = (min(side, min(A.shape) + sum(extent(A))) for side in A.shape)
+    corner = np.maximum(A[:rows, :columns], 0) - resized(A.limit, columns)
+    return QT._of(QT([0], [0], corner, limit=A.limit)._parts.reblocked(m))
 
 
 def with_phases_as_modes(pieces: Sequence[tuple[Move, Array]], first: int, phases: int) -> Chain:

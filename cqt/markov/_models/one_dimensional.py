@@ -26,6 +26,7 @@ from cqt.markov._form.blocks import entries, is_narrow, phase_moves
 from cqt.markov._form.chain import Chain
 from cqt.markov._form.graph import reducible
 from cqt.markov._form.layout import Queue
+from cqt.markov._models.interleaving import interleaved
 from cqt.markov._models.labels import aligned, aligned_start
 from cqt.markov._models.validation import (
     Rounding,
@@ -91,22 +92,24 @@ def _stationary(M: QT | Array, total: int) -> Array:
     if not isinstance(M, QT) or n <= _DENSE_STATES:
         return _finite(entries(M))
     if is_narrow(M) and n == math.inf:
-        chain = Chain.of([((move,), rate) for move, rate in phase_moves(M)], 1, 1)
-        verdict = examined(chain, np.zeros((1, 2), int), wording, lambda state: state[0])
+        m = M.block_size
+        chain = Chain.of([((move,), rate) for move, rate in phase_moves(M)], 1, m)
+        verdict = examined(chain, np.zeros((1, 2), int), wording, lambda x: m * x[0] + x[1])
         verdict.require()
-        return stationary_of(Problem(verdict.stable), [Queue("queue", 0)]).marginal("queue")
+        pi = stationary_of(Problem(verdict.stable), [Queue("queue", 0)])
+        return interleaved(pi, m).marginal("queue")
     if is_narrow(M) and fits_dense(n, 8 * (extent(M)[1] + 8)):
         return _finite(_sparse(M))
     return _probabilities(_in_qt_arithmetic(M - total * identity_like(M), wording), n)
 
 
 def _sparse(M: QT) -> scipy.sparse.csr_array:
-    runs = positive_runs(M)
-    rows = [np.arange(run.start, run.stop) for run in runs]
-    columns = [i + run.place for i, run in zip(rows, runs, strict=True)]
-    values = np.repeat([run.value for run in runs], list(map(len, rows)))
-    places = (np.concatenate([np.zeros(0, int), *x]) for x in (rows, columns))
-    return scipy.sparse.coo_array((values, tuple(places)), shape=M.shape).tocsr()
+    m, parts = M.block_size, [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
+    for start, stop, place, _, block in positive_runs(M):
+        (i, j), firsts = np.nonzero(block), m * np.arange(start, stop)[:, None]
+        parts.append((block[i, j] + 0 * firsts, firsts + i, firsts + m * place + j))
+    values, rows, columns = (np.concatenate(x, axis=None) for x in zip(*parts, strict=True))
+    return scipy.sparse.coo_array((values, (rows, columns)), shape=M.shape).tocsr()
 
 
 def _finite(rates: Array | scipy.sparse.csr_array) -> Array:

@@ -11,7 +11,15 @@ from cqt._errors import ConvergenceError, QTError, SizeLimitError
 from cqt._generators.rows import LONG_CHAIN
 from cqt._kernels.arrays import frozen
 from cqt._matrix.block_queries import extent, flipped, top_corner
-from cqt._matrix.blocks import Block, as_blocks, combine, identity_like, require_same_square, size
+from cqt._matrix.blocks import (
+    Block,
+    as_blocks,
+    combine,
+    identity_like,
+    of_one_block_size,
+    require_same_square,
+    size,
+)
 from cqt._matrix.qt import QT
 from cqt._types import Size, quiet_underflow
 from cqt.markov._figures.distribution import Distribution, stationary_of
@@ -25,6 +33,7 @@ from cqt.markov._form.blocks import (
 from cqt.markov._form.chain import Chain, at, shift
 from cqt.markov._form.graph import Graph, require_one_class
 from cqt.markov._form.layout import Layout, Queue, level_and_phase
+from cqt.markov._models.interleaving import interleaved
 from cqt.markov._models.labels import aligned
 from cqt.markov._models.timed import BlockModel
 from cqt.markov._models.validation import (
@@ -53,8 +62,10 @@ class QBD(BlockModel):
 
     The blocks are `QT` matrices, finite or semi-infinite, or arrays. Rows that sum to 0 hold
     rates, and rows that sum to 1 probabilities. A limit in a block is a jump from any phase to one
-    of the first. The defaults are ``boundary = local + down``, ``boundary_up = up`` and
-    ``boundary_down = down``. Level 0 may have its own number of phases.
+    of the first. If the `QT` matrices have block symbols, the phase counts their rows.
+
+    The defaults are ``boundary = local + down``, ``boundary_up = up`` and ``boundary_down = down``.
+    Level 0 may have its own number of phases.
 
     ``normalize=True`` repairs rows that were rounded for print, and are off by at most 1% of their
     size: it rescales probabilities, or resets the diagonal of rates.
@@ -89,6 +100,8 @@ class QBD(BlockModel):
         given |= aligned({"local": local} | given)
         blocks = dict(zip(given, as_blocks(**given), strict=True))
         require_same_square(("down", "local", "up"), list(blocks.values())[:3])
+        alike = [name for name, X in blocks.items() if X.shape == blocks["local"].shape]
+        blocks |= zip(alike, of_one_block_size([blocks[name] for name in alike]), strict=True)
         require_real(blocks)
         self._given, total = _validated(blocks, Rounding.of(list(given.values()), normalize))
         self._is_discrete, self._has_own_boundary = bool(total), boundary is not None
@@ -187,7 +200,11 @@ class QBD(BlockModel):
     def _examined(self, chain: Chain) -> Verdict:
         starts = np.zeros((self._phases[0] if chain.axes == 1 else 1, chain.axes + 1), int)
         starts[:, -1] = np.arange(len(starts))
-        return examined(chain, starts, self._wording, lambda x: x[:2], everywhere=self._everywhere)
+
+        def describe(x: tuple[int, ...]) -> tuple[int, ...]:
+            return x if chain.axes == 1 else (x[0], x[1] * chain.modes + x[2])
+
+        return examined(chain, starts, self._wording, describe, everywhere=self._everywhere)
 
     def _judged(self) -> Verdict:
         if self._chain:
@@ -205,7 +222,7 @@ class QBD(BlockModel):
     def _ends(self) -> list[tuple[bool, Blocks]]:
         """Each end of a long strip, continued to a quarter plane."""
         first, phases = self._phases
-        if not _DENSE_PHASES < first == phases < math.inf:
+        if not _DENSE_PHASES < first == phases < math.inf or self.local.block_size > 1:
             return []
         if not all(is_narrow(X) and 4 * sum(extent(X)) <= phases for X in self._given):
             return []
@@ -215,10 +232,12 @@ class QBD(BlockModel):
     def _stationary(self, rtol: float | None) -> Distribution:
         self._verdict.require()
         if stable := self._verdict.stable:
-            blocks = self._rates if stable.chain.axes == 2 else None
-            return stationary_of(Problem(stable, blocks, rtol=rtol), self._layout(stable.chain))
-        if pi := self._from_one_end(rtol):
-            return pi
+            m = stable.chain.modes if stable.chain.axes == 2 else 1
+            blocks = self._rates if (stable.chain.axes, m) == (2, 1) else None
+            pi = stationary_of(Problem(stable, blocks, rtol=rtol), self._layout(stable.chain))
+            return interleaved(pi, m)
+        if one_ended := self._from_one_end(rtol):
+            return one_ended
         try:
             return stationary_of(Problem(blocks=self._rates), self._layout(None))
         except QTError:

@@ -88,7 +88,7 @@ class Timed(Process):
             for state in first.extremes()[:1]:
                 witness.ask_around(state, 20)
             source = Source(
-                rule, first.space, Inspector(transitions), require_same=witness.require_same
+                rule, first.space, Inspector(transitions), {}, witness.require_same, source.period
             )
         return PassageTime._of(Passage(source, until, first, self._is_discrete))
 
@@ -119,10 +119,14 @@ class BlockModel(Timed):
             count = phases[level > 0] if first.is_one_state else max(phases)
             if is_own and not (isinstance(phase, int) and 0 <= phase < count):
                 raise ValueError(f"the start has the phase {phase!r}, but there are {count} phases")
-        return Source(rule_of(chain), first.space), first
+        return Source(rule_of(chain), first.space, period=chain.modes), first
 
     def _problem(self, source: Source, start: Start) -> InitialValueProblem | None:
         chain, layout, _ = self._whole()
+        if (
+            chain.axes == 2 and chain.modes > 1
+        ):  # the rates along the phase repeat, and never settle
+            return None
         start.prepare(range(chain.axes))
         modes: dict[tuple, int] = {(k,): k for k in range(chain.modes)}
         return InitialValueProblem(

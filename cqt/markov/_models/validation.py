@@ -85,7 +85,7 @@ def row_total(
 
 
 def _columns_add_up(blocks: Sequence[Block], precision: float) -> bool:
-    if any(X.shape != blocks[0].shape[::-1] or len(getattr(X, "limit", ())) for X in blocks):
+    if any(X.shape != blocks[0].shape[::-1] or np.size(getattr(X, "limit", ())) for X in blocks):
         return False
     sums, scale = row_sums([X.T for X in blocks])[1], sum(size(X) for X in blocks)
     return min(np.abs(sums).max(), np.abs(sums - 1).max()) <= precision * min(scale, 1e3)

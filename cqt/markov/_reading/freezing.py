@@ -31,6 +31,7 @@ class Freezing:
         orders = itertools.permutations(places)
         self._orders = [order for order in orders if leads.issuperset(itertools.pairwise(order))]
         self._seeds = [*seeds, *_far_seeds(near, source.space, places)]
+        self.period = source.period
         # An order that is left out hides a boundary from the drifts.
         self.is_whole = len(self._orders) == math.factorial(len(places))
 

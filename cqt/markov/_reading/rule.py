@@ -63,6 +63,8 @@ class Source(NamedTuple):
     settles: Mapping[int, int] = MappingProxyType({})
     # Raises if the function no longer says what it said at first.
     require_same: Callable[[], None] = lambda: None
+    # If the rates are known to repeat along the queues, after how many states.
+    period: int = 1
 
 
 class CheckedRule:

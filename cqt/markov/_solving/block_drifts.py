@@ -2,7 +2,7 @@
 
 import math
 
-from cqt._errors import ConvergenceError
+from cqt._errors import ConvergenceError, SizeLimitError
 from cqt._generators.drift import interior_drift, level_drift
 from cqt._generators.rows import mean_step, reset_rate
 from cqt._matrix.qt import QT
@@ -15,7 +15,9 @@ def block_verdict(blocks: Blocks[QT], wording: Wording) -> Verdict:
     down, local, up, small = blocks.down, blocks.local, blocks.up, blocks.small
     if blocks.phases < math.inf:
         return growth(names[0], level_drift(down, local, up), small, unit)
-    level = interior_drift(down, up)
+    if local.block_size > 1:
+        raise SizeLimitError("the bands or corners of these block matrices are too wide for a QBD")
+    level = interior_drift(down, local, up)
     phase = mean_step(down.symbol + local.symbol + up.symbol)
     resets = sum(map(reset_rate, (down, local, up))) > small
     drifts: list[float | None] = [None, None]

@@ -82,7 +82,7 @@ def _matrix_geometric(blocks: Blocks[QT]) -> tuple[Levels, float]:
     # If the level drifts up at far phases, the symbol of R reaches 1.
     deflate = (
         blocks.phases == math.inf
-        and interior_drift(down, up) > 0
+        and interior_drift(down, local, up) > 0
         and sum(map(reset_rate, (down, local, up))) <= blocks.small
     )
     recurrence = _QTRecurrence(solution.R, deflate)

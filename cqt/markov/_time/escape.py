@@ -10,10 +10,11 @@ from cqt.markov._solving.verdict import Verdict, Wording
 
 
 def unsettled_verdict(freezing: Freezing, wording: Wording, names: str) -> Verdict:
-    """The rates may depend on a residue, so two neighbouring far states must give one verdict."""
+    """The rates may depend on a residue, so neighbouring far states must give one verdict."""
     with contextlib.suppress(Unsettled):
-        first, second = (far_verdict(freezing.chains(offset), wording) for offset in (0, 1))
-        if first.is_stable == second.is_stable and not first.is_critical:
+        offsets = range(max(freezing.period, 2))
+        first, *others = (far_verdict(freezing.chains(offset), wording) for offset in offsets)
+        if all(x.is_stable == first.is_stable for x in others) and not first.is_critical:
             return first
     raise ConvergenceError(
         f"the rates of {names} never settle, and the drifts cannot decide stability"

@@ -62,7 +62,7 @@ class Passage:
             witness.require_same()
 
         self._source = stopped = Source(
-            self._stopped, self._space, inspector, source.settles, require_same
+            self._stopped, self._space, inspector, source.settles, require_same, source.period
         )
         self._base = tuple(
             0 if k in self._plain.queues else None for k in range(len(start.space.names))
@@ -165,6 +165,10 @@ class Passage:
             self._source.require_same()
             with contextlib.suppress(QTError):
                 seeds = list(self._listed)[:100]
-                freezing = Freezing(Source(self._stopped, self._space), seeds, self._unsettled)
+                freezing = Freezing(
+                    Source(self._stopped, self._space, period=self._source.period),
+                    seeds,
+                    self._unsettled,
+                )
                 return not unsettled_verdict(freezing, wording, "").is_stable
         return False

@@ -81,10 +81,14 @@ def problem_of(form: ProbedChain, start: Start, is_discrete: bool) -> InitialVal
 
 
 def rule_of(chain: Chain) -> Rule:
-    """Of a chain whose states are a level and a phase, which is its second axis or its mode."""
+    """Of a chain whose states are a level and a phase, which is its second axis or its mode.
+
+    If it has both, the phase runs through the modes of one state of that axis after another.
+    """
 
     def rule(state: State) -> Row:
-        x, mode = np.array(state[: chain.axes]), state[1] if chain.axes == 1 else 0
+        block, mode = divmod(state[1], chain.modes)
+        x = np.array((state[0], block)[: chain.axes])
         chosen = np.flatnonzero(((chain.start <= x) & (x < chain.stop)).all(axis=1))
         targets, rates = (
             (chain.step + x * ~chain.is_reset)[chosen].tolist(),
@@ -92,7 +96,8 @@ def rule_of(chain: Chain) -> Rule:
         )
         row: Row = {}
         for term, j in np.argwhere(rates).tolist():
-            target = (*targets[term], j)[:2]
+            level, *rest = targets[term]
+            target = level, sum(rest) * chain.modes + j
             row[target] = row.get(target, 0.0) + float(rates[term, j])
         return row
 
