@@ -106,4 +106,4 @@ def test_spectrum(tmp_path):
 
 
 def test_the_benchmarks_run():
-    assert run("benchmarks/run.py", "--quick").count("###") == 16
+    assert run("benchmarks/run.py", "--quick").count("###") == 17

@@ -22,6 +22,8 @@ _SHIFTED_TAPS = 5
 _DENSE_ENTRIES, _TINY_ENTRIES = 40_000, 2000
 # Entries per batch of transforms, so that a batch stays in cache.
 _BATCH_ENTRIES = 2**16
+# Up to this size, blocks are multiplied faster entry by entry than by BLAS.
+_SMALL_BLOCK = 6
 # Nanoseconds to lay out an entry of a block matrix, to use it on one column, and to transform one.
 _LAYOUT, _USE, _TRANSFORM = 0.7, 0.06, 20
 
@@ -108,9 +110,20 @@ def _blocks_by_fft(f: Array, X: Array, start: int, stop: int) -> Array:
     real = f.dtype.kind != "c" and X.dtype.kind != "c"
     forward, back = (scipy.fft.rfft, scipy.fft.irfft) if real else (scipy.fft.fft, scipy.fft.ifft)
     size = scipy.fft.next_fast_len(max(stop, len(f) + len(X) - 1 - start, len(X)), real=True)
-    spectrum = forward(f, size, axis=0, norm="forward") @ forward(X, size, axis=0)
-    result = back(spectrum, size, axis=0, norm="forward", overwrite_x=True)
-    return result[start:stop].reshape(-1, X.shape[2])
+    (m, columns), spectrum = X.shape[1:], forward(f.transpose(1, 2, 0), size, norm="forward")
+    result = np.empty((columns, stop - start, m), float if real else complex)
+    batch = max(_BATCH_ENTRIES // (size * m) // 4 * 4, 4) if m <= _SMALL_BLOCK else columns
+    for i in range(0, columns, batch):
+        Y = forward(X[:, :, i : i + batch].T, size)
+        if m <= _SMALL_BLOCK:
+            Z = spectrum[:, 0] * Y[:, :1]
+            for j in range(1, m):
+                Z += spectrum[:, j] * Y[:, j : j + 1]
+        else:
+            Z = (spectrum.transpose(2, 0, 1).copy() @ Y.T.copy()).T
+        Z = back(Z, size, norm="forward", overwrite_x=True)
+        result[i : i + batch] = Z[:, :, start:stop].swapaxes(1, 2)
+    return result.reshape(columns, -1).T
 
 
 def convolve_columns(f: Array, X: Array, start: int, stop: int) -> Array:

@@ -14,7 +14,7 @@ from cqt._lowrank.factored import EMPTY, Full, LowRank, from_block
 from cqt._lowrank.implicit import HankelProduct, toeplitz_term
 from cqt._matrix.apply import row_sums, times, toeplitz_times, transpose_times
 from cqt._matrix.entries import leading, toeplitz_block
-from cqt._matrix.parts import SEMI_INFINITE, Parts, in_common_blocks
+from cqt._matrix.parts import SEMI_INFINITE, ZERO, Parts, in_common_blocks
 from cqt._matrix.truncation import Draft, is_dense
 from cqt._options import check_dense_size, current, fits_dense
 from cqt._symbols.symbol import Symbol, symbol_sum
@@ -99,7 +99,7 @@ def _decaying_product(A: Parts, B: Parts) -> Draft:
             return _dense_product(A, B)
         if 2 * inner <= min(shape):
             # The Toeplitz part would run on far past the last nonzero entry, only to be cancelled.
-            draft = Draft(shape)
+            draft = Draft(shape, [ZERO._reblocked(A.block_size)])
             draft.add_outer(_columns(A), _columns(B.transposed()))
             return draft
         m = A.block_size

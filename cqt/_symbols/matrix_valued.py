@@ -102,9 +102,10 @@ def reciprocal(a: Array, lowest: int, longest: Size = math.inf) -> tuple[Array, 
         if result := _aliased_inverse(a, -middle, size):
             series, rounding = result
             sizes = term_sizes(series)
-            noise = max(sizes[: size // 16].max(), sizes[-size // 16 :].max())
+            noise, inner = (max(sizes[:k].max(), sizes[-k:].max()) for k in (size // 16, size // 6))
+            is_level = inner <= 2 * noise <= 100 * rounding
             # A series with gaps can alias itself unseen, and then does not invert the symbol.
-            if noise <= rounding and _inverts(a, series, size // 2 + middle):
+            if (noise <= rounding or is_level) and _inverts(a, series, size // 2 + middle):
                 start, stop = kept_range(sizes, EPS * sizes.sum() / 4, 1.5 * noise)
                 return series[start:stop] / norm, start - size // 2 - middle - lowest
             tail = noise / sizes.max()

@@ -8,6 +8,7 @@ import numpy as np
 import scipy
 from threadpoolctl import threadpool_limits
 
+import block_symbols
 import dense
 import finite
 import listing
@@ -30,6 +31,7 @@ SECTIONS = {
     "figures": models.figures,
     "finite": finite.finite,
     "cliffs": finite.cliffs,
+    "blocks": block_symbols.blocks,
     "small": reference.small,
     "growth": reference.growth,
     "functions": dense.functions,

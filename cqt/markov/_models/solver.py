@@ -48,6 +48,8 @@ _PER_STATE = 1e6
 _PREFERENCE = 3
 # Under so many modes, the drifts of one or two queues that never settle are soon known.
 _FEW_MODES = 50
+# Each order of the queues is frozen in turn, which for more of them takes minutes.
+_MOST_FROZEN = 3
 
 
 class Solver:
@@ -93,7 +95,7 @@ class Solver:
                 return chain_verdict(reading.form, self._wording)
             if self._sheared:
                 return self._sheared._drifts
-            if not reading.never_settle:
+            if not reading.never_settle or len(space.queues) > _MOST_FROZEN:
                 return ConvergenceError(
                     "the drifts of so many queues or modes cannot decide stability"
                 )

@@ -35,6 +35,8 @@ _GROWTH, _HEAD_START, _SLACK = 4, 300, 1.15
 _CONTRAST = 10
 # Errors are taken to be this many times what the rounds suggest.
 _CAUTION = 2
+# The error over the loss may rise by this factor in a round, as it does past a bottleneck.
+_MOST_RISE = 20
 # Until the loss is under this, the list has not found where the mass is.
 FOUND = 1e-3
 # A list that has not found it with so many states is not expected to.
@@ -138,15 +140,17 @@ class Listing:
         rim = last.probabilities * last.rim
         of_means = last.lengths @ rim / np.maximum(last.means, UNDERFLOW)
         at_rim = np.array([rim.sum(), of_means.max(initial=0)])
-        gains = [
-            last.change_from(x) / x.loss
+        earlier = [
+            x
             for x in self.rounds[:-1]
             if max(_CONTRAST * last.loss, x.noise / _CONTRAST**2, 1e-14) < x.loss < FOUND
         ][-2:]
+        gains = [last.change_from(x) / x.loss for x in earlier]
         if not gains:  # as if the chain came back from the rim by diffusion alone
             errors = at_rim * (1 + last.lengths.max(initial=0)) ** 2
         else:  # the gain rises with the distance, and steeply under a heavy tail
-            rise = np.clip(gains[-1] / np.maximum(gains[0], UNDERFLOW), 1, 10)
+            rise = np.clip(gains[-1] / np.maximum(gains[0], UNDERFLOW), 1, _MOST_RISE)
+            rise = rise if gains[1:] else _MOST_RISE
             errors = _CAUTION * np.maximum(np.max(gains, axis=0) * rise * last.loss, at_rim)
         if len(self._wells) and len(self.space.queues) > 1:
             if len(self.rounds) < 2:
