@@ -148,9 +148,10 @@ class Listing:
         gains = [last.change_from(x) / x.loss for x in earlier]
         if not gains:  # as if the chain came back from the rim by diffusion alone
             errors = at_rim * (1 + last.lengths.max(initial=0)) ** 2
+        elif len(gains) == 1:
+            errors = _MOST_RISE * np.maximum(_CAUTION * gains[0] * last.loss, at_rim)
         else:  # the gain rises with the distance, and steeply under a heavy tail
             rise = np.clip(gains[-1] / np.maximum(gains[0], UNDERFLOW), 1, _MOST_RISE)
-            rise = rise if gains[1:] else _MOST_RISE
             errors = _CAUTION * np.maximum(np.max(gains, axis=0) * rise * last.loss, at_rim)
         if len(self._wells) and len(self.space.queues) > 1:
             if len(self.rounds) < 2:
