@@ -103,7 +103,7 @@ def spectrum(A: QT | Symbol, result: Spectrum | None = None, *, ax: Axes | None 
     """
     a = A.symbol if isinstance(A, QT) else as_symbol(A, "A")
     ax, colors = _axes(ax), _pyplot().get_cmap("RdBu_r")
-    if result is None and isinstance(A, QT) and min(A.shape) == math.inf and not len(A.limit):
+    if result is None and isinstance(A, QT) and min(A.shape) == math.inf and not A.limit.size:
         result = eig(A)
     curve, values = _branches(a), np.array([] if result is None else result.values, complex)
     box = _box(np.append(curve, values))

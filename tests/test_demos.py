@@ -105,5 +105,13 @@ def test_spectrum(tmp_path):
     assert (tmp_path / "spectrum.png").stat().st_size > 10_000
 
 
+def test_edge_states(tmp_path):
+    rows = table("edge_states.py", "--figure", tmp_path / "edges.png")
+    assert [row[1] for row in rows] == [1, 1, 1, 1, 0, 0]
+    for v, _, value, ratio, section in rows[:4]:
+        assert abs(value) < 1e-11 < section and ratio == pytest.approx(-v)
+    assert (tmp_path / "edges.png").stat().st_size > 10_000
+
+
 def test_the_benchmarks_run():
     assert run("benchmarks/run.py", "--quick").count("###") == 17

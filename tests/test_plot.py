@@ -37,6 +37,18 @@ def test_the_spectrum_shows_the_true_winding_numbers(ax):
     assert len(ax.lines[1].get_xdata()) == 5
 
 
+def test_a_matrix_of_blocks(ax):
+    cell, hop = np.array([[0, 0.5], [0.5, 0]]), np.array([[0, 0], [1, 0]])
+    H = cqt.QT([cell, hop.T], [cell, hop])
+    x = np.abs(np.concatenate([line.get_xdata() for line in plot.spectrum(H, ax=ax).lines]))
+    assert np.count_nonzero(x < 0.499) == 1
+    assert (np.nanmin(x), np.nanmax(x)) == pytest.approx((0, 1.5))
+    plot.basins(H, (-0.1, 0.1, -0.1, 0.1), resolution=4, ax=ax)
+    assert (ax.images[-1].get_array().filled(-1) == 0).all()
+    ax.clear()
+    assert plot.decay(H, ax=ax).lines[0].get_ydata() == pytest.approx([1, 0.5, 1])
+
+
 def test_decay(ax):
     plot.decay(cqt.QT([1, 0.1], [1], [[3, 4], [0, 1]], limit=[0.5]), ax=ax)
     expected = [[0.1, 1], [5, 1], [3, 17**0.5], [0.5]]

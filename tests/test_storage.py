@@ -43,6 +43,27 @@ def test_version_1_files_still_open():
     assert np.allclose(finite[-2:, -3:], [[1, 4, 2], [2j, 4, 7]], atol=1e-15)
 
 
+def test_version_2_files_still_open():
+    limit = cqt.load(FIXTURES / "version2_limit.npz")
+    assert (limit.shape, limit.block_size) == ((INF, INF), 2)
+    expected = [[5.5, 3, 1, 0], [2, 5.25, 0, 0], [0.5, 0, 5, 1], [1, 0.25, 2, 5]]
+    assert np.allclose(limit[:4, :4], expected, atol=1e-15)
+    finite = cqt.load(FIXTURES / "version2_finite.npz")
+    assert finite.shape == (10**9, 10**9 + 2)
+    assert np.allclose(finite[:2, :4], [[5, 3, 0, 3j], [2, 5, 0, 0]], atol=1e-15)
+    assert np.allclose(finite[-2:, -6:], [[0, 0, 4, 1, 0, 3j], [1, 0, 2, 5, 0, 7]], atol=1e-15)
+
+
+@pytest.mark.parametrize("name", ["version1_limit", "version2_limit", "version2_finite"])
+def test_only_blocks_need_version_2(tmp_path, name):
+    B = cqt.load(FIXTURES / f"{name}.npz")
+    for M in (B, 0 * B, B + B / 3):
+        cqt.save(tmp_path / "a.npz", M)
+        with np.load(tmp_path / "a.npz") as archive:
+            assert archive["version"] == int(name[7])
+        assert all(map(np.array_equal, stored(M), stored(cqt.load(tmp_path / "a.npz"))))
+
+
 def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
     path = tmp_path / "a.npz"
     cqt.save(path, A)
@@ -77,7 +98,8 @@ def test_damage_anywhere_is_noticed_or_harmless(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "version 2.*upgrade"),
+        ({"version": 3}, "version 3.*upgrade"),
+        ({"version": 2}, "damaged"),
         ({"format": "other"}, "not a cqt file"),
         ({"coefficients": np.array([np.nan])}, "damaged.*NaN"),
         ({"limit": np.array([print], object)}, "damaged"),

@@ -9,6 +9,7 @@ import contextlib
 import math
 
 import numpy as np
+import scipy.linalg
 
 from cqt._errors import SingularError, SizeLimitError
 from cqt._kernels.block_series import block_rows, rounded_up
@@ -92,15 +93,17 @@ class Closure:
 
     def vector(self, projector: Array, value: Array, d: int, y: Array) -> Array:
         """It is continued until it has died out, or up to the limit on lengths."""
-        S, I = self._cayley(np.array([value]))[0] @ projector, np.eye(self.degree)
-        step = _POLE * np.linalg.solve(S - I, S + projector)
-        windows = step @ y[-self.degree :, None]
+        # An orthonormal basis keeps the digits that the projector loses near the edge of a band.
+        T, Q, k = scipy.linalg.schur(self._cayley(np.array([value]))[0], "complex", sort="lhp")
+        T, Q, I = T[:k, :k], Q[:, :k], np.eye(k)
+        step = _POLE * np.linalg.solve(T - I, T + I)
+        windows = step @ Q.conj().T @ y[-self.degree :, None]
         while (
-            np.abs(windows[:, -1]).max() > EPS / 100
-            and windows.size < 2 * current().max_symbol_length
+            np.abs(windows[:, -1]).max(initial=0) > EPS / 100
+            and windows.shape[1] * self.degree < 2 * current().max_symbol_length
         ):
             windows, step = np.hstack([windows, step @ windows]), step @ step
-        return np.append(y, windows[-self._m :].T)
+        return np.append(y, (Q[-self._m :] @ windows).T)
 
     def is_isolated(self, value: complex) -> bool:
         """Where the partial indices are not all 0, a whole region can consist of eigenvalues."""

@@ -10,7 +10,7 @@ from cqt._kernels.block_series import weighted
 from cqt._spectrum.closure import Closure
 from cqt._spectrum.problem import ON_CURVE, Chart, Problem
 from cqt._symbols.symbol import Symbol
-from cqt._types import Array
+from cqt._types import EPS, Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,12 +53,15 @@ def beside_curve(a: Symbol, count: int, offset: float) -> Array:
 def find_regions(a: Symbol, problem: Problem | Closure, chart: Chart) -> tuple[Region, ...]:
     """Every region borders the curve, so points beside the curve find them all but slivers."""
     unit, count = (a - chart.shift) / chart.scale, 16 + 6 * min(problem.degree, 8)
+    curve = unit._curve(256)
+    if np.abs(curve.imag).max() <= 8 * a.block_size * EPS:  # a real curve encloses nothing
+        return ()
     offsets = (0.5, 0.05, 1e-6) if problem.is_narrow else (0.1 / problem.degree,)
     points = np.concatenate([beside_curve(unit, count, offset) for offset in offsets])
     points = points[:: len(points) // 300 + 1]
     with np.errstate(all="ignore"):
         windings = problem.windings(points)
-    room = np.abs(points[:, None] - unit._curve(256)).min(axis=1)
+    room = np.abs(points[:, None] - curve).min(axis=1)
     return tuple(
         Region(w, complex(chart.outward(points[np.where(windings == w, room, -1).argmax()])), a)
         for w in np.unique(windings[(windings > 0) & (windings != ON_CURVE)]).tolist()

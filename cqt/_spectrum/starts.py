@@ -38,17 +38,32 @@ def _rings(centres: Array, radii: list[float]) -> Array:
 
 def _for_blocks(A: Parts, problem: Closure, section: Section) -> Array:
     """A state at the far end of the section can mix with one at its start, half and half."""
-    third, a, m = section.size // 3, A.symbol, A.block_size
+    third, a = section.size // 3, A.symbol
+    branches = a._curve(256).reshape(-1, a.block_size)
+    if np.abs(np.append(branches, section.values).imag).max() < 1e-12 * A.size():
+        offsets = [1e-2, 1e-5, 1e-9] if problem.is_narrow else []  # each start is dear
+        return _in_gaps(np.sort(branches.real, axis=1), section.values.real, offsets)
     middle = column_norms(section.vectors[third:-third])
     if not problem.is_narrow:
-        return section.values[(middle < 0.3) & (column_norms(section.vectors[:third]) > 0.01)]
-    # A branch turns back at the edge of a band, where its steps are shortest.
-    X = a._curve(256).reshape(-1, m)
+        return section.values[(middle < 0.55) & (column_norms(section.vectors[:third]) > 0.01)]
+    near = [beside_curve(a, 24, offset) for offset in (1e-3, -1e-3)]
+    rings = _rings(_turning_points(branches), [1e-3, 1e-6, 1e-9])
+    return np.concatenate([section.values[middle < 0.55], *near, rings])
+
+
+def _in_gaps(branches: Array, values: Array, offsets: list[float]) -> Array:
+    """For a real spectrum: the values between the bands, and points just past their edges."""
+    low, high = branches.min(axis=0), branches.max(axis=0)
+    steps = np.outer(offsets, high - low)
+    starts = np.concatenate([values, *(low - steps), *(high + steps)])[:, None]
+    return starts[((starts < low) | (starts > high)).all(axis=1), 0].astype(complex)
+
+
+def _turning_points(X: Array) -> Array:
+    """Where a branch of the curve turns back, as at the edge of a band."""
     nearest = [np.abs(X[:, :, None] - np.roll(X, k, 0)[:, None]).argmin(axis=2) for k in (1, -1)]
     before, after = (
         np.take_along_axis(np.roll(X, k, 0), j, 1) for k, j in zip((1, -1), nearest, strict=True)
     )
-    edges = X[((X - before) * (after - X).conj()).real < 0]
-    edges = np.unique(edges.round(12))[: 8 * m]
-    near = [beside_curve(a, 24, offset) for offset in (1e-3, -1e-3)]
-    return np.concatenate([section.values[middle < 0.55], *near, _rings(edges, [1e-3, 1e-6, 1e-9])])
+    turns = ((X - before) * (after - X).conj()).real < 0
+    return np.unique(X[turns].round(12))[: 8 * X.shape[1]]

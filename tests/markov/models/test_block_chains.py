@@ -114,10 +114,9 @@ def test_a_qbd_in_time():
     qbd, model = tandem_qbd(), tandem_model()
     exact = model.transient(5, start=(1, 2, 1))[:5, :5, :].reshape(5, 10)
     np.testing.assert_allclose(qbd.transient(5, start=(1, 5))[:5, :10], exact, atol=1e-11)
-    exact = model.passage_time(lambda a, b, s: a + b == 0, start=(1, 0, 1)).mean()
-    assert qbd.passage_time(lambda i, j: i + j // 2 == 0, start=(1, 1)).mean() == pytest.approx(
-        exact
-    )
+    exact = model.passage_time(lambda a, b, s: a + b == 8, start=(1, 0, 1)).mean()
+    found = qbd.passage_time(lambda i, j: i + j // 2 == 8, start=(1, 1)).mean()
+    assert found == pytest.approx(exact)
     pi = qbd.stationary()
     assert qbd.transient(1, start=pi).mean() == pytest.approx(pi.mean(), rel=1e-8)
 
