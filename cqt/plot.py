@@ -21,7 +21,6 @@ from cqt._spectrum.newton import converge, local_scale
 from cqt._symbols.symbol import Symbol, as_symbol
 from cqt._types import Array, quiet_underflow
 from cqt.markov import Distribution, PassageTime
-from cqt.markov._figures.indexing import joint
 from cqt.markov._form.layout import Label
 
 if TYPE_CHECKING:
@@ -175,7 +174,7 @@ def distribution(
         )
         for c, n, what in zip(coordinates, (levels, phases), ("levels", "phases"), strict=False)
     ]
-    table, ax = joint(pi._solution, coordinates, counts), _axes(ax)
+    table, ax = pi._joint(coordinates, counts), _axes(ax)
     if table.ndim == 1:
         ax.bar(range(len(table)), table, log=log)
         ax.set_ylabel("probability")

@@ -27,7 +27,7 @@ ROOT = Path(__file__).parent.parent
 LAYERS = [
     {"_errors", "_types", "_options", "_inputs", "_progress", "_residuals", "_work", "_naming"},
     {"_kernels"},
-    {"_basis"},
+    {"_basis", "_train"},
     {"_symbols", "_lowrank", "structured"},
     {"_matrix"},
     {"_generators"},

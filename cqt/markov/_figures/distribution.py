@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from cqt._options import check_dense_size, check_symbol_length, current
 from cqt._types import Array, Size, quiet_underflow
 from cqt.markov._figures.events import confirmed_after
 from cqt.markov._figures.expectation import Expectation, confirmed_mean
-from cqt.markov._figures.indexing import probabilities
+from cqt.markov._figures.indexing import joint, probabilities
 from cqt.markov._figures.integrand import Integrand
 from cqt.markov._figures.quantiles import as_levels, decay_rate, inverse_tail
 from cqt.markov._figures.states import States
@@ -55,6 +55,9 @@ class Distribution:
     # pi[i] is a row for every i, so the default iteration would never end.
     __iter__ = None
 
+    # Tails are confirmed down to about this.
+    _deepest = 1e-250
+
     _solution: Solution
     _layout: Layout
     _report: Report
@@ -78,6 +81,10 @@ class Distribution:
         """Of a model that is cut where this much mass is left."""
         report = self._report._replace(error=self.error + edge)
         return Distribution._of(CutSolution(self._refinable, edge, wider), self._layout, report)
+
+    def _on_a_grid(self, what: str) -> Distribution:
+        """The same, with states that can be summed one by one."""
+        return self
 
     @property
     def _states(self) -> States:
@@ -149,6 +156,13 @@ class Distribution:
     def _modes(self) -> Array:
         return np.maximum(self._solution.moments[(0,) * self._solution.axes], 0)
 
+    def _outcomes(self, labels: Sequence[Label]) -> tuple[list[Label], Array]:
+        """These labels on a list of outcomes that they share, and the probability of each."""
+        return list(labels), self._modes()
+
+    def _joint(self, coordinates: Sequence[Queue | Label], counts: Sequence[int]) -> Array:
+        return joint(self._solution, coordinates, counts)
+
     @quiet_underflow
     def marginal(self, axis: str) -> Any:
         """The distribution of one coordinate: an array for whole numbers from 0, or else a dict.
@@ -157,7 +171,8 @@ class Distribution:
         """
         coordinate, small = self._coordinate(axis), current().tol / 4
         if isinstance(coordinate, Label):
-            values = np.bincount(coordinate.codes, self._modes(), len(coordinate.labels))
+            (label,), masses = self._outcomes([coordinate])
+            values = np.bincount(label.codes, masses, len(label.labels))
             if not coordinate.is_count:
                 return dict(zip(coordinate.labels, values.tolist(), strict=True))
         else:
@@ -183,8 +198,10 @@ class Distribution:
         if bounds.dtype.kind not in "iu" and bounds.size:
             raise TypeError(f"n must be an integer or an array of integers, got {n!r}")
         wanted, places = np.unique(np.minimum(bounds.astype(np.int64), 2**61), return_inverse=True)
-        values = self._refinable.beyond(coordinates, wanted, self.error)
-        return np.clip(values[places].reshape(bounds.shape), 0, 1)[()]
+        return np.clip(self._tails(coordinates, wanted)[places].reshape(bounds.shape), 0, 1)[()]
+
+    def _tails(self, coordinates: Sequence[Queue | Label], bounds: Array) -> Array:
+        return self._refinable.beyond(coordinates, bounds, self.error)
 
     @quiet_underflow
     def quantile(self, axis: str | tuple[str, ...], p: ArrayLike) -> Any:
@@ -193,15 +210,15 @@ class Distribution:
         `p` is a number strictly between 0 and 1, or an array of them.
         """
         coordinates, levels = self._numeric(axis), as_levels(p)
-        offsets = mode_offsets(coordinates, len(self._modes()))
-        is_listed = all(isinstance(c, Label) for c in coordinates)
+        labels, masses = self._outcomes([c for c in coordinates if isinstance(c, Label)])
+        offsets, is_listed = mode_offsets(labels, len(masses)), len(labels) == len(coordinates)
         if levels.min(initial=1) < 100 * self.error and not (
             is_listed and self._refinable.is_exact
         ):
             warn_accuracy(f"p is too close to the absolute error, {self.error:.0e}, to be placed")
         if is_listed and (levels.max(initial=0) < 1 - 1e-6 or (offsets % 1).any()):
             order = offsets.argsort()
-            places = self._modes()[order].cumsum().searchsorted(levels * (1 - 1e-13))
+            places = masses[order].cumsum().searchsorted(levels * (1 - 1e-13))
             found = offsets[order].take(places, mode="clip")
             found = found if (offsets % 1).any() else found.astype(np.int64)
         else:

@@ -1,6 +1,7 @@
 """NumPy's indexing, on a distribution."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,18 @@ from cqt.markov._solving.solution import TOTAL, Solution
 # A list of states is looked up in the grid that it spans, so many at a time.
 _STATES = 64
 
+# The probabilities of all combinations of distinct indices, given one list for each coordinate.
+Grid = Callable[[list[Array]], Array]
+
 
 def probabilities(solution: Solution, layout: Layout, key: Any) -> Any:
+    return selected(layout, key, functools.partial(grid, solution, layout))
+
+
+def selected(
+    layout: Layout, key: Any, table: Grid, listed: Callable[[Array], Array] | None = None
+) -> Any:
+    """`listed` takes states as columns, where that is cheaper than the grid that they span."""
     keys = _one_each(key, len(layout))
     indices = [coordinate.indices(k) for coordinate, k in zip(layout, keys, strict=True)]
     is_slice = [isinstance(k, slice) for k in keys]
@@ -29,11 +40,12 @@ def probabilities(solution: Solution, layout: Layout, key: Any) -> Any:
     count = int(np.prod(shape, dtype=float))
     check_dense_size(count, 1, "this selection")
     if any(is_slice) or np.prod([i.size for i in indices], dtype=float) <= count + _STATES**2:
-        return _from_grid(solution, layout, indices, is_slice)
+        return _from_grid(table, indices, is_slice)
     states = np.array([i.ravel() for i in np.broadcast_arrays(*indices)])
     order, values = np.lexsort(states[::-1]), np.empty(count)
     for batch in np.array_split(order, count // _STATES + 1):
-        values[batch] = _from_grid(solution, layout, list(states[:, batch]), is_slice)
+        own = states[:, batch]
+        values[batch] = listed(own) if listed else _from_grid(table, list(own), is_slice)
     return values.reshape(shape)
 
 
@@ -46,15 +58,13 @@ def _one_each(key: Any, count: int) -> list[Any]:
     return keys[:place] + [slice(None)] * (count - len(keys) + len(dots)) + keys[place + 1 :]
 
 
-def _from_grid(
-    solution: Solution, layout: Layout, indices: list[Array], is_slice: list[bool]
-) -> Any:
+def _from_grid(table: Grid, indices: list[Array], is_slice: list[bool]) -> Any:
     values, places = [], []
     for index, whole in zip(indices, is_slice, strict=True):
         distinct, inverse = (index, slice(None)) if whole else np.unique(index, return_inverse=True)
         values.append(distinct)
         places.append(inverse if isinstance(inverse, slice) else inverse.reshape(index.shape))
-    return grid(solution, layout, values)[tuple(places)][()]
+    return table(values)[tuple(places)][()]
 
 
 def grid(solution: Solution, layout: Layout, values: list[Array]) -> Array:

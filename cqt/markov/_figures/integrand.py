@@ -20,7 +20,7 @@ from cqt._options import current
 from cqt._types import Array
 from cqt.markov._figures.polynomial_tails import Axis, PolynomialTails, count_of
 from cqt.markov._figures.states import ZERO_MASS, States
-from cqt.markov._form.space import State, failure
+from cqt.markov._form.space import Space, State, failure
 from cqt.markov._inspection.inspector import Inspector
 from cqt.markov._solving.solution import UNDERFLOW, Solution
 from cqt.markov._solving.sums import chunks
@@ -39,18 +39,14 @@ class Sum(NamedTuple):
     is_sampled: bool  # whether the function was taken for a polynomial without proof
 
 
-class Integrand:
+class Function:
     """With `event`, f is its total rate, takes the state as a tuple and raises its own errors."""
 
-    def __init__(self, states: States, f: Any, what: str, event: Any = None) -> None:
+    def __init__(self, space: Space, f: Any, what: str, event: Any = None) -> None:
         if not callable(f):
             raise TypeError(f"{what} must be a function of the state, got {f!r}")
-        self._f, self.what, self._is_checked, self._space = f, what, event is not None, states.space
+        self._f, self.what, self._is_checked, self._space = f, what, event is not None, space
         self.inspector = Inspector(f if event is None else event)
-        if states.queues:  # a function that is wrong from the start is reported before any search
-            table = states.solution.table([Sums.of(0, [0, 1])] * len(states.queues))
-            *places, modes = found = np.nonzero(table > states.noise)
-            self.values(states.at(places, modes), (table[found] > UNDERFLOW).__getitem__)
 
     @np.errstate(all="ignore")  # far states may overflow, and likely ones get an error
     def values(self, states: list[State], matters: Callable[[int], bool] | None = None) -> Array:
@@ -85,6 +81,15 @@ class Integrand:
                 f"{reprlib.repr(value)}, which is not a finite real number"
             )
         return float(value)
+
+
+class Integrand(Function):
+    def __init__(self, states: States, f: Any, what: str, event: Any = None) -> None:
+        super().__init__(states.space, f, what, event)
+        if states.queues:  # a function that is wrong from the start is reported before any search
+            table = states.solution.table([Sums.of(0, [0, 1])] * len(states.queues))
+            *places, modes = found = np.nonzero(table > states.noise)
+            self.values(states.at(places, modes), (table[found] > UNDERFLOW).__getitem__)
 
     def sum(
         self,

@@ -52,6 +52,11 @@ class Chain:
     def __reduce__(self) -> tuple:
         return Chain, (self.moves, self.rates)
 
+    def without_stays(self) -> Chain:
+        """For a single mode."""
+        moving = self.moves[:, :, 2:].any(axis=(1, 2))
+        return Chain(self.moves[moving], self.rates[moving])
+
     def plus(self, other: Chain) -> Chain:
         return Chain(*map(np.concatenate, ([self.moves, other.moves], [self.rates, other.rates])))
 
@@ -111,16 +116,27 @@ def _stride(steps: list[list[int]], axis: int) -> int:
     alone = steps
     for other in range(len(steps[0]) if steps else 0):
         if other != axis:
-            alone = _cleared(alone, other)
+            alone = _cleared(alone, other)[0]
     return math.gcd(*(x[axis] for x in alone)) or math.gcd(*(x[axis] for x in steps)) or 1
 
 
-def _cleared(steps: list[list[int]], axis: int) -> list[list[int]]:
-    """Steps that span all sums of these which leave the axis alone, by Euclid's algorithm."""
+def _cleared(steps: list[list[int]], axis: int) -> tuple[list[list[int]], int]:
+    """Steps that span all sums of these which leave the axis alone; and the least step along it."""
     pivot, cleared = [0] * len(steps[0]), []
     for step in steps:
         while step[axis]:
             quotient = pivot[axis] // step[axis]
             pivot, step = step, [p - quotient * s for p, s in zip(pivot, step, strict=True)]
         cleared.append(step)
-    return cleared
+    return cleared, abs(pivot[axis])
+
+
+def spans_all(steps: Array) -> bool:
+    """Whether whole multiples of these rows add up to every vector of whole numbers."""
+    rest = np.unique(steps, axis=0).tolist()
+    for axis in range(steps.shape[1]):
+        rest, least = _cleared(rest, axis) if rest else ([], 0)
+        if least != 1:
+            return False
+        rest = [step for step in rest if any(step)]
+    return True

@@ -34,15 +34,19 @@ _LOST = 3000
 _TAIL_GROWTH, _TAIL_STATES = 3, 300_000
 
 
+def usual_rtol(queues: int) -> float:
+    goal = _GOALS[queues] if queues < len(_GOALS) else _LAST_GOAL
+    return min(max(current().tol, 1e-14) * goal, 0.1)
+
+
 class ListSolver:
     """It keeps its list, and goes on from there. `judge` is told of scouts that do not return."""
 
     def __init__(
         self, reading: Reading, rtol: float | None, judge: Callable[[Findings, bool], None]
     ) -> None:
-        count, tol = len(reading.space.queues), max(current().tol, 1e-14)
-        self._rtol = rtol or min(tol * (_GOALS[count] if count < len(_GOALS) else _LAST_GOAL), 0.1)
-        self._spare = 0 if rtol else _SPARE if count < 3 else _LEAST_SPARE
+        self._rtol = rtol or usual_rtol(len(reading.space.queues))
+        self._spare = 0 if rtol else _SPARE if len(reading.space.queues) < 3 else _LEAST_SPARE
         self._space, self._judge, self._has_looked = reading.space, judge, False
         self._source = reading.source if reading.is_finite else reading.current()
         states = (

@@ -98,6 +98,9 @@ class Model(Timed):
         facts = [f"{names[k]} never settles" for k in reading.never_settle]
         if reading.is_finite:
             facts = [f"{len(reading.near.states)} states"]
+        elif not reading.form and not facts and (network := reading.network):
+            heads = zip(self._space.queues, network.chain.thresholds, strict=False)
+            facts = [f"{names[k]} settles from {head}" for k, head in heads]
         elif not (form := reading.form):
             facts += ["its likely states are listed"] * (len(facts) < len(self._space.queues))
         else:

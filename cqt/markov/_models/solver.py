@@ -1,15 +1,18 @@
 """Which way a model that is given as a function is solved, and whether it is stable.
 
-Either the queues that settle are axes, or all likely states are listed. The two take turns under a
-growing budget, and each gives way as soon as it foresees that it would cost more.
+The queues that settle are axes, or the factors of a network are the cores of a train, or all likely
+states are listed. The three take turns under a growing budget, and each gives way as soon as it
+foresees that it would cost more.
 """
 
 from __future__ import annotations
 
 import contextlib
 import functools
+import itertools
 import math
 import threading
+from collections.abc import Callable
 
 import numpy as np
 
@@ -23,11 +26,14 @@ from cqt._errors import (
 )
 from cqt._options import current
 from cqt._progress import logger
-from cqt.markov._figures.distribution import Distribution
+from cqt.markov._figures.distribution import Distribution, stationary_of
 from cqt.markov._form.layout import Queue
+from cqt.markov._form.network import MOST_QUEUES
 from cqt.markov._form.space import State
+from cqt.markov._form.stable import StableChain
 from cqt.markov._models.cut_solutions import CutSolver, chain_verdict, estimated_flops
-from cqt.markov._models.listed_solutions import ListSolver
+from cqt.markov._models.listed_solutions import ListSolver, usual_rtol
+from cqt.markov._models.network_solutions import NetworkSolver
 from cqt.markov._models.shear import sheared, sheared_source, unsheared
 from cqt.markov._reading.freezing import Freezing
 from cqt.markov._reading.probing import Unsettled
@@ -36,6 +42,7 @@ from cqt.markov._reading.rule import Source
 from cqt.markov._reading.scouts import Findings, Scouts
 from cqt.markov._solving import ladder
 from cqt.markov._solving.listing import Listing
+from cqt.markov._solving.problem import Problem
 from cqt.markov._solving.solution import UNDERFLOW
 from cqt.markov._solving.verdict import Verdict, Wording
 from cqt.markov._time.escape import unsettled_verdict
@@ -46,6 +53,10 @@ _BUDGETS = (1.2e10, 5e10, 2e11, 8e11, math.inf)
 _PER_STATE = 1e6
 # Axes may cost this many times as much, since they give far tails too.
 _PREFERENCE = 3
+# Where axes cost less than the first, no train is tried. A train gives up at the second.
+_TRAIN_FLOPS, _MOST_TRAIN_FLOPS = 2e10, 4e12
+# A list of so few states goes before a train, since it gives every figure.
+_SHORT_LIST = 1000
 # Under so many modes, the drifts of one or two queues that never settle are soon known.
 _FEW_MODES = 50
 # Each order of the queues is frozen in turn, which for more of them takes minutes.
@@ -84,6 +95,15 @@ class Solver:
         return None
 
     @functools.cached_property
+    def _network(self) -> NetworkSolver | None:
+        """With few queues, only where axes are dear."""
+        reading = self.reading
+        is_dear = reading.form and not reading.cut.places and self._flops > _TRAIN_FLOPS
+        if (is_dear or len(self._space.queues) > ladder.most_queues()) and reading.network:
+            return NetworkSolver(reading, reading.network, self._judge)
+        return None
+
+    @functools.cached_property
     def _drifts(self) -> Verdict | QTError:
         """What they say, or why they cannot decide."""
         reading, space = self.reading, self._space
@@ -95,6 +115,8 @@ class Solver:
                 return chain_verdict(reading.form, self._wording)
             if self._sheared:
                 return self._sheared._drifts
+            if self._network and not self._network.overload.is_stable:
+                return self._network.overload
             if not reading.never_settle or len(space.queues) > _MOST_FROZEN:
                 return ConvergenceError(
                     "the drifts of so many queues or modes cannot decide stability"
@@ -156,6 +178,8 @@ class Solver:
         reading = self.reading
         if reading.form and not reading.cut.places:
             return reading.form.is_searched
+        if self._network:
+            return True
         modes = {tuple([state[k] for k in self._space.others]) for state in reading.near.states}
         return len(self._space.queues) <= 2 and len(modes) < _FEW_MODES
 
@@ -176,45 +200,111 @@ class Solver:
     def _least_states(self) -> float:
         """Of a list, where the drifts give a guess of the means."""
         form = self.reading.form
-        is_whole = form and form.is_searched and not self.reading.cut.places
-        if not (is_whole and isinstance(self._drifts, Verdict) and (stable := self._drifts.stable)):
+        if stable := self._stable:
+            reaches, modes = (
+                [20 * (guess or 1) for guess in stable.guesses.values()],
+                stable.chain.modes,
+            )
+        elif self._network and not form:
+            reaches, modes = (
+                [
+                    k + 1 + 14 / math.log1p(1 / (x + 1e-9))
+                    for k, x in enumerate(self._network.lengths)
+                ],
+                1,
+            )
+        else:
             return 0
-        reaches = [20 * (guess or 1) for guess in stable.guesses.values()]
-        return math.prod(reaches) / math.factorial(len(reaches)) * stable.chain.modes**0.8
+        return math.prod(reaches) / math.factorial(len(reaches)) * modes**0.8
+
+    @property
+    def _stable(self) -> StableChain | None:
+        form = self.reading.form
+        is_whole = form and form.is_searched and not self.reading.cut.places
+        return self._drifts.stable if is_whole and isinstance(self._drifts, Verdict) else None
 
     def _by_turns(self, rtol: float | None) -> Distribution:
         reading = self.reading
+        if (count := len(self._space.queues)) > MOST_QUEUES and not reading.is_finite:
+            raise SizeLimitError(f"the model has {count} queues, over the limit of {MOST_QUEUES}")
         is_decided = not reading.is_finite and self._has_quick_drifts and self._require_stable()
         if reading.is_finite:
             return ListSolver(reading, rtol, self._judge).solve(math.inf)[0]
-        attempt = _Attempt(self, rtol)
-        flops = self._flops if is_decided or reading.cut.places else math.inf
-        failures: dict[str, QTError] = {}
-        for budget in _BUDGETS:
-            for method, solve, cost in (
-                ("with the queues that settle uncut", attempt.with_axes, flops / _PREFERENCE),
-                ("a list of likely states", attempt.by_list, self._least_states * _PER_STATE),
-            ):
-                if cost < budget and not isinstance(failures.get(method), ConvergenceError):
-                    try:
-                        return solve(budget)
-                    except (SizeLimitError, ConvergenceError) as error:
-                        logger.debug("%s: %s", method, error)
-                        failures[method] = error
-        if self._has_quick_drifts and not is_decided:
-            raise ConvergenceError(*ladder.failure_of([*failures.items()], str(self._drifts)).args)
+        return _Attempt(self, rtol, is_decided).by_turns()
+
+
+class _Attempt:
+    """The ways for one accuracy. Each goes on where it stopped, also later for a small tail."""
+
+    def __init__(self, solver: Solver, rtol: float | None, is_decided: bool) -> None:
+        self._solver, self._reading, self._rtol = solver, solver.reading, rtol
+        self._small = max(current().tol, 1e-15, (rtol or 0) / 1000)
+        self._is_decided, self._list_cost = is_decided, solver._least_states * _PER_STATE
+        has_axes = is_decided or self._reading.cut.places
+        self._axes_cost = solver._flops / _PREFERENCE if has_axes else math.inf
+        self._grid_cost = min(self._axes_cost, self._list_cost)
+        # A train that missed its goal, and its warnings. It stands if no other way does better.
+        self._poor: tuple[Distribution, list[str]] | None = None
+
+    def by_turns(self, *, has_train: bool = True) -> Distribution:
+        solver, failures = self._solver, dict[str, QTError]()
+        train_cost = _BUDGETS[0] * (0 < self._list_cost < _SHORT_LIST * _PER_STATE)
+        ways = (
+            (
+                "a tensor train",
+                self.as_train,
+                train_cost if has_train and solver._network else math.inf,
+            ),
+            ("with the queues that settle uncut", self.with_axes, self._axes_cost),
+            ("a list of likely states", self.by_list, self._list_cost),
+        )
+        for budget, (method, solve, cost) in itertools.product(_BUDGETS, ways):
+            if self._poor and budget == math.inf and not self._is_decided:
+                break
+            if cost < budget and not isinstance(failures.get(method), ConvergenceError):
+                try:
+                    return solve(budget)
+                except (SizeLimitError, ConvergenceError) as error:
+                    logger.debug("%s: %s", method, error)
+                    failures[method] = error
+        if self._poor:
+            for message in self._poor[1]:
+                warn_accuracy(message)
+            return self._poor[0]
+        if solver._has_quick_drifts and not self._is_decided:
+            raise ConvergenceError(
+                *ladder.failure_of([*failures.items()], str(solver._drifts)).args
+            )
         cure = (
             "a larger rtol= or cqt.options(max_dense_size=...), or fewer queues or modes, may help"
         )
         raise ladder.failure_of([*failures.items()], f"no method could solve the model; {cure}")
 
+    def as_train(self, flops: float) -> Distribution:
+        solver, form = self._solver, self._reading.form
+        assert solver._network
+        other: Callable[[], Distribution] | None = None
+        if form and solver._stable and self._axes_cost <= max(self._list_cost, _BUDGETS[-2]):
+            other = functools.partial(
+                stationary_of, Problem(solver._stable, rtol=self._rtol), form.layout
+            )
+        elif form or self._grid_cost < _BUDGETS[-2]:
+            other = self._without_train
+        rtol = self._rtol or usual_rtol(len(self._reading.space.queues))
+        allowance = min(_PREFERENCE * max(flops, self._grid_cost, _BUDGETS[1]), _MOST_TRAIN_FLOPS)
+        with held_doubts() as doubts:
+            try:
+                pi = solver._network.solve(rtol, allowance, other)
+            except SizeLimitError as error:
+                raise error if allowance < _MOST_TRAIN_FLOPS else ConvergenceError(error) from None
+        if any(doubts):
+            self._poor = pi, doubts
+            raise ConvergenceError(doubts[-1])
+        return pi
 
-class _Attempt:
-    """The two ways for one accuracy. Each goes on where it stopped, also later for a small tail."""
-
-    def __init__(self, solver: Solver, rtol: float | None) -> None:
-        self._solver, self._reading, self._rtol = solver, solver.reading, rtol
-        self._small = max(current().tol, 1e-15, (rtol or 0) / 1000)
+    def _without_train(self) -> Distribution:
+        with self._solver._lock:
+            return self.by_turns(has_train=False)
 
     @functools.cached_property
     def _list(self) -> ListSolver:

@@ -20,6 +20,8 @@ from cqt.markov._reading.rule import Source
 
 # Modes make dense blocks, so beside an unbounded queue there can be only so many.
 MOST_MODES = 3000
+# More queues are not probed, since the states near the origin alone would be too many.
+MOST_PROBED = 5
 _MOST_ROUNDS = 1000
 
 

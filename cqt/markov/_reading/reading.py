@@ -1,19 +1,23 @@
 """All that is learnt of a transition function when its model is built."""
 
+import functools
 from collections.abc import Iterable
 
 import numpy as np
 
+from cqt._errors import SizeLimitError
+from cqt._progress import logger
+from cqt.markov._form.network import MOST_QUEUES, Network
 from cqt.markov._form.space import Row, State
 from cqt.markov._form.state_list import StateList
 from cqt.markov._reading.enumeration import Cut, list_all, require_ends
-from cqt.markov._reading.forms import Reader
+from cqt.markov._reading.forms import MOST_PROBED, ProbedChain, Reader
+from cqt.markov._reading.networks import read_network
 from cqt.markov._reading.probing import predicted
+from cqt.markov._reading.rate_tables import MOST_VALUES
 from cqt.markov._reading.rule import Source
 from cqt.markov._reading.witness import Witness
 
-# More queues are not probed, since the states near the origin alone would be too many.
-_MOST_PROBED = 5
 # States that are listed at once if the queues are cut; and in a search for a mode, or for an end.
 _NEAR, _SEARCHED = 400, 20_000
 
@@ -25,7 +29,9 @@ class Reading:
         self.space, self.start, self.near = source.space, start, StateList(source.rule, [start])
         self._witness = Witness(source.rule, self.space, "the transition function")
         self.source = source._replace(require_same=self._witness.require_same)
-        reader, is_probed = Reader(self.source, [start]), len(self.space.queues) <= _MOST_PROBED
+        self.form: ProbedChain | None = None
+        count, reader = len(self.space.queues), Reader(self.source, [start])
+        is_probed = not (count > most_axes and self.network) and count <= MOST_PROBED
         reader.cut_places = set() if is_probed else set(self.space.queues)
         self.form, self.cut = reader.form(most_axes=most_axes)
         self.never_settle = sorted(reader.never_settle)
@@ -40,6 +46,24 @@ class Reading:
             listed = np.flatnonzero(self.near.is_listed)
             states = (self.near.states[k] for k in listed[:: len(listed) // 200 + 1])
             self._witness.keep({state: source.rule(state) for state in states})
+
+    @functools.cached_property
+    def network(self) -> Network | None:
+        """None if the function is none. What probing has found is taken into account."""
+        if len(self.space.queues) > MOST_QUEUES:
+            return None
+        if self.form:
+            known = list(self.form.prober.real_rows())
+            if max(self.form.chain.thresholds) > MOST_VALUES:
+                return None
+        else:
+            self.near.fill(_NEAR)
+            known = self.near.states[:_NEAR]
+        try:
+            return read_network(self.current(), self.start, known)
+        except SizeLimitError as error:
+            logger.debug("no network: %s", error)
+            return None
 
     @property
     def is_finite(self) -> bool:

@@ -14,6 +14,7 @@ from cqt.markov._solving.basis_routes import DENSE_BLOCKS, PROJECTION, TRUNCATIO
 from cqt.markov._solving.finite_routes import ELIMINATION, FINITE, LISTING, TRUNCATED_BOX
 from cqt.markov._solving.problem import Candidate, Problem, Rougher, Route
 from cqt.markov._solving.qt_route import QUASI_TOEPLITZ
+from cqt.markov._solving.train_route import TENSOR_TRAIN
 
 ROUTES = [
     FINITE,
@@ -24,6 +25,7 @@ ROUTES = [
     QUASI_TOEPLITZ,
     TRUNCATION,
     TRUNCATED_BOX,
+    TENSOR_TRAIN,
 ]
 
 # A *miss* is an error over its goal. The goal of the residual is 100 tol. For the change from the
@@ -82,7 +84,11 @@ def solve(problem: Problem) -> Result:
             continue
         if result:
             failures.append((route.method, f"its error stays near {min(result.error, 1):.0e}"))
-    if best is None and problem.listing and isinstance(cause := failures[0][1], QTError):
+    if (
+        best is None
+        and (problem.listing or problem.trains)
+        and isinstance(cause := failures[0][1], QTError)
+    ):
         raise cause  # its caller has other routes to report on
     if best is None or not best.miss <= _POOR:
         raise failure_of(failures, "the chain is stable, but no method could solve it")
@@ -108,7 +114,8 @@ def _judged(candidate: Candidate, route: Route, rtol: float | None) -> Result:
     entry_goal = tol * (1e4 if is_relaxed else 1000)
     residual_goal = tol * (1e7 if is_relaxed else 1e4 if cost > _LARGE_FLOPS else 100)
     if rtol:
-        entry_goal, residual_goal = max(rtol, entry_goal), max(rtol, residual_goal)
+        loosest = rtol * route.leeway
+        entry_goal, residual_goal = max(loosest, entry_goal), max(loosest, residual_goal)
     # A mean under this is asked for only to an absolute error.
     least, rtol = (min(100 * tol / rtol, 1e-3), rtol) if rtol else (1e-3, 1e5 * tol)
     result = Result(candidate, route)

@@ -13,6 +13,7 @@ from cqt.markov._form.blocks import Blocks
 from cqt.markov._form.stable import StableChain
 from cqt.markov._solving.listing import Listing
 from cqt.markov._solving.solution import Solution
+from cqt.markov._solving.trains import Trains
 
 
 class Problem(NamedTuple):
@@ -22,6 +23,7 @@ class Problem(NamedTuple):
     blocks: Callable[[], Blocks[QT]] | None = None  # built on demand, since that is slow
     rates: Array | scipy.sparse.csr_array | None = None  # between the states of one closed class
     listing: Listing | None = None
+    trains: Trains | None = None
     rtol: float | None = None  # asked of the means; None for the usual goals
 
     @property
@@ -93,3 +95,4 @@ class Route(NamedTuple):
     series: Callable[[Problem, Budget], Iterable[Series]]
     most_queues: float = 0  # beyond this, it is better to cut them all
     is_truncated: bool = False
+    leeway: float = 1  # the error of probabilities that will do, over the one asked of the means

@@ -13,7 +13,7 @@ from cqt._types import Array
 from cqt.markov._form.chain import Chain
 from cqt.markov._form.layout import Layout
 from cqt.markov._form.space import Row, Rule, State
-from cqt.markov._reading.forms import ProbedChain, Reader
+from cqt.markov._reading.forms import MOST_PROBED, ProbedChain, Reader
 from cqt.markov._reading.probing import Suspects
 from cqt.markov._reading.rule import Source
 from cqt.markov._time.start import Start
@@ -59,7 +59,7 @@ def read(
     source: Source, start: Start, suspects: Suspects | None = None
 ) -> tuple[ProbedChain | None, list[int]]:
     """The rule on all states that the start leads to; or else the queues that never settle."""
-    if not (space := source.space).queues:
+    if not 0 < len((space := source.space).queues) < MOST_PROBED:
         return None, []
     start.prepare(space.queues)
     heads, order = [1] * len(space.queues), np.argsort([*space.queues, *space.others]).tolist()

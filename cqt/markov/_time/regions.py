@@ -29,6 +29,8 @@ from cqt.markov._time.initial_value import InitialValueProblem
 
 # A state of a box takes about as much memory as this many floats.
 _FLOATS_PER_STATE = 30
+# A list of so many states tells how far the chain spreads.
+_TELLING = 10_000
 _FIRST_STATES = 200
 # A head of up to so many states is always in the box, and has no room for a deep valley.
 _SHORT_HEAD = 16
@@ -241,8 +243,8 @@ class ListedRegion(Region):
             list_all(states, source.space)
         return ListedRegion(source, states, np.array(list(start.values())), is_discrete, goal)
 
-    def _grown(self, grow: Callable[[float], object]) -> ListedRegion:
-        if self.size >= most_states():
+    def _grown(self, grow: Callable[[float], object], foreseen: float = 0) -> ListedRegion:
+        if max(self.size, foreseen) >= most_states():
             raise SizeLimitError(
                 f"the chain spreads over {most_states()} states or more, which is too many; raise "
                 "cqt.options(max_dense_size=...)"
@@ -255,7 +257,10 @@ class ListedRegion(Region):
         if not small:
             return self._grown(self._states.fill)
         flows = dict(zip(self._frontier.tolist(), losses.tolist(), strict=True))
-        return self._grown(functools.partial(self._states.push, flows))
+        # With many queues, the least that the digits still missing will cost is soon known.
+        queues, digits = len(self._source.space.queues), math.log(small, min(losses.sum(), 0.5))
+        foreseen = self.size * digits ** (queues / 4) * (queues > 3 and self.size > _TELLING)
+        return self._grown(functools.partial(self._states.push, flows), foreseen)
 
     def with_wells(self) -> ListedRegion | None:
         space, listed = self._source.space, [self._states.states[k] for k in self._built.kept]

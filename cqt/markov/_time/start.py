@@ -37,6 +37,7 @@ class Start:
             raise ValueError(
                 f"the start has the coordinates {given.axes}, but the model has {space.names}"
             )
+        given = given._on_a_grid("a start from this distribution")
         self.states, self.error = given._states, given.error
         self._refinement = given._refinable.refinement
 

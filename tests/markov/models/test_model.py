@@ -218,7 +218,7 @@ def test_a_forgotten_queue_is_named(unbounded):
         Model(queues, (0, 0), unbounded)
 
 
-def test_four_queues_are_cut_if_they_fit():
+def test_four_queues_are_listed_only_if_their_states_are_few():
     def network(load):
         def queues(a, b, c, d):
             state = np.array([a, b, c, d])
@@ -229,8 +229,7 @@ def test_four_queues_are_cut_if_they_fit():
         return Model(queues, (0, 0, 0, 0), tuple("abcd"))
 
     np.testing.assert_allclose(network(0.002).stationary().mean(), 1 / 499, rtol=1e-10)
-    with cqt.options(max_dense_size=10**6), pytest.raises(cqt.SizeLimitError, match="Tried"):
-        network(0.9).stationary()
+    np.testing.assert_allclose(network(0.9).stationary().mean(), 9, rtol=1e-6)
 
 
 @pytest.mark.parametrize("build", [classics.breakdowns, classics.retrials])

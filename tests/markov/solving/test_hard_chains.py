@@ -170,7 +170,7 @@ def test_each_route_alone(monkeypatch):
     inside = {(1, 0): 1, (0, 2): 0.3, (-1, 0): 3, (0, -1): 3, (-1, 1): 0.5}
     tables = inside, {(1, 0): 1, (0, -1): 2}, {(0, 1): 1, (-1, 0): 2}, {(1, 1): 1}
     expected, methods = truncated_walk(tables, 60, 60), []
-    first, routes = markov._solving.ladder.ROUTES[:4], markov._solving.ladder.ROUTES[4:]
+    first, routes = markov._solving.ladder.ROUTES[:4], markov._solving.ladder.ROUTES[4:-1]
     for route in routes:
         monkeypatch.setattr(markov._solving.ladder, "ROUTES", [*first, route])
         pi = pickle.loads(pickle.dumps(quarter_plane_walk(*tables).stationary()))

@@ -1,0 +1,96 @@
+"""The mean of a function of a network's state, by its separation."""
+
+import numpy as np
+
+from cqt._types import Array
+from cqt.markov._figures.integrand import Function
+from cqt.markov._figures.separation import Product, Separation
+from cqt.markov._form.network import Coding
+from cqt.markov._reading.random_states import RandomStates
+from cqt.markov._solving.train_solution import TrainSolution
+
+# The function is looked at until the tail of each queue is under this share of the accuracy that
+# is asked; or under the second number, if it lives on unlikely states.
+_SHARE, _SMALL = 1e-6, 1e-14
+_PROBES = 500
+
+
+class NetworkMean:
+    """`queues` are those on which the function depends, and `size` is its ordinary size."""
+
+    def __init__(
+        self, f: Function, coding: Coding, solution: TrainSolution, noise: float, accuracy: float
+    ) -> None:
+        self._f, self._coding, self._solution, self._noise = f, coding, solution, noise
+        order, rng = list(solution.order), np.random.default_rng(0)
+        reaches = [
+            len(x.values) or solution.reach(k, _SMALL) + 1 for k, x in enumerate(coding.factors)
+        ]
+        self._masses = [
+            np.abs(solution.crossed({k: solution.frame(k).on_grid(n)}))
+            for k, n in enumerate(reaches)
+        ]
+        likely = np.array([rng.choice(len(p), _PROBES, p=p / p.sum()) for p in self._masses]).T
+        self.size = float(np.abs(self._values(likely[:, order])).mean())
+        small = max(_SHARE * accuracy * bool(self.size), _SMALL)
+        reaches[: len(coding.space.queues)] = [
+            solution.reach(k, small) + 1 for k in range(len(coding.space.queues))
+        ]
+        self._sizes = [reaches[k] for k in order]
+        states = RandomStates(coding, f.inspector.marks)
+        probes = np.vstack(
+            [0 * likely[:1], likely, states.proposed(2 * _PROBES), states.special(f.inspector)]
+        )
+        probes = np.minimum(rng.permutation(probes), np.array(reaches) - 1)
+        self._products = Separation(self._values, self._sizes, probes[:, order]).products()
+        used = {order[k] for x in self._products for piece in x.pieces for k in piece.axes}
+        self.queues = sorted(k for k in used if coding.factors[k].is_queue)
+        # A number that the function mentions may be a threshold beyond all that is looked at.
+        nearest = (
+            min(reaches[: len(coding.space.queues)])
+            if not self.queues
+            else min(reaches[k] for k in self.queues)
+        )
+        self.unseen = (
+            small
+            * f.inspector.largest
+            * (max(f.inspector.marks, default=0) + 1 >= nearest or not used)
+        )
+
+    def _values(self, points: Array) -> Array:
+        points = points[:, np.argsort(self._solution.order)]
+        states = self._coding.states(points)
+        return np.nan_to_num(self._f.values(states, lambda k: self._is_likely(points[k])))
+
+    def _is_likely(self, point: Array) -> bool:
+        """Not just by noise, as a state is that cannot be reached."""
+        solution, masses = self._solution, [p[x] for p, x in zip(self._masses, point, strict=True)]
+        if min(masses) < 1e3 * self._noise:
+            return False
+        rows = {k: solution.frame(k).on_grid(x + 2)[[x]] for k, x in enumerate(point.tolist())}
+        return bool(solution.paired(rows)[0] > 0.01 * np.prod(masses))
+
+    def __call__(self, solution: TrainSolution, share: float = 1) -> float:
+        """With a `share`, the function is taken to be constant beyond that part of each reach."""
+        rows = []
+        for frame, size in zip(solution.frames, self._sizes, strict=True):
+            count = int(share * size) if frame.is_endless else size
+            rows.append(np.pad(frame.on_grid(count), ((0, size - count), (0, 0))))
+        return sum(x.weight * _mean(x, rows, solution) for x in self._products)
+
+
+def _mean(product: Product, rows: list[Array], solution: TrainSolution) -> float:
+    """The partial sum has the rank of each piece as an index, and last that of the solution."""
+    cores: dict[int, tuple[int, Array]] = {}
+    for index, piece in enumerate(product.pieces):
+        train = piece.weighed([rows[k] for k in piece.axes])
+        cores |= {k: (index, core) for k, core in zip(piece.axes, train, strict=True)}
+    partial = np.ones([1] * (len(product.pieces) + 1))
+    for k, (frame, core) in enumerate(zip(solution.frames, solution.train, strict=True)):
+        if k in cores:
+            index, own = cores[k]
+            both = np.tensordot(np.tensordot(partial, core, 1), own, ((index, -2), (0, 1)))
+            partial = np.moveaxis(both, -1, index)
+        else:
+            partial = partial @ (frame.mass @ core)
+    return partial.item()

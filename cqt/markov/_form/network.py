@@ -1,0 +1,234 @@
+"""A chain of many coordinates, in which each move concerns only a few.
+
+A *factor* is a queue, or a mode coordinate, or a few modes that belong together. Each factor is an
+axis of a `Chain` that has a single mode. The values of modes are numbered by *codes*.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from cqt._basis import ENDLESS
+from cqt._types import Array, Size
+from cqt.markov._form.chain import Chain, spans_all
+from cqt.markov._form.space import Space, State
+
+# So many lengths of a queue are told apart, since a mode may count its busy servers.
+_SINGLES = 24
+MOST_QUEUES = 16
+
+
+class Factor:
+    """The coordinates at these `places`. A queue has no `values`, since it is its own code."""
+
+    def __init__(self, places: Sequence[int], values: Sequence[State] | None = None) -> None:
+        self.places, self.is_queue = tuple(places), values is None
+        self.values = list(values or ())
+        self._codes = {value: code for code, value in enumerate(self.values)}
+
+    @property
+    def size(self) -> Size:
+        return math.inf if self.is_queue else len(self.values)
+
+    def code(self, state: State) -> int:
+        """A new value gets the next code."""
+        value = tuple([state[k] for k in self.places])
+        if (code := self._codes.get(value)) is None:
+            code = self._codes[value] = len(self.values)
+            self.values.append(value)
+        return code
+
+
+class Coding:
+    """Translates between states and their codes. The queues come first, in their own order."""
+
+    def __init__(self, space: Space, modes: Sequence[Factor]) -> None:
+        self.space, self.modes = space, list(modes)
+        self.factors = [*(Factor([k]) for k in space.queues), *modes]
+        self._order = np.argsort([k for factor in self.factors for k in factor.places]).tolist()
+
+    def codes(self, state: State) -> tuple[int, ...]:
+        if not self.modes:
+            return state
+        return (*[state[k] for k in self.space.queues], *[f.code(state) for f in self.modes])
+
+    def state(self, codes: Sequence[int]) -> State:
+        if not self.modes:
+            return tuple(codes)
+        values = list(codes[: (count := len(self.space.queues))])
+        for factor, code in zip(self.modes, codes[count:], strict=True):
+            values += factor.values[code]
+        return tuple([values[k] for k in self._order])
+
+    def states(self, points: Array) -> list[State]:
+        columns = points.T[: (count := len(self.space.queues))].tolist()
+        for factor, codes in zip(self.modes, points.T[count:].tolist(), strict=True):
+            columns += zip(*[factor.values[code] for code in codes], strict=True)
+        return list(zip(*[columns[k] for k in self._order], strict=True))
+
+    def name(self, axis: int) -> str:
+        return self.space.named(self.factors[axis].places)
+
+
+class Ranges:
+    """Each axis is split into ranges, which begin at its `breaks`. All are numbered in one row."""
+
+    def __init__(self, breaks: Sequence[Array]) -> None:
+        self.breaks, counts = list(breaks), [len(starts) for starts in breaks]
+        self.offsets = np.cumsum([0, *counts])
+        self.axis, self.start = np.arange(len(counts)).repeat(counts), np.concatenate(breaks)
+        self.stop = np.concatenate([np.append(starts[1:], ENDLESS) for starts in breaks])
+
+    def of(self, axis: int) -> slice:
+        return slice(*self.offsets[axis : axis + 2])
+
+    def around(self, points: Array) -> Array:
+        """The numbers of the ranges that hold each entry; the last index is the axis."""
+        found = [x.searchsorted(points[..., k], "right") - 1 for k, x in enumerate(self.breaks)]
+        return np.stack(found, axis=-1) + self.offsets[:-1]
+
+    def meeting(self, starts: Array, stops: Array) -> Array:
+        """For each box, marks the ranges that it meets."""
+        return (starts[:, self.axis] < self.stop) & (stops[:, self.axis] > self.start)
+
+
+class Pairs:
+    """Which two ranges may occur together in a state that can be reached from the start.
+
+    A phase of service, say, does not occur with an empty queue. The table may allow too much, but
+    never too little. It is the h² analysis of Haslum and Geffner. Without `starts`, all is allowed.
+    """
+
+    def __init__(self, chain: Chain, coding: Coding, starts: Array | None) -> None:
+        singles = [
+            range(len(factor.values) or min(head, _SINGLES) * bool(coding.modes))
+            for factor, head in zip(coding.factors, chain.thresholds, strict=True)
+        ]
+        self.ranges = ranges = Ranges([chain.breaks(k, x) for k, x in enumerate(singles)])
+        # Without modes, the function is trusted to lead out of the states that it never enters.
+        self.allowed = np.full((len(ranges.start),) * 2, starts is None or not coding.modes)
+        if starts is not None and coding.modes:
+            firsts = ranges.around(starts)
+            self.allowed[firsts[:, :, None], firsts[:, None]] = True
+            self._close(chain)
+            is_queue = ranges.axis < len(coding.space.queues)
+            occurs = is_queue & self.allowed.diagonal()
+            self.allowed |= np.outer(occurs, occurs) & (ranges.axis[:, None] != ranges.axis)
+
+    def _close(self, chain: Chain) -> None:
+        ranges, allowed, plans = self.ranges, self.allowed, []
+        for moves, box in zip(chain.moves, ranges.meeting(chain.start, chain.stop), strict=True):
+            step, is_reset = moves[ranges.axis, 2], moves[ranges.axis, 3] != 0
+            low = step + np.where(is_reset, 0, ranges.start)
+            high = step + np.where(is_reset, 1, ranges.stop)
+            leads = (low[:, None] < ranges.stop) & (high[:, None] > ranges.start)
+            leads &= ranges.axis[:, None] == ranges.axis
+            plans.append((box, leads.astype(np.float32)))
+        count = 0
+        while count < (count := int(allowed.sum())):
+            boxes = self.narrowed(np.array([box for box, _ in plans]).reshape(-1, len(allowed)))
+            for box, (_, leads) in zip(boxes, plans, strict=True):
+                if box.any():
+                    after = leads[box].T @ allowed[box][:, box] @ leads[box] > 0
+                    allowed |= after & self._apart
+
+    @functools.cached_property
+    def _apart(self) -> Array:
+        """An axis is in one range at a time."""
+        axis = self.ranges.axis
+        return (axis[:, None] != axis) | np.eye(len(axis), dtype=bool)
+
+    @property
+    def voids(self) -> tuple[Array, Array]:
+        """The pairs that cannot occur, each once. A range that cannot is paired with itself."""
+        occurs, axis = self.allowed.diagonal(), self.ranges.axis
+        is_void = ~self.allowed & np.outer(occurs, occurs) & (axis[:, None] < axis)
+        first, second = np.nonzero(is_void | np.diag(~occurs))
+        return first, second
+
+    def narrowed(self, boxes: Array) -> Array:
+        """Of the marked ranges of each box, those that go with some marked range of each axis."""
+        boxes, allowed = boxes.copy(), self.allowed.astype(np.float32)
+        for axis in 2 * list(range(len(self.ranges.breaks))):
+            own = self.ranges.of(axis)
+            boxes &= boxes[:, own] @ allowed[own] > 0
+        return boxes
+
+    def are_possible(self, points: Array) -> Array:
+        found = self.ranges.around(points)
+        return np.asarray(self.allowed[found[..., None], found[..., None, :]].all(axis=(-1, -2)))
+
+
+class Network:
+    def __init__(self, coding: Coding, chain: Chain, pairs: Pairs) -> None:
+        self.coding, self.chain, self.pairs = coding, chain, pairs
+        self.queues, self.rates = len(coding.space.queues), chain.rates[:, 0, 0]
+
+    @functools.cached_property
+    def sizes(self) -> list[Size]:
+        """How many values each factor can take. A queue too may turn out to have an end."""
+        chain, sizes = self.chain, [factor.size for factor in self.coding.factors]
+        for k in range(self.queues):
+            if not ((chain.stop[:, k] == ENDLESS) & (chain.shifts[:, k] > 0)).any():
+                sizes[k] = chain.thresholds[k] + chain.jumps[k] + 1
+        return sizes
+
+    @functools.cached_property
+    def heads(self) -> list[int]:
+        """For each factor, the values that must be told apart: all, or those before it settles."""
+        ends = (int(x[-1]) for x in self.pairs.ranges.breaks)
+        return [
+            int(n) if n < math.inf else max(end, 1) for n, end in zip(self.sizes, ends, strict=True)
+        ]
+
+    @functools.cached_property
+    def involved(self) -> Array:
+        """Marks, for each term, the axes that it moves or depends on."""
+        return (self.chain.moves != [0, ENDLESS, 0, 0]).any(axis=2)
+
+    @property
+    def is_connected(self) -> bool:
+        """False if the moves conserve anything, such as a sum or a parity, or a mode has two ends.
+
+        A train would then mix several closed classes.
+        """
+        chain, ranges, queues = self.chain, self.pairs.ranges, self.queues
+        # The first queues, and then the ranges of the modes, as coordinates.
+        first, occurs = ranges.offsets[queues], self.pairs.allowed.diagonal()
+        units, links = (
+            np.eye(len(occurs), dtype=int)[:, first:][:, occurs[first:]],
+            np.zeros((len(occurs),) * 2, bool),
+        )
+        steps = [
+            np.eye(queues, queues + units.shape[1], dtype=int)[
+                chain.is_reset[:, :queues].any(axis=0)
+            ]
+        ]
+        for term, box in enumerate(self.pairs.narrowed(ranges.meeting(chain.start, chain.stop))):
+            turns = np.zeros((int(box.any()), units.shape[1]), int)
+            for k in queues + np.flatnonzero(
+                chain.moves[term, queues:, 2:].any(axis=1) & box.any()
+            ):
+                sources = np.flatnonzero(box & (ranges.axis == k))
+                targets = (
+                    np.where(chain.is_reset[term, k], ranges.offsets[k], sources)
+                    + chain.step[term, k]
+                )
+                links[sources, targets], own = True, units[targets] - units[sources]
+                turns = np.vstack([turns + own[0], turns[0] + own[1:]])
+            steps.append(np.hstack([np.tile(chain.shifts[term, :queues], (len(turns), 1)), turns]))
+        classes = connected_components(links, connection="strong")[1]
+        sources, targets = np.nonzero(links)
+        ends = np.setdiff1d(
+            classes[first:][occurs[first:]], classes[sources][classes[sources] != classes[targets]]
+        )
+        # Each mode conserves the sum of its values' shares, so one of them is left out.
+        lasts = queues + np.cumsum(np.bincount(ranges.axis[first:][occurs[first:]] - queues)) - 1
+        return len(ends) == chain.axes - queues and spans_all(
+            np.delete(np.vstack(steps), lasts, axis=1)
+        )

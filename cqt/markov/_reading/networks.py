@@ -1,0 +1,95 @@
+"""A transition function as a `Network`."""
+
+import math
+import random
+from collections import defaultdict
+from collections.abc import Iterable
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from cqt._errors import SizeLimitError
+from cqt.markov._form.chain import Chain
+from cqt.markov._form.network import Coding, Factor, Network
+from cqt.markov._form.space import Row, Rule, Space, State
+from cqt.markov._inspection.inspector import Inspector
+from cqt.markov._reading.random_states import RandomStates
+from cqt.markov._reading.rate_tables import RateTables
+from cqt.markov._reading.rule import Source
+
+# For each coordinate, the steps of a walk that meets likely states and most values of the modes.
+_WALK = 50
+
+
+def read_network(source: Source, start: State, known: Iterable[State] = ()) -> Network:
+    """`known` states can be reached. Raises `SizeLimitError`, with the reason, if it is none."""
+    space = source.space
+    rows = _walk(source, start, _WALK * len(space.names))
+    rows |= {state: source.rule(state) for state in known}
+    coding = Coding(space, _mode_factors(space, rows))
+
+    def on_break(axis: int, place: int) -> None:
+        if axis < len(space.queues) and place > source.settles.get(space.queues[axis], place):
+            raise ValueError(
+                f"settles says that the rates do not depend on {coding.name(axis)} from "
+                f"{source.settles[space.queues[axis]]} on, but they change at {place}"
+            )
+
+    tables, points = RateTables(source.rule, coding, on_break), list(map(coding.codes, rows))
+    tables.ask(points)
+    states = RandomStates(coding, source.inspector.marks)
+    chain, pairs = tables.chain(np.array(points), states)
+    special = states.special(source.inspector)
+    if tables.are_news(special[pairs.are_possible(special)].tolist()):
+        chain, pairs = tables.chain(np.array(points), states)
+    network = Network(coding, chain.without_stays(), pairs)
+    if not network.is_connected or max(network.sizes) < math.inf:
+        raise SizeLimitError("its moves do not lead everywhere")
+    return network
+
+
+def read_event(rule: Rule, inspector: Inspector, coding: Coding) -> Chain:
+    """New values of the modes are entered in the `coding`."""
+    tables, states = (
+        RateTables(rule, coding, lambda *_: None),
+        RandomStates(coding, inspector.marks),
+    )
+    tables.ask([*states.proposed(_WALK).tolist(), *states.special(inspector).tolist()])
+    return tables.chain(None, states)[0]
+
+
+def _walk(source: Source, start: State, steps: int) -> dict[State, Row]:
+    """At first by the rates. Then all moves are equally likely, so that slow ones are made too."""
+    choose, rows, state = random.Random(0).choices, dict[State, Row](), start
+    for step in range(steps):
+        row = rows[state] = rows.get(state) or source.rule(state)
+        state = (
+            choose(list(row), list(row.values()) if step < steps / 2 else None)[0] if row else start
+        )
+    return rows
+
+
+def _mode_factors(space: Space, rows: dict[State, Row]) -> list[Factor]:
+    """Modes that describe one station are one factor, since few of their combinations occur.
+
+    They are known by changing together: while no queue does, or always with the same queues.
+    """
+    count, companions = len(space.others), defaultdict[int, set[int]](set)
+    together, alone = np.zeros((2, count, count), bool)
+    for x, y in ((x, y) for x, row in rows.items() for y in row):
+        queues = [k for k in space.queues if x[k] != y[k]]
+        modes = [j for j, k in enumerate(space.others) if x[k] != y[k]]
+        if len(modes) > 1:
+            (together if queues else alone)[np.ix_(modes, modes)] = True
+        for j in modes:
+            companions[j].update(queues)
+    for i, j in zip(*np.nonzero(together), strict=True):
+        alone[i, j] |= companions[i] == companions[j]
+    groups, factors = connected_components(alone)[1] if count else np.zeros(0), []
+    for group in np.unique(groups):
+        places = np.array(space.others)[groups == group].tolist()
+        values = list(dict.fromkeys(tuple([state[k] for k in places]) for state in rows))
+        # Counts in their order make few kinds of steps.
+        is_count = all(type(x) is int for value in values for x in value)
+        factors.append(Factor(places, sorted(values) if is_count else values))
+    return factors

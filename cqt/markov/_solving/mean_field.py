@@ -1,0 +1,89 @@
+"""Rough marginals of a network, as if its stations were independent.
+
+A *station* is a queue with the modes that concern it most. Each is solved in turn, with the rates
+averaged over all the others. That is exact for a Jackson network, and keeps the flows right in any.
+"""
+
+import functools
+import math
+
+import numpy as np
+
+from cqt._basis import Move
+from cqt._types import Array
+from cqt.markov._form.network import Network
+from cqt.markov._solving.train_bases import Frame, Profile, Tilt, generator_terms
+
+# One wide basis serves every load, since the first moments are among its test functions.
+_EXCESS, _TILT, _POLES = 8.0, Tilt(0.5, 1), 12
+_MOST_MODES, _MOST_ROUNDS, _SETTLED = 40, 40, 3e-4
+
+
+class _Station:
+    def __init__(self, axes: list[int], frames: list[Frame], moves: Array) -> None:
+        self.axes, self._frames = axes, frames
+        distinct, index = np.unique(moves[:, axes], axis=0, return_inverse=True)
+        self._index, self._mass = index.ravel(), _product([frame.mass for frame in frames])
+        self._matrices = np.array(
+            [
+                _product(
+                    [frame.matrix(Move(*move)) for frame, move in zip(frames, own, strict=True)]
+                )
+                for own in distinct.tolist()
+            ]
+        )
+
+    def solved(self, rates: Array) -> Array:
+        """Returns the probability that each term applies here."""
+        A = np.tensordot(np.bincount(self._index, rates), self._matrices, 1)
+        # A slight pull to the first state settles a mode that nothing moves yet.
+        first = np.eye(len(A))[0] / self._mass[0]
+        self._x = np.linalg.solve(1e-11 * np.eye(len(A)) + np.outer(first, self._mass) - A, first)
+        return np.clip(self._matrices @ self._x @ self._mass, 0, 1)[self._index]
+
+    def profiles(self) -> dict[int, Profile]:
+        found = {}
+        for axis, own in zip(self.axes, self._frames, strict=True):
+            rows = [np.eye(x.size) if x is own else x.mass for x in self._frames]
+            found[axis] = own.profile(_product(rows) @ self._x)
+        return found
+
+
+def _product(factors: list[Array]) -> Array:
+    return functools.reduce(np.kron, factors)
+
+
+def _stations(network: Network) -> list[list[int]]:
+    involved, count = network.involved, network.queues
+    links = involved.T * network.rates @ involved
+    # A mode that cannot occur with some length of a queue belongs to that queue.
+    first, second = network.pairs.voids
+    links[network.pairs.ranges.axis[first], network.pairs.ranges.axis[second]] += links.max()
+    stations = [[k] for k in range(count)]
+    for mode in range(count, network.chain.axes):
+        station = stations[links[:count, mode].argmax()]
+        if math.prod(network.sizes[k] for k in [*station[1:], mode]) > _MOST_MODES:
+            stations.append(station := [])
+        station.append(mode)
+    return stations
+
+
+def mean_field(network: Network) -> list[Profile]:
+    """For each factor. A queue that seems overloaded has an infinite excess."""
+    frames = []
+    for size, head in zip(network.sizes, network.heads, strict=True):
+        masses = np.append(np.ones(head), [1 + _EXCESS] * (size == math.inf))
+        frames.append(Frame.of(Profile(masses, _EXCESS * (size == math.inf)), _TILT, _POLES))
+    moves, rates = generator_terms(network)
+    stations = [_Station(axes, [frames[k] for k in axes], moves) for axes in _stations(network)]
+    # At first each station is mostly empty, and every term has a chance.
+    shares = np.array([np.where(moves[:, x.axes, 0].any(axis=1), 0.05, 1) for x in stations])
+    for _ in range(_MOST_ROUNDS):
+        before = shares.copy()
+        for k, station in enumerate(stations):
+            shares[k] = 1
+            shares[k] = station.solved(rates * shares.prod(axis=0))
+        if np.abs(shares - before).max() < _SETTLED:
+            break
+    found = {axis: x for station in stations for axis, x in station.profiles().items()}
+    return [found[axis] for axis in range(len(frames))]

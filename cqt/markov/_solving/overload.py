@@ -1,0 +1,82 @@
+"""Whether some station of a network cannot keep up, whatever the others do.
+
+In a stationary chain each queue has a mean drift of 0, each value of a mode is entered as often as
+it is left, and each queue is sometimes short. These are linear conditions on the probabilities of
+the ranges of a few factors at a time. If a linear program cannot meet them, the chain is unstable.
+"""
+
+import numpy as np
+import scipy.sparse  # `scipy.optimize` is slow to load, and comes on first use
+
+from cqt._basis import ENDLESS
+from cqt._types import Array
+from cqt.markov._form.network import Network
+
+_MOST_CELLS = 30_000
+# A queue that can be short for no more than this share of the time never is.
+_NEVER = 1e-9
+
+
+def _cells(network: Network) -> tuple[Array, Array, Array] | None:
+    """Factors are grouped as the terms depend on them. Returns the group of each term; and of each
+    cell, its group and the number of its range on each axis, or -1."""
+    chain, ranges = network.chain, network.pairs.ranges
+    depends = (chain.start > 0) | (chain.stop < ENDLESS)
+    depends[:, network.queues :] |= network.involved[:, network.queues :]
+    sets = np.unique(np.vstack([depends, np.eye(chain.axes, dtype=bool)]), axis=0)
+    groups = sets[(sets[:, None] <= sets).all(axis=2).sum(axis=1) == 1]
+    shapes = np.where(groups, np.diff(ranges.offsets), 1)
+    if shapes.prod(axis=1, dtype=float).sum() > _MOST_CELLS:
+        return None
+    grids = [np.indices(shape).reshape(chain.axes, -1).T for shape in shapes]
+    owners = np.arange(len(groups)).repeat([len(grid) for grid in grids])
+    cells = np.where(groups[owners], np.vstack(grids) + ranges.offsets[:-1], -1)
+    allowed = np.pad(network.pairs.allowed, (0, 1), constant_values=True)
+    occurs = allowed[cells[:, :, None], cells[:, None]].all(axis=(1, 2))
+    return (depends[:, None] <= groups).all(axis=2).argmax(axis=1), owners[occurs], cells[occurs]
+
+
+def _drifts(network: Network, groups: Array, owners: Array, cells: Array) -> Array:
+    """A column for each cell, and a row for each range of a mode and each first one of a queue."""
+    chain, ranges, queues = network.chain, network.pairs.ranges, network.queues
+    drifts, boxes = (
+        np.zeros((len(ranges.start), len(cells))),
+        ranges.meeting(chain.start, chain.stop),
+    )
+    steps = chain.shifts[:, :queues] * ~chain.is_reset[:, :queues].any(axis=0)
+    for term, rate in enumerate(network.rates):
+        own = np.flatnonzero(owners == groups[term])
+        own = own[np.append(boxes[term], True)[cells[own]].all(axis=1)]
+        drifts[np.ix_(ranges.offsets[:queues], own)] += rate * steps[term, :, None]
+        for k in queues + np.flatnonzero(network.involved[term, queues:]):
+            target = np.where(chain.is_reset[term, k], ranges.offsets[k], cells[own, k])
+            drifts[target + chain.step[term, k], own] += rate
+            drifts[cells[own, k], own] -= rate
+    return drifts / (np.abs(drifts).max(axis=1, keepdims=True) + 1e-300)
+
+
+def is_overloaded(network: Network) -> bool:
+    """The unknowns are the cells, the ranges, and the least share of time that a queue is short."""
+    ranges, queues = network.pairs.ranges, network.queues
+    can_grow = np.isinf(network.sizes[:queues]) & ~network.chain.is_reset[:, :queues].any(axis=0)
+    if not (can_grow.any() and (found := _cells(network))):
+        return False
+    (_, owners, cells), count = found, len(ranges.start)
+    # All groups give a range the same probability, and each sums to 1.
+    cell, axis = np.nonzero(cells >= 0)
+    keys, rows = np.unique(owners[cell] * count + cells[cell, axis], return_inverse=True)
+    marginals = scipy.sparse.csr_array((np.ones(len(cell)), (rows, cell)))
+    totals = np.eye(owners.max() + 1)[:, owners]
+    equations = scipy.sparse.block_array(
+        [
+            [_drifts(network, *found), None],
+            [marginals, -np.eye(count + 1)[keys % count]],
+            [totals, None],
+        ]
+    )
+    right = np.append(np.zeros(count + len(keys)), np.ones(len(totals)))
+    lasts = len(cells) + ranges.offsets[1 : queues + 1][can_grow] - 1
+    far, costs = np.zeros((len(lasts), equations.shape[1])), np.zeros(equations.shape[1])
+    far[np.arange(len(lasts)), lasts], far[:, -1], costs[-1] = 1, 1, -1
+    result = scipy.optimize.linprog(costs, far, np.ones(len(far)), equations, right)
+    return bool(result.status == 2 or (result.status == 0 and result.x[-1] < _NEVER))
