@@ -18,6 +18,7 @@ from campaign import (
     functions,
     markov_chains,
     models,
+    networks,
     practice,
     routes,
 )
@@ -30,6 +31,7 @@ CAMPAIGNS = {
     "chains": markov_chains.TRIALS,
     "models": models.TRIALS,
     "practice": practice.TRIALS,
+    "networks": networks.TRIALS,
     "extremes": extremes.TRIALS,
 }
 
@@ -84,7 +86,8 @@ def main():
     parser.add_argument("--slow", type=float, default=20, help="list trials over these seconds")
     arguments = parser.parse_args()
     seeds = range(arguments.first, arguments.first + arguments.count)
-    batches, results = [seeds[k : k + 50] for k in range(0, len(seeds), 50)], []
+    size = min(50, arguments.count // 20 + 1)
+    batches, results = [seeds[k : k + size] for k in range(0, len(seeds), size)], []
     work = functools.partial(run, arguments.campaign, only=arguments.only)
     with ProcessPoolExecutor(arguments.workers) as pool:
         for batch in pool.map(work, batches):

@@ -47,7 +47,7 @@ class Solves:
         if (key := tuple(sorted(queues))) in self._tilted:
             yield self._tilted[key]
         start = self._stationary[0]
-        tolerance = min(agreement * depth ** (1 - TAIL_POWERS[0]), 1e-5)
+        tolerance = min(4 * agreement * depth ** (1 - TAIL_POWERS[0]), 1e-5)
         if tolerance < _LEAST_TOLERANCE or not any(start.frame(k).is_endless for k in key):
             return
         near, far = inverse_tail(

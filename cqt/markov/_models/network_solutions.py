@@ -27,7 +27,7 @@ _LONG, _SATURATED = 50, 1e4
 # If the queues are beyond all their thresholds less often than this, the solve has not seen there.
 _SEEN = 1e-3
 # Small figures are confirmed to this many times the accuracy of the means; and at worst to this.
-_LOOSER, _LOOSEST = 100, 1e-2
+_LOOSER, _LOOSEST = 25, 1e-2
 
 
 class NetworkSolver:

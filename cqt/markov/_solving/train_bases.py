@@ -21,7 +21,8 @@ from cqt.markov._form.chain import Chain
 from cqt.markov._form.network import Network
 
 # The lowest pole; and the distance of the highest from 1, over that of the tilted queue's decay.
-_LOWEST, _LOWEST_FOR_JUMPS, _MARGIN = -0.15, -0.5, 0.45
+_LOWEST, _MARGIN = -0.25, 0.45
+_LOWEST_FOR_RIPPLES, _ZEROS = -0.6, 5
 # The weights of two neighbouring states differ as if their probabilities did by at most this.
 _STEEPEST = 1e3
 # The user's own order of the factors stands, unless another has less than this share of its cost.
@@ -57,19 +58,18 @@ class Frame:
         self.is_endless = isinstance(basis, Rational)
 
     @staticmethod
-    def of(profile: Profile, tilt: Tilt, poles: int, jump: int = 1) -> Frame:
+    def of(profile: Profile, tilt: Tilt, poles: int, ripples: int = 0) -> Frame:
+        """Customers who come in groups leave `ripples`, which need poles at 0 and below."""
         (masses, excess), power, poles = profile, tilt.power, poles + tilt.more
         if not excess:
             scales = np.maximum(masses, _RAREST_MODE) ** max(power, 0.5)
             return Frame(Plain(len(masses)), scales, len(masses), np.zeros(0))
         head, decay = len(masses) - 1, 1 / (1 + 1 / (tilt.stretch * excess))
         weight = decay**power
-        # With the weight as a triple pole, all quadratic polynomials are test functions.
-        lowest, count = (_LOWEST_FOR_JUMPS, poles) if jump > 1 else (_LOWEST, poles - 3)
+        lowest, count = (_LOWEST_FOR_RIPPLES, poles) if ripples else (_LOWEST, poles - 3)
         spread = graded_poles(lowest, _MARGIN * (1 - decay / weight), count)
-        # Long jumps leave ripples near the head, which poles at 0 hold.
-        zeros = np.zeros(round(poles / 5 * max(jump - 2, 0) ** 0.75))
-        own = np.concatenate([[weight, weight], zeros, spread])
+        # With the weight as a triple pole, all quadratic polynomials are test functions.
+        own = np.concatenate([[weight, weight], np.zeros(_ZEROS * max(ripples - 1, 0)), spread])
         basis = Rational(own, head, 1, 1 / weight)
         ratios = np.append(masses[1:-1], masses[-1] / (1 + excess)) / masses[:-1]
         scales = np.ones(basis.size)

@@ -8,11 +8,17 @@ import numpy as np
 
 from cqt._errors import ConvergenceError
 from cqt.markov._solving.problem import Candidate, Evidence, Problem, Route, Series
+from cqt.markov._solving.train_solution import TrainSolution
+from cqt.markov._solving.trains import Trains
 
 # A difference is taken this many times as the error of the better solve.
 _SAFETY = 2
 # Means that are less sure than this are no evidence that the network is stable at all.
 _CREDIBLE = 1e-3
+
+
+def _imbalance(solution: TrainSolution, trains: Trains) -> float:
+    return float(solution.imbalances(trains.network.chain).max())
 
 
 def _series(problem: Problem) -> Series:
@@ -25,10 +31,18 @@ def _series(problem: Problem) -> Series:
             means, changes = solution.means[queues], np.abs(solution.means - before.means)[queues]
             best = min(best, change := (changes / (np.abs(means) + 1e-3)).max())
             if change < max(_CREDIBLE, rtol):
-                balance = functools.partial(solution.imbalance, trains.network.chain, rtol / 100)
                 error = _SAFETY * solution.distance(before)
                 yield Candidate(
-                    solution, math.inf, [Evidence(error, balance, (means, changes), before)]
+                    solution,
+                    math.inf,
+                    [
+                        Evidence(
+                            error,
+                            functools.partial(_imbalance, solution, trains),
+                            (means, changes),
+                            before,
+                        )
+                    ],
                 )
         before = solution
     reached = f"agree only to {best:.0e} in the means" if best < 1 else "do not settle"

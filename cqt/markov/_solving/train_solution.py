@@ -15,6 +15,9 @@ from cqt.markov._form.chain import Chain
 from cqt.markov._solving.solution import UNDERFLOW, Solution
 from cqt.markov._solving.train_bases import Frame, Profile, operator_of
 
+# The balance of a queue is followed out to this tail, or over so many states.
+_FOLLOWED, _MOST_FOLLOWED = 1e-8, 20_000
+
 # An axis with a number for each of its values, or with None for a queue.
 Variable = tuple[int, Array | None]
 
@@ -152,22 +155,22 @@ class TrainSolution(Solution):
             worst = max(worst, np.abs(self.along(axis, wanted) - other.along(axis, wanted)).max())
         return float(worst)
 
-    def imbalance(self, chain: Chain, small: float) -> float:
-        """The worst ``Σ |inflow - outflow| / Σ (inflow + outflow)`` over the values of one axis.
+    def imbalances(self, chain: Chain) -> Array:
+        """For each axis, ``Σ |inflow - outflow| / Σ (inflow + outflow)`` over its values.
 
-        Nothing in it is projected. Each axis is followed until its tail is `small`.
+        Nothing in it is projected.
         """
         rows = [
             x.between(chain.start[:, k], chain.stop[:, k])
             for k, x in zip(self.order, self.frames, strict=True)
         ]
-        rights, worst = [np.ones((1, 1))], 0.0
+        rights, found = [np.ones((1, 1))], np.zeros(self.axes)
         for row, core in zip(rows[:0:-1], self.train[:0:-1], strict=True):
             rights.insert(0, _weighed(rights[0], row, core.T))
         left = chain.rates[:, 0]
         for k, row, core, right in zip(self.order, rows, self.train, rights, strict=True):
             count, (start, stop, step, is_reset) = (
-                self.reach(k, small),
+                min(self.reach(k, _FOLLOWED), _MOST_FOLLOWED),
                 chain.moves[:, k].T[..., None],
             )
             states = np.arange(count + chain.jumps[k])
@@ -178,9 +181,9 @@ class TrainSolution(Solution):
             targets = np.maximum(step + states * (1 - is_reset), 0)[moving]
             inflows = np.bincount(targets.ravel(), flows.ravel(), count)[:count]
             outflows = flows.sum(axis=0)[:count]
-            worst = max(worst, np.abs(inflows - outflows).sum() / (2 * np.abs(outflows).sum() or 1))
+            found[k] = np.abs(inflows - outflows).sum() / (2 * np.abs(outflows).sum() or 1)
             left = _weighed(left, row, core)
-        return float(worst)
+        return found
 
 
 def _weighed(partial: Array, rows: Array, core: Array) -> Array:

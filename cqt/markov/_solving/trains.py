@@ -67,6 +67,7 @@ class Trains:
         self.network, self.field = network, mean_field(network)
         self.allowance, self.work = math.inf, 0.0  # in operations
         self._power = _POWERS[0]  # the last that served
+        self._ripples = np.ceil((np.array(network.chain.jumps) - 1) ** 0.75).astype(int)
 
     def with_allowance(self, allowance: float) -> Trains:
         trains = copy.copy(self)
@@ -96,8 +97,8 @@ class Trains:
     def _frames(
         self, profiles: Sequence[Profile], tilts: Sequence[Tilt], poles: int
     ) -> list[Frame]:
-        jumps = self.network.chain.jumps
-        return [Frame.of(profiles[k], tilts[k], poles, jumps[k]) for k in self._generator[0]]
+        ripples = np.minimum(self._ripples, poles // 2).tolist()
+        return [Frame.of(profiles[k], tilts[k], poles, ripples[k]) for k in self._generator[0]]
 
     def _piloted(self, plan: _Pilot) -> TrainSolution:
         order, queues = self._generator[0], slice(self.network.queues)
@@ -177,24 +178,30 @@ class Trains:
 
     def solutions(self, rtol: float) -> Iterator[TrainSolution]:
         """Ever better ones. Two in a row differ in tilt and basis."""
-        latest, count = self.pilot, 0
+        latest, count = self.pilot, 0.0
         covariance = latest.covariance([(k, None) for k in range(self.network.queues)])
         deviations = np.sqrt(np.abs(covariance.diagonal())) + 1e-3
         is_correlated = (
             np.triu(covariance / np.outer(deviations, deviations), 1).max() > _CORRELATED
         )
         powers = list(_POWERS[int(is_correlated) :])
-        for _ in range(_MOST_SOLVES):
-            tilt = Tilt(powers[0] - 0.02 * (count % 2), 1.55 + 0.1 * (count % 2))
-            tolerance = min(rtol, 1e-4) / 2 / 3**count
+        # What rounding puts into states that cannot occur is lost, and always to one side.
+        first = min(rtol, 1e-4) / (10 if len(self.network.pairs.voids[0]) else 2)
+        for turn in range(_MOST_SOLVES):
+            tilt = Tilt(powers[0] - 0.02 * (turn % 2), 1.55 + 0.1 * (turn % 2))
+            profiles, tolerance = latest.profiles(), first / 3**count
             try:
-                latest = self.solved(latest, latest.profiles(), [tilt] * latest.axes, tolerance)
+                latest = self.solved(latest, profiles, [tilt] * latest.axes, tolerance)
             except ConvergenceError:
                 if not (powers := powers[1:]):
                     return
                 continue
-            self._power, count = powers[0], count + 1
+            self._power = powers[0]
             yield latest
+            # Where a queue's own balance is off, its basis is at fault, and not the tolerance.
+            misses = latest.imbalances(self.network.chain) / rtol
+            self._ripples = self._ripples + (misses > 0.5) + (misses > 10)
+            count += 0.5 if misses.max() > 0.5 else 1
 
     def tilted(
         self, start: TrainSolution, axes: Sequence[int], decay: float, tolerance: float
