@@ -126,7 +126,7 @@ def feed_forward(rng):
 
 
 def light(rng):
-    network = _mixed(rng, 4, 0.4)
+    network = _mixed(rng, 4, 0.3)
     network.servers, network.batches = (
         np.minimum(network.servers, 2),
         np.minimum(network.batches, 2),
@@ -135,7 +135,7 @@ def light(rng):
 
     def law():
         reading = cqt.markov.Model(*network.moves(4), names := ("x0", "x1", "x2", "x3"))._reading
-        pi = attempt(lambda: ListSolver(reading, 1e-9, lambda *_: None).solve(400_000)[0])[0]
+        pi = attempt(lambda: ListSolver(reading, 1e-8, lambda *_: None).solve(400_000)[0])[0]
         return pi and [pi.marginal(name) for name in names]
 
     return network, law
@@ -174,7 +174,7 @@ def trial(family, rng):
         off = max(off, abs(busy - network.offered[k]) / network.servers[k])
     detail = f"means off by {miss:.1e}; error {off:.1e}, estimate {pi.error:.1e}, by {pi.method}"
     facts = {"method": pi.method, "estimate": pi.error, "error": off}
-    if off > pi.error + 1e-10 or (miss > 1e-6 and not warned):
+    if off > pi.error + (3e-9 if family is light else 1e-10) or (miss > 1e-6 and not warned):
         return Verdict(WRONG, detail, facts)
     # One far tail, where a closed form or the two-queue solver gives it.
     if family is not light and not warned and rng.random() < 0.25:

@@ -17,6 +17,8 @@ from cqt.markov._solving.trains import TAIL_POWERS, Trains
 
 Pair = tuple[TrainSolution, TrainSolution]
 
+# Under this, the bases of the first two solves are too much alike to confirm a tail.
+_PLAIN = 3e-6
 # The decay of a tail is read between these levels.
 _LEVELS = np.array([1e-3, 1e-5])
 # For one tail: the operations that may be spent, and the least tolerance that is worth a try.
@@ -31,7 +33,7 @@ class Solves:
     ) -> None:
         self._trains, self._stationary, self._events = trains, pair, events
         self.pair = self._viewed(pair[0]), self._viewed(pair[1])
-        self._tilted: dict[tuple[int, ...], Pair] = {}
+        self._tilted: dict[tuple[int, ...], tuple[float, Pair]] = {}
 
     def after(self, event: Chain, coding: Coding) -> Solves:
         return Solves(self._trains, self._stationary, [*self._events, (event, coding)])
@@ -43,12 +45,14 @@ class Solves:
 
     def pairs(self, queues: Sequence[int], depth: float, agreement: float) -> Iterator[Pair]:
         """Ever better for the sum of these queues, out to where its tail is `depth`."""
-        yield self.pair
-        if (key := tuple(sorted(queues))) in self._tilted:
-            yield self._tilted[key]
-        start = self._stationary[0]
+        key, start = tuple(sorted(queues)), self._stationary[0]
+        is_endless = any(start.frame(k).is_endless for k in key)
+        if depth >= _PLAIN or not is_endless:
+            yield self.pair
+        if key in self._tilted and depth > self._tilted[key][0] / 10:
+            yield self._tilted[key][1]
         tolerance = min(4 * agreement * depth ** (1 - TAIL_POWERS[0]), 1e-5)
-        if tolerance < _LEAST_TOLERANCE or not any(start.frame(k).is_endless for k in key):
+        if tolerance < _LEAST_TOLERANCE or not is_endless:
             return
         near, far = inverse_tail(
             lambda n: start.at_least(dict.fromkeys(key), n + 1),
@@ -63,5 +67,5 @@ class Solves:
         )
         with contextlib.suppress(QTError):
             for rougher, solution in itertools.pairwise(map(self._viewed, solves)):
-                self._tilted[key] = solution, rougher
+                self._tilted[key] = depth, (solution, rougher)
                 yield solution, rougher

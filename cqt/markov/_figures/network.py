@@ -154,15 +154,15 @@ class NetworkDistribution(Distribution):
 
     def _tails(self, coordinates: Coordinates, bounds: Array) -> Array:
         tail, names = self._tail(coordinates), tuple(c.name for c in coordinates)
-        values, least = np.zeros(len(bounds)), np.full(len(bounds), math.inf)
-        depth = max(abs(tail(self._solution, bounds)).min(initial=1), 0)
+        values, least = tail(self._solution, bounds), np.full(len(bounds), math.inf)
+        depth, doubtful = np.abs(values).min(initial=1), least > 0
         for pair in self._solves.pairs(_queues(coordinates), depth, self._agreement):
             found, rougher = (tail(solution, bounds) for solution in pair)
             errors = np.abs(found - rougher) / np.maximum(found, 1e-300)
             values, least = np.where(errors < least, found, values), np.minimum(errors, least)
             if not (doubtful := least > self._agreement).any():
                 return values
-        what = f"a tail probability of about {max(values[doubtful][0], 0):.0e}"
+        what = f"a tail probability of about {max(values[doubtful].max(), 0):.0e}"
         return self._doubted(values, what, lambda pi: pi.tail(names, bounds))
 
     def _beyond(self, axis: Any, rests: ArrayLike) -> Any:
@@ -171,12 +171,15 @@ class NetworkDistribution(Distribution):
         lowest = math.floor(sum(c.numbers.min() for c in coordinates if isinstance(c, Label)))
         # A tail that meets its level but for the error does meet it.
         levels = rests + np.minimum(rests, 1 - rests) * self._agreement / 10
+        found = None
         for pair in self._solves.pairs(_queues(coordinates), rests.min(initial=1), self._agreement):
             found = inverse_tail(functools.partial(tail, pair[0]), levels, lowest, mean)
             values, rougher = (tail(x, np.append(found - 1, found)) for x in pair)
             margins = np.abs(values - np.append(levels, levels)) / 3 + self._agreement * values
             if (np.abs(values - rougher) <= margins).all():
                 return found
+        if found is None:
+            found = inverse_tail(functools.partial(tail, self._solution), levels, lowest, mean)
         return self._doubted(found, "a quantile", lambda pi: pi._beyond(axis, rests))
 
     def decay(self, axis: str | tuple[str, ...]) -> float:

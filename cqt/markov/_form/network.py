@@ -191,6 +191,18 @@ class Network:
         """Marks, for each term, the axes that it moves or depends on."""
         return (self.chain.moves != [0, ENDLESS, 0, 0]).any(axis=2)
 
+    @functools.cached_property
+    def ties(self) -> Array:
+        """Marks the pairs of axes that have values which cannot occur together."""
+        ties, (i, j) = np.zeros((self.chain.axes,) * 2, bool), self.pairs.voids
+        ties[self.pairs.ranges.axis[i], self.pairs.ranges.axis[j]] = True
+        return ties | ties.T
+
+    @property
+    def tied_queues(self) -> Array:
+        """For each mode: 1 for a phase of service, and more for the place of a polling server."""
+        return self.ties[: self.queues].sum(axis=0) * (np.arange(len(self.ties)) >= self.queues)
+
     @property
     def is_connected(self) -> bool:
         """False if the moves conserve anything, such as a sum or a parity, or a mode has two ends.

@@ -37,7 +37,7 @@ class NetworkSolver:
         self, reading: Reading, network: Network, judge: Callable[[Findings, bool], None]
     ) -> None:
         self._reading, self._network, self._judge = reading, network, judge
-        self._trains = Trains(network)
+        self._trains, self.is_polled = Trains(network), bool(network.tied_queues.max() > 1)
         self.lengths = [x.mean for x in self._trains.field[: network.queues]]
 
     @functools.cached_property

@@ -246,14 +246,21 @@ class _Attempt:
         # A train that missed its goal, and its warnings. It stands if no other way does better.
         self._poor: tuple[Distribution, list[str]] | None = None
 
+    @property
+    def _train_cost(self) -> float:
+        if not (network := self._solver._network):
+            return math.inf
+        if network.is_polled:  # its ranks are high
+            return _BUDGETS[2]
+        return _BUDGETS[0] * (0 < self._list_cost < _SHORT_LIST * _PER_STATE)
+
     def by_turns(self, *, has_train: bool = True) -> Distribution:
         solver, failures = self._solver, dict[str, QTError]()
-        train_cost = _BUDGETS[0] * (0 < self._list_cost < _SHORT_LIST * _PER_STATE)
         ways = (
             (
                 "a tensor train",
                 self.as_train,
-                train_cost if has_train and solver._network else math.inf,
+                self._train_cost if has_train else math.inf,
             ),
             ("with the queues that settle uncut", self.with_axes, self._axes_cost),
             ("a list of likely states", self.by_list, self._list_cost),

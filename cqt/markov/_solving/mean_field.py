@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from cqt._basis import Move
+from cqt._basis import Move, Sums
 from cqt._types import Array
 from cqt.markov._form.network import Network
 from cqt.markov._solving.train_bases import Frame, Profile, Tilt, generator_terms
@@ -41,11 +41,16 @@ class _Station:
         self._x = np.linalg.solve(1e-11 * np.eye(len(A)) + np.outer(first, self._mass) - A, first)
         return np.clip(self._matrices @ self._x @ self._mass, 0, 1)[self._index]
 
-    def profiles(self) -> dict[int, Profile]:
+    def profiles(self, is_phase: Array) -> dict[int, Profile]:
         found = {}
         for axis, own in zip(self.axes, self._frames, strict=True):
             rows = [np.eye(x.size) if x is own else x.mass for x in self._frames]
             found[axis] = own.profile(_product(rows) @ self._x)
+            if (queue := self._frames[0]).is_endless and is_phase[axis]:
+                # A phase of service must be scaled as it is while its queue is long.
+                rows[0] = queue.sums(Sums.of(1, [queue.head]))[0]
+                masses = np.abs(own.mass * (_product(rows) @ self._x)) + 1e-100
+                found[axis] = Profile(np.maximum(masses / masses.sum(), found[axis].masses / 5))
         return found
 
 
@@ -57,8 +62,7 @@ def _stations(network: Network) -> list[list[int]]:
     involved, count = network.involved, network.queues
     links = involved.T * network.rates @ involved
     # A mode that cannot occur with some length of a queue belongs to that queue.
-    first, second = network.pairs.voids
-    links[network.pairs.ranges.axis[first], network.pairs.ranges.axis[second]] += links.max()
+    links += network.ties * links.max()
     stations = [[k] for k in range(count)]
     for mode in range(count, network.chain.axes):
         station = stations[links[:count, mode].argmax()]
@@ -85,5 +89,6 @@ def mean_field(network: Network) -> list[Profile]:
             shares[k] = station.solved(rates * shares.prod(axis=0))
         if np.abs(shares - before).max() < _SETTLED:
             break
-    found = {axis: x for station in stations for axis, x in station.profiles().items()}
+    is_phase = network.tied_queues == 1
+    found = {axis: x for station in stations for axis, x in station.profiles(is_phase).items()}
     return [found[axis] for axis in range(len(frames))]

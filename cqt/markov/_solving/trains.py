@@ -97,6 +97,8 @@ class Trains:
     def _frames(
         self, profiles: Sequence[Profile], tilts: Sequence[Tilt], poles: int
     ) -> list[Frame]:
+        is_phase = self.network.tied_queues == 1
+        profiles = [self.field[k] if is_phase[k] else x for k, x in enumerate(profiles)]
         ripples = np.minimum(self._ripples, poles // 2).tolist()
         return [Frame.of(profiles[k], tilts[k], poles, ripples[k]) for k in self._generator[0]]
 
@@ -186,7 +188,7 @@ class Trains:
         )
         powers = list(_POWERS[int(is_correlated) :])
         # What rounding puts into states that cannot occur is lost, and always to one side.
-        first = min(rtol, 1e-4) / (10 if len(self.network.pairs.voids[0]) else 2)
+        first = min(rtol, 1e-4) / (10 if self.network.ties.any() else 2)
         for turn in range(_MOST_SOLVES):
             tilt = Tilt(powers[0] - 0.02 * (turn % 2), 1.55 + 0.1 * (turn % 2))
             profiles, tolerance = latest.profiles(), first / 3**count
