@@ -74,20 +74,20 @@ def applied(operator: Train, train: Train) -> Train:
 
 def sum_of_products(weights: Array, choices: Array, matrices: Sequence[Array]) -> Train:
     """The operator ``Σ weights[t] ⨂ₖ matrices[k][choices[t, k]]``, at its least ranks."""
-    train, mixes, bases = [], weights[None], []
+    train, mixes = [], weights[None]
     for stack in matrices:
-        # Scaled so that an identity has norm 1, or the long terms would seem to vanish.
-        basis, coordinates = split(stack.transpose(1, 2, 0) / len(stack[0]) ** 0.5, _EXACT)
-        bases.append(basis * len(stack[0]) ** 0.5)
         # Terms that go on alike are added up.
         rests, groups = np.unique(choices[:, 1:], axis=0, return_inverse=True)
-        core = np.zeros((len(rests), len(mixes), len(coordinates)))
-        np.add.at(core, groups.ravel(), mixes.T[:, :, None] * coordinates.T[choices[:, 0], None])
-        core, mixes = split(core.transpose(1, 2, 0), _EXACT)
+        core = np.zeros((len(rests), len(stack), len(mixes)))
+        np.add.at(core, (groups.ravel(), choices[:, 0]), mixes.T)
+        core, mixes = split(core.T, _EXACT)
         train.append(core)
         choices = rests
     train[-1] = train[-1] * mixes
     train = rounded(train, 10 * _EXACT)
     if (rank := max(map(len, train))) > _MOST_OPERATOR_RANK:
         raise SizeLimitError(f"its moves tie the factors together with the rank {rank}")
-    return [np.einsum("pmq,ijm->pijq", *pair) for pair in zip(train, bases, strict=True)]
+    pairs = zip(train, matrices, strict=True)
+    return rounded(
+        [np.tensordot(x, M, (1, 0)).transpose(0, 2, 3, 1) for x, M in pairs], 10 * _EXACT
+    )

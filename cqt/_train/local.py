@@ -20,6 +20,7 @@ from cqt._types import Array
 _DENSE = 250
 # An iteration reduces the residual by this factor. The next sweep changes the equation anyway.
 _GAIN, _MOST_STEPS = 0.03, 40
+_STIFF = 100
 # An exponential is integrated over so many times that grow fourfold, from this share of the fastest
 # time scale. That ends early if the projection has made something grow by the last factor.
 _TERMS, _FIRST, _GROWN = 7, 0.15, 100
@@ -55,11 +56,18 @@ def extended(left: Array, core: Array, test: Array, trial: Array) -> Array:
 
 
 def improved(
-    left: Array, core: Array, right: Array, x: Array, sums: list[Array], shift: float, small: float
+    left: Array,
+    core: Array,
+    right: Array,
+    x: Array,
+    sums: list[Array],
+    shift: float,
+    stiffness: float,
 ) -> tuple[Array, float]:
     """An implicit Euler step of length 1 / `shift` for ``y' = B y + x (1 - u·y)``, and its work.
 
-    B is the sandwich, and u the outer product of the `sums`. A residual under `small` will do.
+    B is the sandwich, and u the outer product of the `sums`. The `stiffness` is the
+    ratio of its fastest part to its slowest.
     """
     u, B = functools.reduce(np.multiply.outer, sums), Sandwich(left, core, right)
     v = x / np.vdot(u, x)
@@ -69,20 +77,21 @@ def improved(
         dense = dense.transpose(0, 2, 4, 1, 3, 5).reshape(x.size, -1)
         dense = shift * np.eye(x.size) + np.outer(v, u) - dense
         return x + np.linalg.solve(dense, residual.ravel()).reshape(x.shape), _CALLS
-    # The correction needs two digits, so single precision serves, at half the time.
-    B, u, v = Sandwich(left, core, right, np.float32), u.astype(np.float32), v.astype(np.float32)
+    # The correction needs two digits, so single precision mostly serves, at half the time.
+    dtype = np.float32 if stiffness < _STIFF else np.float64
+    B, u, v = Sandwich(left, core, right, dtype), u.astype(dtype), v.astype(dtype)
 
     def product(y: Array) -> Array:
         result = np.vdot(u, y) * v - B(y)
-        result += np.float32(shift) * y
+        result += dtype(shift) * y
         return result
 
     size = float(np.linalg.norm(residual)) or 1
     start, inverse = (
-        (residual / size).astype(np.float32),
-        _MeanField(left, core, right, x, sums, shift),
+        (residual / size).astype(dtype),
+        _MeanField(left, core, right, x.astype(dtype), sums, shift, stiffness),
     )
-    correction, count = _gmres(product, inverse, start, max(_GAIN, small / size))
+    correction, count = _gmres(product, inverse, start, _GAIN)
     each = x.size * ((len(core) + 3) * (len(x) + x.shape[2]) + core.size / x.shape[1])
     return x + size * correction.astype(float), _CALLS + (count + _SET_UP) * (each + _CALLS / 20)
 
@@ -117,7 +126,14 @@ class _MeanField:
     """
 
     def __init__(
-        self, left: Array, core: Array, right: Array, x: Array, sums: list[Array], shift: float
+        self,
+        left: Array,
+        core: Array,
+        right: Array,
+        x: Array,
+        sums: list[Array],
+        shift: float,
+        stiffness: float,
     ) -> None:
         a, i, b = sums
         shares = [x @ b @ i, a @ (x @ b), a @ (i @ x)]
@@ -132,9 +148,9 @@ class _MeanField:
         time = _FIRST / (shift + sum(np.abs(A.diagonal()).max() for A in operators))
         flows = [np.eye(len(A)) + time * A + time**2 / 2 * A @ A for A in operators]
         self._terms: list[list[Array]] = []
-        for _ in range(_TERMS):
+        for _ in range(_TERMS + int(math.log(stiffness, 4))):
             weighted = flows[0], time * math.exp(-shift * time) * flows[1], flows[2]
-            self._terms.append([F.astype(np.float32) for F in weighted])
+            self._terms.append([F.astype(x.dtype) for F in weighted])
             flows, time = [np.linalg.matrix_power(F, 4) for F in flows], 4 * time
             if shift * time > 3 or not all(np.linalg.norm(F) < _GROWN for F in flows):
                 break

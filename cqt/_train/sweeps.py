@@ -16,8 +16,6 @@ from cqt._train.local import Sandwich, extended, improved
 from cqt._types import Array
 
 _ONE = np.ones((1, 1, 1))
-# A local equation is solved to this share of the truncation, since slow modes amplify its residual.
-_SHARE = 0.03
 # A train that changes by so many times its own size has blown up.
 _WILD = 1e4
 
@@ -29,12 +27,18 @@ class Sweeps:
     """
 
     def __init__(
-        self, operator: Train, moments: Sequence[Array], degree: int, start: Train, extra: int
+        self,
+        operator: Train,
+        moments: Sequence[Array],
+        degree: int,
+        start: Train,
+        extra: int,
+        stiffness: float,
     ) -> None:
         self._operator, self._degree, count = flipped(operator), degree, len(start)
         self._moments = [M / np.linalg.norm(M, axis=1, keepdims=True) for M in moments[::-1]]
         self._x, self._is_flipped = orthogonalized(flipped(start)), True
-        self.work = 0.0  # in operations
+        self.work, self.stiffness = 0.0, stiffness  # the work is in operations
         # The interfaces: of the operator, and of its sketch by `extra` rows. Then the products of
         # moments in the coordinates of each rank, with their degrees.
         self._own, self._sketch = [_ONE] * (count + 1), [_ONE] * (count + 1)
@@ -61,8 +65,7 @@ class Sweeps:
         x, own, sketch, largest = self._x, self._own, self._sketch, 0.0
         for k, A in enumerate(self._operator):
             size = float(np.linalg.norm(x[k]))
-            small = _SHARE * tolerance * size
-            new, work = improved(own[k], A, own[k + 1], x[k], self._sums(k), shift, small)
+            new, work = improved(own[k], A, own[k + 1], x[k], self._sums(k), shift, self.stiffness)
             if not (change := float(np.linalg.norm(new - x[k])) / size) < _WILD:
                 raise ConvergenceError("the sweeps diverge")
             largest, x[k], self.work = max(largest, change), new, self.work + work

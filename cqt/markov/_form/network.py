@@ -115,17 +115,17 @@ class Pairs:
         if starts is not None and coding.modes:
             firsts = ranges.around(starts)
             self.allowed[firsts[:, :, None], firsts[:, None]] = True
-            self._close(chain)
             is_queue = ranges.axis < len(coding.space.queues)
+            self._close(chain, ~is_queue)
             occurs = is_queue & self.allowed.diagonal()
             self.allowed |= np.outer(occurs, occurs) & (ranges.axis[:, None] != ranges.axis)
 
-    def _close(self, chain: Chain) -> None:
+    def _close(self, chain: Chain, is_mode: Array) -> None:
         ranges, allowed, plans = self.ranges, self.allowed, []
         for moves, box in zip(chain.moves, ranges.meeting(chain.start, chain.stop), strict=True):
             step, is_reset = moves[ranges.axis, 2], moves[ranges.axis, 3] != 0
             low = step + np.where(is_reset, 0, ranges.start)
-            high = step + np.where(is_reset, 1, ranges.stop)
+            high = step + np.where(is_reset, 1, np.where(is_mode, ranges.start + 1, ranges.stop))
             leads = (low[:, None] < ranges.stop) & (high[:, None] > ranges.start)
             leads &= ranges.axis[:, None] == ranges.axis
             plans.append((box, leads.astype(np.float32)))

@@ -53,6 +53,8 @@ class NetworkSolver:
         self, rtol: float, flops: float, other: Callable[[], Distribution] | None
     ) -> Distribution:
         """`other` gives the figures that a train cannot."""
+        if any(x.has_valley for x in self._trains.field[: self._network.queues]):
+            raise ConvergenceError("a queue has two wells, whose weights sweeps cannot settle")
         self._trains = trains = self._trains.with_allowance(flops)
         candidate, route, residual, error, _, rougher = ladder.solve(
             Problem(trains=trains, rtol=rtol)
@@ -68,11 +70,15 @@ class NetworkSolver:
 
     def _require_one_well(self, solution: TrainSolution) -> None:
         reading, network = self._reading, self._network
-        heads = [(k, n) for k, n in enumerate(network.chain.thresholds[: network.queues]) if n > 1]
-        rows = {k: solution.frame(k).sums(Sums.of(1, [n])) for k, n in heads}
+        frames = {k: solution.frame(k) for k, n in enumerate(network.chain.thresholds) if n > 1}
+        rows = {k: x.sums(Sums.of(1, [x.head])) for k, x in frames.items() if x.is_endless}
         if solution.paired(rows)[0] < _SEEN:
             highs = np.array([solution.reach(k, 1e-5) for k in range(network.queues)])
             findings = Scouts(reading.current(), reading.near.states, 0 * highs, highs).findings()
+            for k, frame in frames.items() if findings.wells or findings.growing else ():
+                if k in rows and is_overloaded(network, k):
+                    name = network.coding.name(k)
+                    Verdict(f"{name} is overloaded once it has reached {frame.head}").require()
             self._judge(findings, True)
             if findings.wells:
                 raise ConvergenceError("there is a second well far out")

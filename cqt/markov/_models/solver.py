@@ -208,7 +208,7 @@ class Solver:
         elif self._network and not form:
             reaches, modes = (
                 [
-                    k + 1 + 14 / math.log1p(1 / (x + 1e-9))
+                    k + 1 + 14 / math.log1p(1 / min(x + 1e-9, 1e9))
                     for k, x in enumerate(self._network.lengths)
                 ],
                 1,

@@ -1,5 +1,6 @@
 """A transition function as a `Network`."""
 
+import functools
 import math
 import random
 from collections import defaultdict
@@ -23,10 +24,10 @@ _WALK = 50
 
 def read_network(source: Source, start: State, known: Iterable[State] = ()) -> Network:
     """`known` states can be reached. Raises `SizeLimitError`, with the reason, if it is none."""
-    space = source.space
+    space, source = source.space, source._replace(rule=functools.cache(source.rule))
     rows = _walk(source, start, _WALK * len(space.names))
     rows |= {state: source.rule(state) for state in known}
-    coding = Coding(space, _mode_factors(space, rows))
+    coding = Coding(space, _mode_factors(space, rows) if space.others else [])
 
     def on_break(axis: int, place: int) -> None:
         if axis < len(space.queues) and place > source.settles.get(space.queues[axis], place):
@@ -62,7 +63,7 @@ def _walk(source: Source, start: State, steps: int) -> dict[State, Row]:
     """At first by the rates. Then all moves are equally likely, so that slow ones are made too."""
     choose, rows, state = random.Random(0).choices, dict[State, Row](), start
     for step in range(steps):
-        row = rows[state] = rows.get(state) or source.rule(state)
+        row = rows[state] = source.rule(state)
         state = (
             choose(list(row), list(row.values()) if step < steps / 2 else None)[0] if row else start
         )
@@ -85,7 +86,7 @@ def _mode_factors(space: Space, rows: dict[State, Row]) -> list[Factor]:
             companions[j].update(queues)
     for i, j in zip(*np.nonzero(together), strict=True):
         alone[i, j] |= companions[i] == companions[j]
-    groups, factors = connected_components(alone)[1] if count else np.zeros(0), []
+    groups, factors = connected_components(alone)[1], []
     for group in np.unique(groups):
         places = np.array(space.others)[groups == group].tolist()
         values = list(dict.fromkeys(tuple([state[k] for k in places]) for state in rows))

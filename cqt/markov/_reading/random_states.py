@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -19,7 +20,7 @@ _EMPTY = (0, 0.1, 0.3, 0.6, 0.85)
 _NEAR, _FAR, _FAR_SHARE = 60, 1e5, 0.15
 # The share of the entries that are numbers which the function mentions.
 _MARKED = 0.12
-_TRACED = 100
+_TRACED, _GRID = 100, 2000
 
 
 class RandomStates:
@@ -53,6 +54,18 @@ class RandomStates:
     def anywhere(self, pairs: Pairs, *, is_thorough: bool) -> list[list[int]]:
         points = self.proposed((_THOROUGH if is_thorough else _BATCH) * len(self._coding.factors))
         return self.possible(points, pairs).tolist()
+
+    def around(self, points: Array, pairs: Pairs) -> list[list[int]]:
+        """The first states of all combinations of ranges, if they are few. Or else the points, with
+        one entry moved to any range."""
+        ranges = pairs.ranges
+        if math.prod(map(len, ranges.breaks)) <= _GRID:
+            points = np.array(list(itertools.product(*ranges.breaks)))
+        else:
+            is_moved = ranges.axis[:, None] == np.arange(points.shape[1])
+            points = np.where(is_moved, ranges.start[:, None], points[:, None])
+            points = self._rng.permutation(points.reshape(-1, points.shape[2]))[: 3 * _GRID]
+        return points[pairs.are_possible(points)].tolist()
 
     def within(self, starts: Array, stops: Array, pairs: Pairs) -> list[list[int]]:
         """One in each of these boxes that can occur."""

@@ -31,7 +31,7 @@ Kind: TypeAlias = tuple[int | None, ...]
 # The last threshold of a queue, and the values of a mode. Each makes the vectors of a core.
 MOST_VALUES = 300
 _MOST_KINDS, _MOST_CELLS, _MOST_CALLS, _MOST_ROUNDS = 2000, 20_000, 60_000, 60
-_SAME = 1e-13
+_MOST_CONJUNCTIONS, _SAME = 300, 1e-13
 
 
 class RateTables:
@@ -197,6 +197,12 @@ class RateTables:
         chain = Chain(np.concatenate(moves), np.concatenate(values)[:, None, None])
         return chain, *map(np.concatenate, zip(*holes, strict=True))  # type: ignore[return-value]
 
+    def _conjunctions(self) -> Array:
+        """A point of each cell whose rate takes several factors. Random states are rare there."""
+        tables = (self._table(kind) for kind, breaks in self._breaks.items() if len(breaks) > 1)
+        found = [firsts[(firsts >= 0) & (rates[firsts] > 0)] for *_, rates, firsts in tables]
+        return self._points()[np.unique(np.concatenate([[0], *found]))[:_MOST_CONJUNCTIONS]]
+
     def chain(self, starts: Array | None, random: RandomStates) -> tuple[Chain, Pairs]:
         """Ends when every cell has a point, and a fresh batch of random states agrees."""
         allowed, is_confirmed = np.zeros((0, 0)), False
@@ -212,6 +218,8 @@ class RateTables:
                         raise SizeLimitError(str(error))
                 return chain, pairs
             self.ask(random.anywhere(pairs, is_thorough=is_quiet))
+            if is_quiet:
+                self.ask(random.around(self._conjunctions(), pairs))
             allowed, is_confirmed = pairs.allowed, is_quiet
         raise SizeLimitError("its rates could not be put into small tables")
 

@@ -58,7 +58,7 @@ class Reading:
                 return None
         else:
             self.near.fill(_NEAR)
-            known = self.near.states[:_NEAR]
+            known = self.near.states[: _NEAR // 2]
         try:
             return read_network(self.current(), self.start, known)
         except SizeLimitError as error:

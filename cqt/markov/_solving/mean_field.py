@@ -16,7 +16,7 @@ from cqt.markov._solving.train_bases import Frame, Profile, Tilt, generator_term
 
 # One wide basis serves every load, since the first moments are among its test functions.
 _EXCESS, _TILT, _POLES = 8.0, Tilt(0.5, 1), 12
-_MOST_MODES, _MOST_ROUNDS, _SETTLED = 40, 40, 3e-4
+_MOST_MODES, _UNDAMPED, _MOST_ROUNDS, _SETTLED = 40, 20, 80, 3e-4
 
 
 class _Station:
@@ -82,13 +82,15 @@ def mean_field(network: Network) -> list[Profile]:
     stations = [_Station(axes, [frames[k] for k in axes], moves) for axes in _stations(network)]
     # At first each station is mostly empty, and every term has a chance.
     shares = np.array([np.where(moves[:, x.axes, 0].any(axis=1), 0.05, 1) for x in stations])
-    for _ in range(_MOST_ROUNDS):
+    for count in range(_MOST_ROUNDS):
         before = shares.copy()
         for k, station in enumerate(stations):
             shares[k] = 1
             shares[k] = station.solved(rates * shares.prod(axis=0))
         if np.abs(shares - before).max() < _SETTLED:
             break
+        if count >= _UNDAMPED:  # a control loop can swing for ever
+            shares = before + (shares - before) / (2 + (count - _UNDAMPED) / 4)
     is_phase = network.tied_queues == 1
     found = {axis: x for station in stations for axis, x in station.profiles(is_phase).items()}
     return [found[axis] for axis in range(len(frames))]

@@ -12,7 +12,7 @@ from cqt._basis import ENDLESS
 from cqt._types import Array
 from cqt.markov._form.network import Network
 
-_MOST_CELLS = 30_000
+_MOST_CELLS, _INFEASIBLE = 30_000, 2
 # A queue that can be short for no more than this share of the time never is.
 _NEVER = 1e-9
 
@@ -55,28 +55,35 @@ def _drifts(network: Network, groups: Array, owners: Array, cells: Array) -> Arr
     return drifts / (np.abs(drifts).max(axis=1, keepdims=True) + 1e-300)
 
 
-def is_overloaded(network: Network) -> bool:
-    """The unknowns are the cells, the ranges, and the least share of time that a queue is short."""
+def is_overloaded(network: Network, long: int | None = None) -> bool:
+    """With `long`, whether that queue would grow on, once it is beyond all its thresholds.
+
+    The unknowns are the cells, the ranges, and the least share of time that a queue is short.
+    """
     ranges, queues = network.pairs.ranges, network.queues
     can_grow = np.isinf(network.sizes[:queues]) & ~network.chain.is_reset[:, :queues].any(axis=0)
     if not (can_grow.any() and (found := _cells(network))):
         return False
-    (_, owners, cells), count = found, len(ranges.start)
+    (_, owners, cells), count, drifts = found, len(ranges.start), _drifts(network, *found)
+    lasts, costs = len(cells) + ranges.offsets[1 : queues + 1] - 1, np.zeros(len(cells) + count + 1)
+    bounds = np.tile([0.0, 1.0], (len(costs), 1))
+    if long is None:
+        costs[-1] = -1
+    else:
+        costs[: len(cells)], bounds[lasts[long], 0] = drifts[ranges.offsets[long]], 1
+        drifts[ranges.offsets[long]] = 0
     # All groups give a range the same probability, and each sums to 1.
     cell, axis = np.nonzero(cells >= 0)
     keys, rows = np.unique(owners[cell] * count + cells[cell, axis], return_inverse=True)
     marginals = scipy.sparse.csr_array((np.ones(len(cell)), (rows, cell)))
     totals = np.eye(owners.max() + 1)[:, owners]
     equations = scipy.sparse.block_array(
-        [
-            [_drifts(network, *found), None],
-            [marginals, -np.eye(count + 1)[keys % count]],
-            [totals, None],
-        ]
+        [[drifts, None], [marginals, -np.eye(count + 1)[keys % count]], [totals, None]]
     )
     right = np.append(np.zeros(count + len(keys)), np.ones(len(totals)))
-    lasts = len(cells) + ranges.offsets[1 : queues + 1][can_grow] - 1
-    far, costs = np.zeros((len(lasts), equations.shape[1])), np.zeros(equations.shape[1])
-    far[np.arange(len(lasts)), lasts], far[:, -1], costs[-1] = 1, 1, -1
-    result = scipy.optimize.linprog(costs, far, np.ones(len(far)), equations, right)
-    return bool(result.status == 2 or (result.status == 0 and result.x[-1] < _NEVER))
+    far = np.zeros((can_grow.sum(), len(costs)))
+    far[np.arange(len(far)), lasts[can_grow]], far[:, -1] = 1, 1
+    result = scipy.optimize.linprog(costs, far, np.ones(len(far)), equations, right, bounds)
+    if result.status == _INFEASIBLE:
+        return long is None
+    return bool(result.success and result.fun > -_NEVER and (long is None or can_grow[long]))

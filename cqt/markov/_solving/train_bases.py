@@ -25,8 +25,12 @@ _LOWEST, _MARGIN = -0.25, 0.45
 _LOWEST_FOR_RIPPLES, _ZEROS = -0.6, 5
 # The weights of two neighbouring states differ as if their probabilities did by at most this.
 _STEEPEST = 1e3
+# Two wells are so many times as likely as a state between them, and more than noise.
+_VALLEY, _LEAST_PEAK = 1e6, 1e-9
 # The user's own order of the factors stands, unless another has less than this share of its cost.
 _WORTHWHILE = 0.85
+# Smaller masses of a queue are too rough to scale by.
+_NOISE = 1e-10
 _RAREST_MODE, _LEAST_MASS, _LEAST_EXCESS = 1e-8, 1e-200, 0.2
 
 
@@ -37,6 +41,12 @@ class Profile(NamedTuple):
         Array  # of each value; for a queue without end, the last is that of all from its head on
     )
     excess: float = 0.0  # the mean length beyond the head, given that it is reached
+
+    @property
+    def has_valley(self) -> bool:
+        p = self.masses
+        peaks = np.minimum(np.maximum.accumulate(p), np.maximum.accumulate(p[::-1])[::-1])
+        return bool((peaks > np.maximum(_VALLEY * p, _LEAST_PEAK)).any())
 
     @property
     def mean(self) -> float:
@@ -71,6 +81,7 @@ class Frame:
         # With the weight as a triple pole, all quadratic polynomials are test functions.
         own = np.concatenate([[weight, weight], np.zeros(_ZEROS * max(ripples - 1, 0)), spread])
         basis = Rational(own, head, 1, 1 / weight)
+        masses = masses + _NOISE * masses.max()
         ratios = np.append(masses[1:-1], masses[-1] / (1 + excess)) / masses[:-1]
         scales = np.ones(basis.size)
         scales[:head] = (weight / np.clip(ratios, 1 / _STEEPEST, _STEEPEST) ** power)[
@@ -147,14 +158,15 @@ class Frame:
             x += np.linalg.solve(np.eye(self.size) - ratio * step, tail)
         return x / self.scales
 
-    def taking(self, other: Frame) -> Array:
-        """The matrix that projects the other's coordinates on these."""
+    def taking(self, other: Frame, nudge: float = 0) -> Array:
+        """It projects the other's coordinates on these. A queue grows by about the `nudge`."""
         if not (isinstance(self.basis, Rational) and isinstance(other.basis, Rational)):
             return np.eye(self.size, other.size) * other.scales / self.scales[:, None]
         A, B = (x.down * x.tilt for x in (self.basis, other.basis))
         # A tail that is too slow for this tilt is made to fall faster.
         a, b = A.diagonal().max(), B.diagonal().max()
         ratio = min(self.basis.tilt / other.basis.tilt, (a * b) ** -0.5)
+        ratio *= self.basis.tilt ** (3 * nudge)
         A, B, overlaps = A * (b * ratio), B / b, np.zeros((self.size, other.size))
         overlaps[0, 0] = 1
         for _ in range(int(math.log2(self.size + 50 / (1 - a * b * ratio))) + 2):

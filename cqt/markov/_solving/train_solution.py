@@ -140,10 +140,10 @@ class TrainSolution(Solution):
             rounded(applied(operator, self.on(frames, 0)), 1e-13), frames, self.order
         )
 
-    def on(self, frames: Sequence[Frame], tolerance: float) -> Train:
+    def on(self, frames: Sequence[Frame], tolerance: float, nudge: float = 0) -> Train:
         """The cores in other frames, after rounding."""
         cores = zip(frames, self.frames, rounded(self.train, tolerance), strict=True)
-        return [new.taking(old) @ core for new, old, core in cores]
+        return [new.taking(old, nudge) @ core for new, old, core in cores]
 
     def distance(self, other: TrainSolution) -> float:
         """The largest difference of a marginal probability or tail."""

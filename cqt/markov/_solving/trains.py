@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cqt._basis import Rational
 from cqt._errors import ConvergenceError, SizeLimitError
 from cqt._progress import logger, steps
 from cqt._train.arithmetic import Train
@@ -46,6 +47,8 @@ _PILOTS = (
     _Pilot(Tilt(0.3, 1.6), 5, 3, 2),
 )
 _PILOT_POLES, _PILOT_TOLERANCE, _PILOT_RANK, _PILOT_SWEEPS = 11, 3e-4, 30, 25
+# From this length scale of a tilt on, a queue makes the equation stiffer.
+_SLOW = 200
 # The excess with which a queue starts that seems overloaded.
 _LONG = 30.0
 # Queues whose correlation is over this start with the second power. A failed solve takes the next.
@@ -56,7 +59,8 @@ TAIL_POWERS, _TAIL_POLES = (0.72, 0.58, 0.45), 10
 # the tail's by as much as the usual power does of the second number.
 _PART, _OWN = 1.6, 0.48
 _MOST_SOLVES, _MOST_SWEEPS, _MOST_RANK = 6, 24, 150
-# A solve starts from the one before it, rounded to this, so that they share no small error.
+# A solve starts from the one before it, rounded to this, so that they share no small error. Its
+# queues are also made longer or shorter by this share, so that sweeps that stall cannot agree.
 _FORGOTTEN = 1e-3
 
 
@@ -66,6 +70,10 @@ class Trains:
     def __init__(self, network: Network) -> None:
         self.network, self.field = network, mean_field(network)
         self.allowance, self.work = math.inf, 0.0  # in operations
+        falls = network.chain.shifts[:, : network.queues] < 0
+        paces = [network.rates[own].max(initial=network.rates.min()) for own in falls.T]
+        self._stiffness = float(network.rates.max() / min(paces))
+        self._nudge = _FORGOTTEN
         self._power = _POWERS[0]  # the last that served
         self._ripples = np.ceil((np.array(network.chain.jumps) - 1) ** 0.75).astype(int)
 
@@ -81,7 +89,10 @@ class Trains:
 
     def _sweeps(self, frames: list[Frame], start: Train, degree: int, extra: int) -> Sweeps:
         moments = [x.moments[: x.size] for x in frames]
-        return Sweeps(operator_of(*self._generator[1:], frames), moments, degree, start, extra)
+        tilts = [x.basis.tilt for x in frames if isinstance(x.basis, Rational)]
+        stiffness = self._stiffness * max(1 / (min(tilts) - 1) / _SLOW, 1) ** 2
+        operator = operator_of(*self._generator[1:], frames)
+        return Sweeps(operator, moments, degree, start, extra, stiffness)
 
     def _swept(self, sweeps: Sweeps, tolerance: float, shift: float, rank: int) -> float:
         if self.work > self.allowance:
@@ -154,7 +165,11 @@ class Trains:
         )
         logger.debug("tensor train: %s, %d poles, tolerance %.0e", tilts[0], poles, tolerance)
         frames, queues = self._frames(profiles, tilts, poles), slice(self.network.queues)
-        sweeps, latest = self._sweeps(frames, start.on(frames, _FORGOTTEN), 2, 5), start
+        self._nudge = -self._nudge
+        sweeps, latest = (
+            self._sweeps(frames, start.on(frames, _FORGOTTEN, self._nudge), 2, 5),
+            start,
+        )
         shift, changes, moves = 0.03 / (1 + start.means[queues].max()) ** 2, [], []
         for count in steps(_MOST_SWEEPS, "tensor train", open_ended=True):
             changes.append(self._swept(sweeps, tolerance, shift * 0.1**count, _MOST_RANK))
