@@ -198,12 +198,16 @@ def distribution(
 def tail(
     pi: Distribution,
     axis: str | tuple[str, ...],
-    smallest: float = 1e-15,
+    smallest: float | None = None,
     *,
     ax: Axes | None = None,
 ) -> Axes:
-    """``P(axis > n)`` on a log scale, down to `smallest`. A tuple of names stands for their sum."""
+    """``P(axis > n)`` on a log scale, down to `smallest`. A tuple of names stands for their sum.
+
+    By default that is 1e-15, or 1e-9 for a large network.
+    """
     _require(pi, Distribution, "pi", ".stationary()")
+    smallest = pi._plotted if smallest is None else smallest
     if not 1e-250 <= as_real(smallest, "smallest") < 1:
         raise ValueError(f"smallest must lie between 1e-250 and 1, got {smallest!r}")
     last = pi._beyond(axis, smallest)

@@ -18,6 +18,7 @@ from run_campaign import run
         ("models", 7),
         ("extremes", 6),
         ("practice", 20),
+        ("networks", 5),
     ],
 )
 def test_no_trial_is_silently_wrong_crashes_or_is_unfairly_refused(campaign, count):

@@ -95,6 +95,13 @@ def test_metastability(tmp_path):
     assert (tmp_path / "wells.png").stat().st_size > 10_000
 
 
+def test_network():
+    *rows, _, _, times, rooms = table("network.py", "--stations", "5")
+    means = [row[1] for row in rows]
+    assert np.argmax(means) == 4 and times[0] == pytest.approx(sum(means), abs=0.01)
+    assert times[1] < times[0] - means[4] / 2 and rooms[1] < rooms[0]
+
+
 def test_heat():
     errors = np.array(table("heat.py"))[:, -1]
     assert errors[:-1] / errors[1:] == pytest.approx(4, rel=0.1)
@@ -114,4 +121,4 @@ def test_edge_states(tmp_path):
 
 
 def test_the_benchmarks_run():
-    assert run("benchmarks/run.py", "--quick").count("###") == 17
+    assert run("benchmarks/run.py", "--quick").count("###") == 19

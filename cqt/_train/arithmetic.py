@@ -58,13 +58,6 @@ def contracted(train: Train, vectors: Sequence[Array]) -> float:
     return float(functools.reduce(np.matmul, matrices, np.ones(1))[0])
 
 
-def inner(x: Train, y: Train) -> float:
-    overlap = np.ones((1, 1))
-    for a, b in zip(x, y, strict=True):
-        overlap = a.reshape(-1, a.shape[-1]).T @ times(overlap, b).reshape(-1, b.shape[-1])
-    return float(overlap[0, 0])
-
-
 def applied(operator: Train, train: Train) -> Train:
     """The ranks multiply."""
     pairs = zip(operator, train, strict=True)

@@ -4,6 +4,7 @@ import argparse
 import functools
 import platform
 
+import many_queues
 import numpy as np
 import scipy
 from threadpoolctl import threadpool_limits
@@ -28,6 +29,7 @@ SECTIONS = {
     "models": models.models,
     "networks": models.networks,
     "listed": listing.listed,
+    "many": many_queues.many,
     "figures": models.figures,
     "finite": finite.finite,
     "cliffs": finite.cliffs,

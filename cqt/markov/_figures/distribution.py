@@ -55,8 +55,8 @@ class Distribution:
     # pi[i] is a row for every i, so the default iteration would never end.
     __iter__ = None
 
-    # Tails are confirmed down to about this.
-    _deepest = 1e-250
+    # By default, a tail is drawn down to this.
+    _plotted = 1e-15
 
     _solution: Solution
     _layout: Layout

@@ -50,7 +50,7 @@ class NetworkDistribution(Distribution):
         self._solves, self._coding, self._report = solves, coding, report
         self._agreement, self._other, self._gridded = agreement, other, list[Distribution]()
         self._solution, self._refinable = solves.pair[0], RefinableSolution(solves.pair[0])
-        self._deepest, names = 1e-250 if other else 1e-9, coding.space.names
+        self._plotted, names = 1e-9 if coding.space.queues[3:] else 1e-15, coding.space.names
         # The codes of a label are those of its own factor.
         coordinates: dict[int, Queue | Label] = {}
         self._factor: dict[str, int] = {}

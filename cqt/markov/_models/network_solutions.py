@@ -16,7 +16,7 @@ from cqt.markov._form.network import Network
 from cqt.markov._reading.reading import Reading
 from cqt.markov._reading.scouts import Findings, Scouts
 from cqt.markov._solving import ladder
-from cqt.markov._solving.overload import is_overloaded
+from cqt.markov._solving.overload import is_overloaded, slackening
 from cqt.markov._solving.problem import Problem
 from cqt.markov._solving.train_solution import TrainSolution
 from cqt.markov._solving.trains import Trains
@@ -43,8 +43,13 @@ class NetworkSolver:
     @functools.cached_property
     def overload(self) -> Verdict:
         """No overload proves no stability."""
-        if max(self.lengths) < _LONG or not is_overloaded(self._network):
-            return Verdict()
+        network = self._network
+        if max(self.lengths) < _LONG or not is_overloaded(network):
+            late = [k for k in slackening(network) if is_overloaded(network, k)]
+            named = (
+                f"{network.coding.name(k)} is overloaded from {network.heads[k]} on" for k in late
+            )
+            return Verdict(", and ".join(named))
         least, space = min(max(self.lengths), _SATURATED), self._reading.space
         places = [k for k, x in zip(space.queues, self.lengths, strict=True) if x >= least]
         return Verdict(f"{space.named(places)} would grow without bound, at a load of 1 or more")
@@ -75,10 +80,6 @@ class NetworkSolver:
         if solution.paired(rows)[0] < _SEEN:
             highs = np.array([solution.reach(k, 1e-5) for k in range(network.queues)])
             findings = Scouts(reading.current(), reading.near.states, 0 * highs, highs).findings()
-            for k, frame in frames.items() if findings.wells or findings.growing else ():
-                if k in rows and is_overloaded(network, k):
-                    name = network.coding.name(k)
-                    Verdict(f"{name} is overloaded once it has reached {frame.head}").require()
             self._judge(findings, True)
             if findings.wells:
                 raise ConvergenceError("there is a second well far out")

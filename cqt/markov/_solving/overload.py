@@ -87,3 +87,12 @@ def is_overloaded(network: Network, long: int | None = None) -> bool:
     if result.status == _INFEASIBLE:
         return long is None
     return bool(result.success and result.fun > -_NEVER and (long is None or can_grow[long]))
+
+
+def slackening(network: Network) -> list[int]:
+    """The queues that seem to drain worse when they are long than at some shorter length."""
+    chain, ranges = network.chain, network.pairs.ranges
+    boxes = ranges.meeting(chain.start, chain.stop)
+    flows = chain.shifts.T * network.rates
+    drifts = [flows[k] @ boxes[:, ranges.of(k)] for k in range(network.queues)]
+    return [k for k, x in enumerate(drifts) if x[-1] > x.min() + _NEVER * network.rates.max()]
