@@ -76,7 +76,7 @@ class NetworkMean:
         for frame, size in zip(solution.frames, self._sizes, strict=True):
             count = int(share * size) if frame.is_endless else size
             rows.append(np.pad(frame.on_grid(count), ((0, size - count), (0, 0))))
-        return sum(x.weight * _mean(x, rows, solution) for x in self._products)
+        return float(sum(x.weight * _mean(x, rows, solution) for x in self._products))
 
 
 def _mean(product: Product, rows: list[Array], solution: TrainSolution) -> float:
