@@ -21,7 +21,7 @@ from cqt._spectrum.newton import converge, local_scale
 from cqt._symbols.symbol import Symbol, as_symbol
 from cqt._types import Array, quiet_underflow
 from cqt.markov import Distribution, PassageTime
-from cqt.markov._form.layout import Label
+from cqt.markov._form.layout import Label, Signed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -166,28 +166,28 @@ def distribution(
         raise ValueError(f"axes must be a pair of names, got {axes!r}")
     default = sorted(pi.axes, key=lambda name: pi.shape[pi.axes.index(name)] < math.inf)[:2]
     coordinates = pi._summed(tuple(axes or default))
-    reach = np.nan_to_num(pi.mean() + 5 * np.sqrt(pi.covariance().diagonal()), nan=1000) + 2
-    counts = [
-        min(
-            as_count(int(np.clip(reach[pi.axes.index(c.name)], 8, 1000)) if n is None else n, what),
-            c.size,
-        )
-        for c, n, what in zip(coordinates, (levels, phases), ("levels", "phases"), strict=False)
-    ]
-    table, ax = pi._joint(coordinates, counts), _axes(ax)
+    means, spreads = pi.mean(), 5 * np.sqrt(pi.covariance().diagonal()) + 2
+    ranges = []
+    for c, n, what in zip(coordinates, (levels, phases), ("levels", "phases"), strict=False):
+        mean, spread = means[k := pi.axes.index(c.name)], spreads[k]
+        reach = 2 * spread if isinstance(c, Signed) else np.nan_to_num(mean + spread, nan=1002)
+        count = min(as_count(int(np.clip(reach, 8, 1000)) if n is None else n, what), c.size)
+        ranges.append(np.arange(count) + (round(mean - count / 2) if isinstance(c, Signed) else 0))
+    table, ax = pi._grid(coordinates, ranges), _axes(ax)
     if table.ndim == 1:
-        ax.bar(range(len(table)), table, log=log)
+        ax.bar(ranges[0], table, log=log)
         ax.set_ylabel("probability")
     else:
         # Smaller probabilities are lost in the absolute error.
         floor = max(table.min(), 1e-14) if log else 0
         style: dict[str, Any] = {"norm": "log" if log else "linear", "origin": "lower"}
+        style["extent"] = [end for x in ranges[::-1] for end in (x[0] - 0.5, x[-1] + 0.5)]
         image = ax.imshow(np.maximum(table, floor), interpolation="nearest", aspect="auto", **style)
         ax.figure.colorbar(image, ax=ax, label="probability")
-    for c, count, side in zip(coordinates[::-1], counts[::-1], (ax.xaxis, ax.yaxis), strict=False):
+    for c, x, side in zip(coordinates[::-1], ranges[::-1], (ax.xaxis, ax.yaxis), strict=False):
         side.set_label_text(c.name)
         if isinstance(c, Label) and not c.is_count:
-            ticks = range(0, count, count // 20 + 1)
+            ticks = range(0, len(x), len(x) // 20 + 1)
             side.set_ticks(ticks, [str(c.labels[k]) for k in ticks])
         else:
             side.set_major_locator(_pyplot().MaxNLocator(integer=True))
@@ -211,7 +211,8 @@ def tail(
     if not 1e-250 <= as_real(smallest, "smallest") < 1:
         raise ValueError(f"smallest must lie between 1e-250 and 1, got {smallest!r}")
     last = pi._beyond(axis, smallest)
-    n = np.unique(np.linspace(min(last - 1, 0), last, 300).astype(np.int64))
+    first = pi._beyond(axis, 0.999) if any(isinstance(c, Signed) for c in pi._summed(axis)) else 0
+    n = np.unique(np.linspace(min(last - 1, first), last, 300).astype(np.int64))
     values, name = pi.tail(axis, n), axis if isinstance(axis, str) else " + ".join(axis)
     ax = _axes(ax)
     ax.plot(

@@ -39,7 +39,8 @@ LAYERS = [
 
 # What each package of `markov` may import, directly or through these.
 MARKOV = {
-    "_models": {"_time"},
+    "_models": {"_time", "_laws"},
+    "_laws": set(),
     "_time": {"_figures"},
     "_figures": {"_reading", "_solving"},
     "_reading": {"_inspection", "_form"},

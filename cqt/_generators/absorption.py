@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from cqt._generators.elimination import banded_order, panels
+from cqt._generators.elimination import Panel, banded_order, panels
 from cqt._options import check_dense_size
 from cqt._types import Array, Solve
 
@@ -35,8 +35,7 @@ def occupation_solver(rates: scipy.sparse.csr_array, exits: Array) -> Solve:
                 return lu.solve
             if 0 < jumps.min() <= jumps.max() <= _REFINED_JUMPS:
                 return _refined(lu.solve, rates, exits)
-    check_dense_size(len(exits), 2 * width + _PANEL, "the elimination")
-    stages = list(panels(rates[order][:, order], width, _PANEL, exits[order], 0))
+    stages = _stages(rates, exits, order, width)
 
     def solve(x: Array) -> Array:
         y = x[order]
@@ -50,6 +49,22 @@ def occupation_solver(rates: scipy.sparse.csr_array, exits: Array) -> Solve:
         return result
 
     return solve
+
+
+def _stages(rates: scipy.sparse.csr_array, exits: Array, order: Array, width: int) -> list[Panel]:
+    check_dense_size(len(exits), 2 * width + _PANEL, "the elimination")
+    return list(panels(rates[order][:, order], width, _PANEL, exits[order], 0))
+
+
+def expected_gains(rates: scipy.sparse.csr_array, exits: Array, gains: Array) -> Array:
+    """``(-Q)⁻¹ gains``: what the chain gathers from each state on, at these rates."""
+    order, width = banded_order(rates)
+    stages, Y = _stages(rates, exits, order, width), gains[order]
+    for first, start, visits, N, _ in stages:
+        Y[first:start] += visits @ Y[start : start + len(N)]
+    for first, start, _, N, back in reversed(stages):
+        Y[start : start + len(N)] = N @ (Y[start : start + len(N)] + back @ Y[first:start])
+    return Y[np.argsort(order)]
 
 
 def _refined(solve: Solve, rates: scipy.sparse.csr_array, exits: Array) -> Solve:

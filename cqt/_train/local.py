@@ -20,10 +20,11 @@ from cqt._types import Array
 _DENSE = 250
 # An iteration reduces the residual by this factor. The next sweep changes the equation anyway.
 _GAIN, _MOST_STEPS = 0.03, 40
-_STIFF = 100
-# An exponential is integrated over so many times that grow fourfold, from this share of the fastest
-# time scale. That ends early if the projection has made something grow by the last factor.
-_TERMS, _FIRST, _GROWN = 7, 0.15, 100
+# From this horizon on, single precision no longer serves.
+_STIFF = 1e4
+# An exponential is integrated over times that grow fourfold, from this share of the fastest time
+# scale up to the horizon. That ends early if the projection has made something grow by this factor.
+_LEAST_TERMS, _FIRST, _GROWN = 5, 0.15, 100
 # The calls for one core take as long as this many operations. All else than the iteration takes as
 # long as so many of its steps.
 _CALLS, _SET_UP = 4e7, 25
@@ -62,12 +63,12 @@ def improved(
     x: Array,
     sums: list[Array],
     shift: float,
-    stiffness: float,
+    horizon: float,
 ) -> tuple[Array, float]:
     """An implicit Euler step of length 1 / `shift` for ``y' = B y + x (1 - u·y)``, and its work.
 
-    B is the sandwich, and u the outer product of the `sums`. The `stiffness` is the
-    ratio of its fastest part to its slowest.
+    B is the sandwich, and u the outer product of the `sums`. The `horizon` is about
+    the time in which its slowest part settles.
     """
     u, B = functools.reduce(np.multiply.outer, sums), Sandwich(left, core, right)
     v = x / np.vdot(u, x)
@@ -78,7 +79,7 @@ def improved(
         dense = shift * np.eye(x.size) + np.outer(v, u) - dense
         return x + np.linalg.solve(dense, residual.ravel()).reshape(x.shape), _CALLS
     # The correction needs two digits, so single precision mostly serves, at half the time.
-    dtype = np.float32 if stiffness < _STIFF else np.float64
+    dtype = np.float32 if horizon < _STIFF else np.float64
     B, u, v = Sandwich(left, core, right, dtype), u.astype(dtype), v.astype(dtype)
 
     def product(y: Array) -> Array:
@@ -89,7 +90,7 @@ def improved(
     size = float(np.linalg.norm(residual)) or 1
     start, inverse = (
         (residual / size).astype(dtype),
-        _MeanField(left, core, right, x.astype(dtype), sums, shift, stiffness),
+        _MeanField(left, core, right, x.astype(dtype), sums, shift, horizon),
     )
     correction, count = _gmres(product, inverse, start, _GAIN)
     each = x.size * ((len(core) + 3) * (len(x) + x.shape[2]) + core.size / x.shape[1])
@@ -133,7 +134,7 @@ class _MeanField:
         x: Array,
         sums: list[Array],
         shift: float,
-        stiffness: float,
+        horizon: float,
     ) -> None:
         a, i, b = sums
         shares = [x @ b @ i, a @ (x @ b), a @ (i @ x)]
@@ -148,7 +149,7 @@ class _MeanField:
         time = _FIRST / (shift + sum(np.abs(A.diagonal()).max() for A in operators))
         flows = [np.eye(len(A)) + time * A + time**2 / 2 * A @ A for A in operators]
         self._terms: list[list[Array]] = []
-        for _ in range(_TERMS + int(math.log(stiffness, 4))):
+        for _ in range(max(_LEAST_TERMS, 1 + int(math.log(horizon / time, 4)))):
             weighted = flows[0], time * math.exp(-shift * time) * flows[1], flows[2]
             self._terms.append([F.astype(x.dtype) for F in weighted])
             flows, time = [np.linalg.matrix_power(F, 4) for F in flows], 4 * time

@@ -33,12 +33,12 @@ class Sweeps:
         degree: int,
         start: Train,
         extra: int,
-        stiffness: float,
+        horizon: float,
     ) -> None:
         self._operator, self._degree, count = flipped(operator), degree, len(start)
         self._moments = [M / np.linalg.norm(M, axis=1, keepdims=True) for M in moments[::-1]]
         self._x, self._is_flipped = orthogonalized(flipped(start)), True
-        self.work, self.stiffness = 0.0, stiffness  # the work is in operations
+        self.work, self.horizon = 0.0, horizon  # the work is in operations
         # The interfaces: of the operator, and of its sketch by `extra` rows. Then the products of
         # moments in the coordinates of each rank, with their degrees.
         self._own, self._sketch = [_ONE] * (count + 1), [_ONE] * (count + 1)
@@ -65,7 +65,7 @@ class Sweeps:
         x, own, sketch, largest = self._x, self._own, self._sketch, 0.0
         for k, A in enumerate(self._operator):
             size = float(np.linalg.norm(x[k]))
-            new, work = improved(own[k], A, own[k + 1], x[k], self._sums(k), shift, self.stiffness)
+            new, work = improved(own[k], A, own[k + 1], x[k], self._sums(k), shift, self.horizon)
             if not (change := float(np.linalg.norm(new - x[k])) / size) < _WILD:
                 raise ConvergenceError("the sweeps diverge")
             largest, x[k], self.work = max(largest, change), new, self.work + work

@@ -6,8 +6,11 @@
 
 from cqt._naming import publish as _publish
 from cqt.markov._figures.distribution import Distribution
+from cqt.markov._laws.phase_type import PhaseType
+from cqt.markov._models.absorption import Absorption, absorption
 from cqt.markov._models.hessenberg import GM1, MG1
 from cqt.markov._models.model import Model
+from cqt.markov._models.network import QueueingNetwork, network
 from cqt.markov._models.one_dimensional import stationary, transient
 from cqt.markov._models.qbd import QBD
 from cqt.markov._models.walks import jackson_network, quarter_plane_walk
@@ -17,10 +20,15 @@ __all__ = [
     "GM1",
     "MG1",
     "QBD",
+    "Absorption",
     "Distribution",
     "Model",
     "PassageTime",
+    "PhaseType",
+    "QueueingNetwork",
+    "absorption",
     "jackson_network",
+    "network",
     "quarter_plane_walk",
     "stationary",
     "transient",

@@ -17,13 +17,13 @@ from cqt._options import check_dense_size, check_symbol_length, current
 from cqt._types import Array, Size, quiet_underflow
 from cqt.markov._figures.events import confirmed_after
 from cqt.markov._figures.expectation import Expectation, confirmed_mean
-from cqt.markov._figures.indexing import joint, probabilities
+from cqt.markov._figures.indexing import grid, probabilities
 from cqt.markov._figures.integrand import Integrand
 from cqt.markov._figures.quantiles import as_levels, decay_rate, inverse_tail
 from cqt.markov._figures.states import States
 from cqt.markov._figures.summary import Summary
 from cqt.markov._figures.tails import CutSolution, RefinableSolution, Wider
-from cqt.markov._form.layout import Label, Layout, Queue, mode_offsets
+from cqt.markov._form.layout import Label, Layout, Queue, Signed, field_of, mode_offsets
 from cqt.markov._form.space import Rule
 from cqt.markov._reading.rule import CheckedRule
 from cqt.markov._solving import ladder
@@ -131,6 +131,12 @@ class Distribution:
         return probabilities(self._solution, self._layout, key)
 
     def _coordinate(self, axis: Any) -> Queue | Label:
+        if (
+            isinstance(axis, str)
+            and axis not in self.axes
+            and (field := field_of(self._layout, axis))
+        ):
+            return field
         if not (isinstance(axis, str) and axis in self.axes):
             names = ", ".join(f'"{name}"' for name in self.axes)
             raise ValueError(f"axis must be one of {names}; got {axis!r}")
@@ -160,8 +166,15 @@ class Distribution:
         """These labels on a list of outcomes that they share, and the probability of each."""
         return list(labels), self._modes()
 
-    def _joint(self, coordinates: Sequence[Queue | Label], counts: Sequence[int]) -> Array:
-        return joint(self._solution, coordinates, counts)
+    def _grid(self, coordinates: Sequence[Queue | Label], indices: Sequence[Array]) -> Array:
+        """All combinations of these distinct indices, summed over the other coordinates."""
+        return grid(self._solution, coordinates, indices)
+
+    def _at_zero(self, c: Queue | Label) -> float:
+        if isinstance(c, Label):
+            (label,), masses = self._outcomes([c])
+            return float(masses @ (label.numbers == 0))
+        return float(max(self._solution.along(c.axis, Sums.of(0, [int(c.indices(0))]))[0], 0))
 
     @quiet_underflow
     def marginal(self, axis: str) -> Any:
@@ -315,11 +328,7 @@ class Distribution:
         table = Summary({name: {} for name in ("mean", "std", "P(empty)", *levels)})
         for k in shown or np.flatnonzero(~np.isnan(means)).tolist():
             c = self._layout[k]
-            if isinstance(c, Label):
-                empty = self._modes() @ (c.numbers == 0)
-            else:
-                empty = max(self._solution.along(c.axis, Sums.of(0, [int(c.indices(0))]))[0], 0)
-            figures = [float(means[k]), math.sqrt(variances[k]), float(empty)]
+            figures = [float(means[k]), math.sqrt(variances[k]), self._at_zero(c)]
             figures += self.quantile(c.name, list(levels.values())).tolist()
             for column, value in zip(table.values(), figures, strict=True):
                 column[c.name] = value
@@ -344,11 +353,21 @@ class Distribution:
         """
         means = self._first_moments()[1]
         for k, c in enumerate(self._layout):
-            if isinstance(c, Queue):
+            if isinstance(c, Queue) and not isinstance(c, Signed):
                 means[k] = c.size - 1 - means[k] if c.mirrored else max(means[k], 0)
         if axis is None:
             return means
-        return float(sum(means[self.axes.index(c.name)] for c in self._summed(axis)))
+        known = dict(zip(self.axes, means, strict=True))
+        return float(
+            sum(
+                self._mean_of(c) if c.name not in known else known[c.name]
+                for c in self._summed(axis)
+            )
+        )
+
+    def _mean_of(self, field: Queue | Label) -> float:
+        assert isinstance(field, Label)
+        return float(field.numbers @ self._modes())
 
     @quiet_underflow
     def covariance(self) -> Array:

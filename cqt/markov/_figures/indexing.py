@@ -67,16 +67,18 @@ def _from_grid(table: Grid, indices: list[Array], is_slice: list[bool]) -> Any:
     return table(values)[tuple(places)][()]
 
 
-def grid(solution: Solution, layout: Layout, values: list[Array]) -> Array:
-    """The probabilities of all combinations of these distinct indices, one list per coordinate."""
+def grid(solution: Solution, coordinates: Layout, values: Sequence[Array]) -> Array:
+    """All combinations of distinct indices of these coordinates, summed over any others."""
     shape = [len(x) for x in values]
     check_dense_size(np.prod(shape[:-1], dtype=float), shape[-1], "this section")
-    queues = sorted((c.axis, k) for k, c in enumerate(layout) if isinstance(c, Queue))
-    labels = [(c, k) for k, c in enumerate(layout) if isinstance(c, Label)]
+    queues = sorted((c.axis, k) for k, c in enumerate(coordinates) if isinstance(c, Queue))
+    labels = [(c, k) for k, c in enumerate(coordinates) if isinstance(c, Label)]
     order = [k for _, k in queues] + [k for _, k in labels]
     result = np.zeros([shape[k] for k in order])
     if result.size:
-        table = np.maximum(solution.table([Sums.of(0, values[k]) for _, k in queues]), 0)
+        wanted = {axis: Sums.of(0, values[k]) for axis, k in queues}
+        table = solution.table([wanted.get(axis, TOTAL) for axis in range(solution.axes)])
+        table = np.maximum(table, 0).reshape(*result.shape[: len(queues)], -1)
         chosen, places = np.ones(table.shape[-1], bool), []
         for label, k in labels:
             sorter = values[k].argsort()
@@ -84,23 +86,9 @@ def grid(solution: Solution, layout: Layout, values: list[Array]) -> Array:
                 sorter.take(values[k].searchsorted(label.codes, sorter=sorter), mode="clip")
             )
             chosen &= values[k][places[-1]] == label.codes
-        index: Any = (..., *(p[chosen] for p in places))
-        result[index] = table[..., chosen] if labels else table[..., 0]
+        if labels:
+            index: Any = (..., *(p[chosen] for p in places))
+            np.add.at(result, index, table[..., chosen])
+        else:
+            result = table.sum(axis=-1)
     return np.ascontiguousarray(result.transpose(np.argsort(order)))
-
-
-def joint(solution: Solution, coordinates: Sequence[Queue | Label], counts: Sequence[int]) -> Array:
-    """The probabilities of the first values of these coordinates, summed over all others."""
-    wanted = [TOTAL] * solution.axes
-    for c, count in zip(coordinates, counts, strict=True):
-        if isinstance(c, Queue):
-            wanted[c.axis] = Sums.of(0, c.indices(slice(count)))
-    # The indices of the result come after those of the axes and the mode.
-    mode, operands, result = solution.axes, list[Any](), []
-    for k, (c, count) in enumerate(zip(coordinates, counts, strict=True), mode + 1):
-        result.append(k if isinstance(c, Label) else c.axis)
-        if isinstance(c, Label):
-            check_dense_size(len(c.codes), count, "this table of probabilities")
-            operands += [1.0 * (c.codes[:, None] == np.arange(count)), [mode, k]]
-    table = np.maximum(solution.table(wanted), 0)
-    return np.einsum(table, list(range(mode + 1)), *operands, result, optimize=True)

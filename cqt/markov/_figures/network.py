@@ -95,7 +95,6 @@ class NetworkDistribution(Distribution):
         return rows
 
     def _grid(self, coordinates: Coordinates, indices: Sequence[Array]) -> Array:
-        """All combinations, summed over the other coordinates."""
         shape = [len(x) for x in indices]
         check_dense_size(np.prod(shape[:-1], dtype=float), shape[-1], "this section")
         if 0 in shape:
@@ -114,9 +113,6 @@ class NetworkDistribution(Distribution):
             return np.maximum(self._solution.paired(self._rows(self._layout, list(states))), 0)
 
         return selected(self._layout, key, lambda x: self._grid(self._layout, x), listed)
-
-    def _joint(self, coordinates: Coordinates, counts: Sequence[int]) -> Array:
-        return self._grid(coordinates, list(map(np.arange, counts)))
 
     def _outcomes(self, labels: Sequence[Label]) -> tuple[list[Label], Array]:
         axes = list({self._factor[c.name] for c in labels})
@@ -206,13 +202,13 @@ class NetworkDistribution(Distribution):
     def expect(self, f: Callable[..., Any]) -> float:
         return self._mean(Function(self._coding.space, f, "f"), lambda pi: pi.expect(f))
 
+    def _total_rate(self, event: Any) -> Function:
+        rule = CheckedRule(event, space := self._coding.space, "the event", is_discrete=False)
+        return Function(space, lambda state: sum(rule(state).values()), "the event", event)
+
     @quiet_underflow
     def rate(self, event: Callable[..., Any]) -> float:
-        rule = CheckedRule(event, self._coding.space, "the event", is_discrete=False)
-        total = Function(
-            self._coding.space, lambda state: sum(rule(state).values()), "the event", event
-        )
-        return max(self._mean(total, lambda pi: pi.rate(event)), 0.0)
+        return max(self._mean(self._total_rate(event), lambda pi: pi.rate(event)), 0.0)
 
     @quiet_underflow
     def after(self, event: Callable[..., Any]) -> Distribution:
@@ -221,7 +217,12 @@ class NetworkDistribution(Distribution):
             copy.deepcopy(self._coding),
         )
         try:
-            chain = read_event(rule, Inspector(event), coding)
+            chain, has_failed = read_event(rule, Inspector(event), coding)
+            if has_failed:  # which is an error if the state is likely
+                with contextlib.suppress(SizeLimitError):
+                    NetworkMean(
+                        self._total_rate(event), self._coding, self._solution, self.error, 1
+                    )
             solves = self._solves.after(chain, coding) if len(chain.rates) else None
         except SizeLimitError as cause:
             return self._on_a_grid(f"{cause}, so the event").after(event)

@@ -12,8 +12,10 @@ from typing import Any
 import numpy as np
 
 from cqt._matrix.entries import as_indices
+from cqt._options import check_dense_size
 from cqt._types import Array, Size
 from cqt.markov._form.space import Space, State
+from cqt.markov._form.translation import fields_of
 
 
 class Queue:
@@ -25,6 +27,22 @@ class Queue:
     def indices(self, key: Any) -> Array:
         index = as_indices(key, self.size, self.name)
         return self.size - 1 - index if self.mirrored else index
+
+
+class Signed(Queue):
+    """It runs through all integers, so a negative index is a value. `axis` is its place."""
+
+    def indices(self, key: Any) -> Array:
+        if isinstance(key, slice):
+            if key.start is None or key.stop is None:
+                raise IndexError(f"{self.name} has no end either way, so a slice needs both ends")
+            check_dense_size(
+                len(values := range(key.start, key.stop, key.step or 1)), 1, "this slice"
+            )
+            return np.array(values, np.int64)
+        if (index := np.asarray(key)).dtype.kind not in "iu" and index.size:
+            raise IndexError(f"{self.name} is indexed by whole numbers, got {key!r}")
+        return index.astype(np.int64)
 
 
 class Label:
@@ -104,3 +122,14 @@ def layout_of(space: Space, places: Sequence[int], modes: Sequence[State]) -> La
 def mode_offsets(coordinates: Sequence[Queue | Label], modes: int) -> Array:
     """What each mode adds to the sum of these coordinates."""
     return sum((c.numbers for c in coordinates if isinstance(c, Label)), np.zeros(modes))
+
+
+def field_of(layout: Layout, name: str) -> Label | None:
+    """Of a model whose one coordinate is a dataclass."""
+    if (
+        len(layout) == 1
+        and isinstance(whole := layout[0], Label)
+        and name in fields_of(whole.labels[0])
+    ):
+        return Label(name, [getattr(x, name) for x in whole.labels]).at(whole.codes)
+    return None

@@ -201,7 +201,14 @@ class Network:
     @property
     def tied_queues(self) -> Array:
         """For each mode: 1 for a phase of service, and more for the place of a polling server."""
-        return self.ties[: self.queues].sum(axis=0) * (np.arange(len(self.ties)) >= self.queues)
+        is_busy, turns = (
+            self.chain.start[:, : self.queues] > 0,
+            self.chain.moves[:, :, 2:].any(axis=2),
+        )
+        needs = np.array([is_busy[own].all(axis=0) & own.any() for own in np.transpose(turns)]).T
+        return (self.ties[: self.queues] | needs).sum(axis=0) * (
+            np.arange(len(self.ties)) >= self.queues
+        )
 
     @property
     def is_connected(self) -> bool:

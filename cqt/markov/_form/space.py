@@ -46,7 +46,10 @@ class Space:
             if not (type(x) is int or (isinstance(x, numbers.Real) and x % 1 == 0)):
                 raise ValueError(f"has {self.names[k]} = {x!r}, but a queue is a whole number")
             if x < 0:
-                raise ValueError(f"has {self.names[k]} = {x}, but a queue cannot be below zero")
+                raise ValueError(
+                    f"has {self.names[k]} = {x}, but a queue cannot be below zero; a count that "
+                    "can be belongs in signed="
+                )
             state[k] = math.floor(x)
         try:
             hash(tuple(state))

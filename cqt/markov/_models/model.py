@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -9,11 +10,13 @@ from typing import Any
 from cqt._inputs import as_integer
 from cqt._types import quiet_underflow
 from cqt.markov._figures.distribution import Distribution
+from cqt.markov._figures.translated import Translated
 from cqt.markov._form.space import Space
+from cqt.markov._form.translation import Translation, fields_of
 from cqt.markov._inspection.inspector import Inspector
 from cqt.markov._models.solver import Solver
 from cqt.markov._models.timed import Timed
-from cqt.markov._reading.rule import CheckedRule, Source, coordinate_names
+from cqt.markov._reading.rule import CheckedRule, Named, Source, coordinate_names, takes_one
 from cqt.markov._solving.verdict import Wording
 from cqt.markov._time.start import Start
 
@@ -28,7 +31,8 @@ class Model(Timed):
         ``(state, rate)`` pairs, or returns a mapping from states to rates. Rates to the same state
         add up.
     start
-        A state. The model consists of the states that can be reached from it.
+        A state. The model consists of the states that can be reached from it. If it is a frozen
+        dataclass or a named tuple, its fields name the coordinates, and functions take one object.
     unbounded
         The names of the queues: coordinates that count 0, 1, 2, ... without end. Each other
         coordinate is a *mode*: any hashable, with finitely many values.
@@ -37,6 +41,8 @@ class Model(Timed):
     settles
         For each queue, the length from which the rates no longer depend on it. The function is then
         called with plain states only, and an error is raised where it contradicts this.
+    signed
+        The names of coordinates that run through all integers, such as a stock with a backlog.
 
     Notes
     -----
@@ -62,36 +68,47 @@ class Model(Timed):
     @quiet_underflow
     def __init__(
         self,
-        transitions: Callable[..., Any],
+        transitions: Callable[..., Any] | Named,
         start: Any,
         unbounded: str | Sequence[str] = (),
         *,
         discrete: bool = False,
         settles: Mapping[str, int] | None = None,
+        signed: str | Sequence[str] = (),
     ) -> None:
         if discrete not in (True, False):
             raise TypeError(f"discrete must be True or False, got {discrete!r}")
-        is_sequence = isinstance(start, tuple | list) or getattr(start, "ndim", 0) == 1
-        names = coordinate_names(transitions, len(start) if is_sequence else 1)
-        queues = [unbounded] if isinstance(unbounded, str) else list(unbounded)
-        for name in queues:
-            if name not in names:
-                raise ValueError(f"unbounded names {name!r}, but the coordinates are {names}")
-        space = Space(names, [k for k, name in enumerate(names) if name in queues])
-        rule = CheckedRule(transitions, space, "transitions", is_discrete=bool(discrete))
+        self._is_discrete, signed = bool(discrete), _as_names(signed)
+        self._arguments = transitions, start, (queues := _as_names(unbounded))
+        self._keywords: dict[str, Any] = {
+            "discrete": self._is_discrete,
+            "settles": copy.copy(settles),
+            "signed": signed,
+        }
+        names, record = _coordinates(transitions, start, [*queues, *signed])
+        transitions = transitions.function if isinstance(transitions, Named) else transitions
+        for what, given in (("unbounded", queues), ("signed", signed)):
+            if unknown := [name for name in given if name not in names]:
+                raise ValueError(f"{what} names {unknown[0]!r}, but the coordinates are {names}")
+        space = Space(names, [k for k, name in enumerate(names) if name in (*queues, *signed)])
+        claims, self._translation = None if settles is None else _claims(settles, space), None
+        if signed or record:
+            own = self._translation = Translation(
+                names, sorted({*map(names.index, signed)}), record
+            )
+            space = Space(own.inner_names, space.queues)
+            transitions, start = own.rule(transitions), own.inner(start)
+        rule = CheckedRule(transitions, space, "transitions", is_discrete=self._is_discrete)
         source = (
             Source(rule, space, Inspector(transitions))
-            if settles is None
-            else Source(rule, space, settles=_claims(settles, space))
+            if claims is None
+            else Source(rule, space, settles=claims)
         )
-        self._is_discrete, self._arguments = bool(discrete), (transitions, start, tuple(queues))
-        self._solver = Solver(source, space.start(start), Wording(names, self._unit))
+        self._solver = Solver(source, space.start(start), Wording(space.names, self._unit))
         self._reading, self._source, self._space = self._solver.reading, source, space
 
     def __reduce__(self) -> tuple:
-        settles = {self._space.names[k]: n for k, n in self._source.settles.items()}
-        claims = None if self._source.inspector.functions else settles
-        return functools.partial(Model, discrete=self._is_discrete, settles=claims), self._arguments
+        return functools.partial(Model, **self._keywords), self._arguments
 
     def __repr__(self) -> str:
         reading, names = self._reading, self._space.names
@@ -122,9 +139,21 @@ class Model(Timed):
         return self._solver.is_stable()
 
     def _stationary(self, rtol: float | None) -> Distribution:
-        return self._solver.stationary(rtol)
+        return self._outer(self._solver.stationary(rtol))
+
+    def _outer(self, pi: Distribution) -> Distribution:
+        return Translated(pi, self._translation) if self._translation else pi
+
+    def _inner_function(self, function: Any, *, gives_states: bool) -> Any:
+        if not (own := self._translation):
+            return function
+        return own.rule(function) if gives_states else own.function(function)
 
     def _begin(self, start: Any, *, is_own: bool) -> tuple[Source, Start]:
+        if isinstance(start, Translated):
+            start = start._inner
+        elif self._translation and not (start is None or isinstance(start, Distribution)):
+            start = self._translation.inner(start)
         first = Start(self._reading.start if start is None else start, self._space)
         if not is_own:
             return self._source, first
@@ -132,6 +161,25 @@ class Model(Timed):
             named = ", ".join(f"{self._space.names[k]}={state[k]!r}" for k in self._space.others)
             raise ValueError(f"the start has {named}, which the model never reaches")
         return self._reading.current(), first
+
+
+def _as_names(given: str | Sequence[str]) -> tuple[str, ...]:
+    return (given,) if isinstance(given, str) else tuple(given)
+
+
+def _coordinates(
+    function: Any, start: Any, queues: list[str]
+) -> tuple[tuple[str, ...], type | None]:
+    """Their names; and the type of the state, if the function takes it as one record."""
+    if isinstance(function, Named):
+        return tuple(function.names), None
+    is_sequence = isinstance(start, tuple | list) or getattr(start, "ndim", 0) == 1
+    if (fields := fields_of(start)) and takes_one(function):
+        (whole,) = coordinate_names(function, 1)
+        # Without a queue among its fields, a dataclass is one mode, as any hashable is.
+        if (is_sequence and len(fields) > 1) or (queues and queues != [whole]):
+            return fields, type(start)
+    return coordinate_names(function, len(start) if is_sequence else 1), None
 
 
 def _claims(settles: Any, space: Space) -> dict[int, int]:

@@ -13,7 +13,7 @@ from cqt._errors import QTError, SingularError
 from cqt._functions.exponential import expm
 from cqt._generators.elimination import closed_classes
 from cqt._generators.rows import ZERO_RATE, mean_step, null_row, reset_rate
-from cqt._inputs import as_real, as_vector
+from cqt._inputs import as_array, as_real, as_vector
 from cqt._kernels.arrays import padded_sum, resized, without_tail
 from cqt._matrix.block_queries import extent, positive_runs, row_times
 from cqt._matrix.blocks import as_blocks, identity_like, size
@@ -57,6 +57,42 @@ def _checked(P: Any, normalize: bool) -> tuple[Any, int]:
     total = row_total([M], 0, "P", rounding)
     require_nonnegative(M, "P", size(M), has_diagonal=not total)
     return repaired([M], 0, [0], total)[0] if rounding.repairs else M, total
+
+
+def finite_rates(P: Any) -> scipy.sparse.csr_array:
+    """Those between different states. The matrix may also be sparse."""
+    M = _checked_sparse(P) if scipy.sparse.issparse(P) else _checked(P, False)[0]
+    if M.shape[0] == math.inf:
+        raise ValueError(
+            "P must be finite; for infinitely many states, use passage_time of a Model"
+        )
+    if isinstance(M, QT):
+        M = _sparse(M) if M.shape[0] > _DENSE_STATES and is_narrow(M) else entries(M)
+    R = scipy.sparse.coo_array(M)
+    kept = (R.row != R.col) & (R.data > 0)
+    return scipy.sparse.csr_array((R.data[kept] * 1.0, (R.row[kept], R.col[kept])), shape=R.shape)
+
+
+def _checked_sparse(P: Any) -> scipy.sparse.coo_array:
+    M = scipy.sparse.coo_array(P, copy=True)
+    if M.ndim != 2 or M.shape[0] != M.shape[1]:
+        raise ValueError(f"a Markov chain needs a square matrix, got shape {M.shape}")
+    M.sum_duplicates()
+    require_real({"P": M})
+    as_array(M.data, "P")
+    sums, scales = M.sum(axis=1), abs(M).sum(axis=1)
+    total = int(abs(np.median(sums) - 1) < 0.5)
+    if (wrong := np.abs(sums - total) > Rounding.of([M], False).precision * scales.max()).any():
+        raise ValueError(
+            f"row {wrong.argmax()} of P sums to {sums[wrong][0]:.15g}, but all rows must sum to 0 "
+            "(for rates) or to 1 (for probabilities)"
+        )
+    if (wrong := (M.data < -ZERO_RATE * scales.max()) & ((M.row != M.col) | bool(total))).any():
+        i, j, value = M.row[wrong][0], M.col[wrong][0], M.data[wrong][0]
+        raise ValueError(
+            f"P[{i}, {j}] is {value:.6g}, but a rate or probability cannot be negative"
+        )
+    return M
 
 
 def _probabilities(x: Array, states: float) -> Array:

@@ -99,7 +99,8 @@ class Solver:
         """With few queues, only where axes are dear."""
         reading = self.reading
         is_dear = reading.form and not reading.cut.places and self._flops > _TRAIN_FLOPS
-        if (is_dear or len(self._space.queues) > ladder.most_queues()) and reading.network:
+        count, is_crowded = len(self._space.queues), reading.cut.places and not reading.never_settle
+        if (is_dear or count > (1 if is_crowded else ladder.most_queues())) and reading.network:
             return NetworkSolver(reading, reading.network, self._judge)
         return None
 
@@ -112,7 +113,12 @@ class Solver:
                 if not reading.form.is_searched:
                     reading.source.require_same()
                     reading.form.search()
-                return chain_verdict(reading.form, self._wording)
+                verdict = chain_verdict(reading.form, self._wording)
+                if verdict.is_critical and reading.is_thin():
+                    return ConvergenceError(
+                        "the queues move in step, so their drifts cannot decide"
+                    )
+                return verdict
             if self._sheared:
                 return self._sheared._drifts
             if self._network and not self._network.overload.is_stable:
@@ -298,12 +304,16 @@ class _Attempt:
         elif form or self._grid_cost < _BUDGETS[-2]:
             other = self._without_train
         rtol = self._rtol or usual_rtol(len(self._reading.space.queues))
-        allowance = min(_PREFERENCE * max(flops, self._grid_cost, _BUDGETS[1]), _MOST_TRAIN_FLOPS)
+        # A stopped solve is lost, so it gets one chance beside axes, and a long one beside a list.
+        most = min(
+            _PREFERENCE * self._axes_cost if self._is_decided else math.inf, _MOST_TRAIN_FLOPS
+        )
+        allowance = min(_PREFERENCE * max(flops, self._grid_cost, _BUDGETS[2]), most)
         with held_doubts() as doubts:
             try:
                 pi = solver._network.solve(rtol, allowance, other)
             except SizeLimitError as error:
-                raise error if allowance < _MOST_TRAIN_FLOPS else ConvergenceError(error) from None
+                raise error if allowance < most else ConvergenceError(error) from None
         if any(doubts):
             self._poor = pi, doubts
             raise ConvergenceError(doubts[-1])

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from cqt._generators.flows import time_scale
 from cqt._types import Size, quiet_underflow
+from cqt.markov._figures.distribution import Distribution
 from cqt.markov._form.chain import Chain
 from cqt.markov._form.layout import Layout, Queue
 from cqt.markov._form.space import Space
@@ -31,6 +32,14 @@ class Timed(Process):
     @abc.abstractmethod
     def _begin(self, start: Any, *, is_own: bool) -> tuple[Source, Start]:
         """The model's transitions, and the start, which it must have if the chain `is_own`."""
+
+    def _outer(self, pi: Distribution) -> Distribution:
+        """In the user's coordinates."""
+        return pi
+
+    def _inner_function(self, function: Any, *, gives_states: bool) -> Any:
+        """A function of the user's coordinates, in those of the solvers."""
+        return function
 
     def _problem(self, source: Source, start: Start) -> InitialValueProblem | None:
         form = read(source, start)[0]
@@ -57,7 +66,9 @@ class Timed(Process):
         wanted, places = np.unique(times, return_inverse=True)
         groups = itertools.groupby(wanted.tolist(), time_scale)
         results = [
-            pi for _, group in groups for pi in distributions(evolution, [*group], first.error)
+            self._outer(pi)
+            for _, group in groups
+            for pi in distributions(evolution, [*group], first.error)
         ]
         return [results[k] for k in places] if times.ndim else results[0]
 
@@ -80,7 +91,9 @@ class Timed(Process):
             its arrival, and leave out what happens behind it.
         """
         source, first = self._begin(start, is_own=transitions is None)
+        until = self._inner_function(until, gives_states=False)
         if transitions is not None:
+            transitions = self._inner_function(transitions, gives_states=True)
             rule = CheckedRule(
                 transitions, first.space, "transitions", is_discrete=self._is_discrete
             )

@@ -113,7 +113,8 @@ def require_ends(rule: Rule, space: Space, states: Sequence[State]) -> None:
         if is_endless:
             raise SizeLimitError(
                 f"{space.names[k]} takes ever new values, past the limit of {MOST_VALUES} for a "
-                f"mode that shows no end; if it counts a queue, name it in unbounded="
+                f"mode that shows no end; if it counts a queue, name it in unbounded=, or in "
+                "signed= if it can be negative"
             )
 
 

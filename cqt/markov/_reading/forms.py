@@ -47,7 +47,10 @@ class ProbedChain:
         self.prober.has_far_seeds = has_far_seeds
         self.prober.on_change = on_change or self.prober.on_change
         self.prober.suspects = suspects or self.prober.suspects
-        self.chain: Chain = self.prober.chain(scanned)
+        try:
+            self.chain: Chain = self.prober.chain(scanned)
+        except SizeLimitError:
+            raise Crowded(places) from None
         self.modes, self.is_searched = list(self.prober.modes), False
 
     def _watch(self, modes: Sequence[State]) -> None:

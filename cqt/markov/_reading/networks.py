@@ -20,6 +20,8 @@ from cqt.markov._reading.rule import Source
 
 # For each coordinate, the steps of a walk that meets likely states and most values of the modes.
 _WALK = 50
+# So few states are better listed.
+_FEW = 100_000
 
 
 def read_network(source: Source, start: State, known: Iterable[State] = ()) -> Network:
@@ -44,19 +46,19 @@ def read_network(source: Source, start: State, known: Iterable[State] = ()) -> N
     if tables.are_news(special[pairs.are_possible(special)].tolist()):
         chain, pairs = tables.chain(np.array(points), states)
     network = Network(coding, chain.without_stays(), pairs)
-    if not network.is_connected or max(network.sizes) < math.inf:
+    if not network.is_connected or math.prod(network.sizes) < _FEW:
         raise SizeLimitError("its moves do not lead everywhere")
     return network
 
 
-def read_event(rule: Rule, inspector: Inspector, coding: Coding) -> Chain:
-    """New values of the modes are entered in the `coding`."""
+def read_event(rule: Rule, inspector: Inspector, coding: Coding) -> tuple[Chain, bool]:
+    """Also whether it fails anywhere. New values of the modes are entered in the `coding`."""
     tables, states = (
         RateTables(rule, coding, lambda *_: None),
         RandomStates(coding, inspector.marks),
     )
     tables.ask([*states.proposed(_WALK).tolist(), *states.special(inspector).tolist()])
-    return tables.chain(None, states)[0]
+    return tables.chain(None, states)[0], bool(tables.failures)
 
 
 def _walk(source: Source, start: State, steps: int) -> dict[State, Row]:

@@ -45,16 +45,16 @@ class RateTables:
         self._columns: dict[Kind, tuple[list[int], list[float]]] = defaultdict(lambda: ([], []))
         self._breaks: dict[Kind, dict[int, set[int]]] = defaultdict(dict)
         self._array = np.zeros((0, self._axes), np.int64)
-        self._failures: dict[Point, Exception] = {}
+        self.failures: dict[Point, Exception] = {}
 
     def _row(self, point: Point) -> dict[Kind, float] | None:
         """None where the function fails, as it may in a state that cannot be reached."""
-        if point in self._rows or point in self._failures:
+        if point in self._rows or point in self.failures:
             return self._rows.get(point)
         try:
             pairs = self._rule(self._coding.state(point)).items()
         except (TypeError, ValueError) as error:
-            self._failures[point] = error
+            self.failures[point] = error
             return None
         row = self._rows[point] = {}
         for state, rate in pairs:
@@ -204,7 +204,10 @@ class RateTables:
         return self._points()[np.unique(np.concatenate([[0], *found]))[:_MOST_CONJUNCTIONS]]
 
     def chain(self, starts: Array | None, random: RandomStates) -> tuple[Chain, Pairs]:
-        """Ends when every cell has a point, and a fresh batch of random states agrees."""
+        """Ends when every cell has a point, and a fresh batch of random states agrees.
+
+        Without `starts`, nothing is known of what can be reached, and `failures` are let pass.
+        """
         allowed, is_confirmed = np.zeros((0, 0)), False
         for _ in range(_MOST_ROUNDS):
             has_split, (chain, lows, highs) = self._reconcile(), self._terms()
@@ -213,7 +216,7 @@ class RateTables:
             is_quiet = np.array_equal(allowed, pairs.allowed) and not has_split
             is_quiet &= len(self._rows) == count
             if is_quiet and is_confirmed:
-                for point, error in self._failures.items():
+                for point, error in self.failures.items() if starts is not None else ():
                     if pairs.are_possible(np.array(point)):
                         raise SizeLimitError(str(error))
                 return chain, pairs

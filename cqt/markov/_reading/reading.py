@@ -20,6 +20,8 @@ from cqt.markov._reading.witness import Witness
 
 # States that are listed at once if the queues are cut; and in a search for a mode, or for an end.
 _NEAR, _SEARCHED = 400, 20_000
+# States that show whether the queues grow in step; and the most modes beside the most axes.
+_THIN, _MODES = 3000, 16
 
 
 class Reading:
@@ -31,7 +33,7 @@ class Reading:
         self.source = source._replace(require_same=self._witness.require_same)
         self.form: ProbedChain | None = None
         count, reader = len(self.space.queues), Reader(self.source, [start])
-        is_probed = not (count > most_axes and self.network) and count <= MOST_PROBED
+        is_probed = count <= MOST_PROBED and not (self._is_too_wide(most_axes) and self.network)
         reader.cut_places = set() if is_probed else set(self.space.queues)
         self.form, self.cut = reader.form(most_axes=most_axes)
         self.never_settle = sorted(reader.never_settle)
@@ -46,6 +48,21 @@ class Reading:
             listed = np.flatnonzero(self.near.is_listed)
             states = (self.near.states[k] for k in listed[:: len(listed) // 200 + 1])
             self._witness.keep({state: source.rule(state) for state in states})
+
+    def _is_too_wide(self, most_axes: float) -> bool:
+        """For a solve with axes."""
+        if (count := len(self.space.queues)) != most_axes or not self.space.others:
+            return count > most_axes
+        self.near.fill(_NEAR)
+        return len({tuple([x[k] for k in self.space.others]) for x in self.near.states}) > _MODES
+
+    def is_thin(self) -> bool:
+        """Whether all queues grow, but in step, so that most far states cannot be reached."""
+        states = StateList(self.current().rule, [self.start])
+        states.fill(_THIN)
+        lengths = np.array([[state[k] for k in self.space.queues] for state in states.states])
+        spreads = np.linalg.svd(lengths - lengths.mean(axis=0), compute_uv=False)
+        return bool(np.ptp(lengths, axis=0).min() > 50 and spreads[-1] < spreads[0] / 30)
 
     @functools.cached_property
     def network(self) -> Network | None:

@@ -4,7 +4,7 @@ import inspect
 import math
 import numbers
 import reprlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from types import GeneratorType, MappingProxyType
 from typing import Any, NamedTuple
 
@@ -15,6 +15,13 @@ from cqt.markov._inspection.inspector import Inspector
 
 _PLAIN = float, int, np.float64, bool
 _POSITIONAL = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
+
+
+class Named(NamedTuple):
+    """A function whose coordinates are named by any strings."""
+
+    function: Callable[..., Any]
+    names: Sequence[str]
 
 
 def coordinate_names(function: Any, count: int) -> tuple[str, ...]:
@@ -31,7 +38,8 @@ def coordinate_names(function: Any, count: int) -> tuple[str, ...]:
         if len(names) == 1 < count:
             cure = (
                 "each coordinate is an argument of its own, so write f(a, b) or f(*state) in "
-                f"place of f({names[0]}). For one coordinate that is a tuple, write start=(state,)"
+                f"place of f({names[0]}). To take one object, start from a dataclass or a named "
+                "tuple. For one coordinate that is a tuple, write start=(state,)"
             )
         elif count < least:
             cure = (
@@ -44,6 +52,13 @@ def coordinate_names(function: Any, count: int) -> tuple[str, ...]:
             f"start has {count} coordinates, but the function takes ({', '.join(names)}); {cure}"
         )
     return tuple(names[:count])
+
+
+def takes_one(function: Any) -> bool:
+    """Whether it needs exactly one argument, and takes no ``*args``."""
+    parameters = inspect.signature(function).parameters.values() if callable(function) else ()
+    needed = [p for p in parameters if p.default is p.empty and p.kind is not p.VAR_KEYWORD]
+    return len(needed) == 1 and needed[0].kind in _POSITIONAL
 
 
 def _as_tuple(target: Any) -> Any:

@@ -18,8 +18,8 @@ from cqt.markov._solving import train_bases
 from cqt.markov._solving.mean_field import mean_field
 from cqt.markov._solving.train_bases import Frame, Profile, Tilt
 
-# From this length scale of its tilt on, a queue makes the equation stiffer.
-_SLOW = 200
+# A queue settles in about the square of the length scale of its tilt, times this, in services.
+_SETTLING = 0.03
 
 
 class Sweeper:
@@ -28,9 +28,7 @@ class Sweeper:
     def __init__(self, network: Network) -> None:
         self.network, self.field, self.queues = network, mean_field(network), slice(network.queues)
         self.ripples = np.ceil((np.array(network.chain.jumps) - 1) ** 0.75).astype(int)
-        self._allowance, falls = math.inf, network.chain.shifts[:, self.queues] < 0
-        paces = [network.rates[own].max(initial=network.rates.min()) for own in falls.T]
-        self._stiffness = float(network.rates.max() / min(paces))
+        self._allowance = math.inf
 
     def with_allowance(self, allowance: float) -> Self:
         sweeper = copy.copy(self)
@@ -54,11 +52,14 @@ class Sweeper:
         return [Frame.of(profiles[k], tilts[k], poles, ripples[k]) for k in self.order]
 
     def sweeps(self, frames: list[Frame], start: Train, degree: int, extra: int) -> Sweeps:
-        tilts = [x.basis.tilt for x in frames if isinstance(x.basis, Rational)]
-        stiffness = self._stiffness * max(1 / (min(tilts) - 1) / _SLOW, 1) ** 2
-        operator = train_bases.operator_of(*self._terms, frames)
+        (moves, rates), horizon = self._terms, 1.0
+        for k, frame in enumerate(frames):
+            if isinstance(frame.basis, Rational):
+                pace = rates[moves[:, k, 2] < 0].max(initial=np.abs(rates).min())
+                horizon = max(horizon, _SETTLING * (4 + 1 / (frame.basis.tilt - 1)) ** 2 / pace)
+        operator = train_bases.operator_of(moves, rates, frames)
         moments = [x.moments[: x.size] for x in frames]
-        return Sweeps(operator, moments, degree, start, extra, stiffness)
+        return Sweeps(operator, moments, degree, start, extra, horizon)
 
     def swept(self, sweeps: Sweeps, tolerance: float, shift: float, rank: int) -> float:
         """Returns the relative change."""
