@@ -102,6 +102,14 @@ def test_network():
     assert times[1] < times[0] - means[4] / 2 and rooms[1] < rooms[0]
 
 
+def test_call_centre(tmp_path):
+    _, calls, agents, shares = np.array(
+        table("call_centre.py", "--hours", "3", "--figure", tmp_path / "a.png")
+    ).T
+    assert shares.min() >= 80 and (np.diff(agents[calls.argsort()]) >= 0).all()
+    assert (tmp_path / "a.png").stat().st_size > 10_000
+
+
 def test_heat():
     errors = np.array(table("heat.py"))[:, -1]
     assert errors[:-1] / errors[1:] == pytest.approx(4, rel=0.1)
@@ -121,4 +129,4 @@ def test_edge_states(tmp_path):
 
 
 def test_the_benchmarks_run():
-    assert run("benchmarks/run.py", "--quick").count("###") == 19
+    assert run("benchmarks/run.py", "--quick").count("###") == 21

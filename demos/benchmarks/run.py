@@ -7,6 +7,7 @@ import platform
 import many_queues
 import numpy as np
 import scipy
+import stations
 from threadpoolctl import threadpool_limits
 
 import block_symbols
@@ -30,6 +31,7 @@ SECTIONS = {
     "networks": models.networks,
     "listed": listing.listed,
     "many": many_queues.many,
+    "stations": stations.stations,
     "figures": models.figures,
     "finite": finite.finite,
     "cliffs": finite.cliffs,

@@ -35,6 +35,7 @@ from cqt.markov._models.cut_solutions import CutSolver, chain_verdict, estimated
 from cqt.markov._models.listed_solutions import ListSolver, usual_rtol
 from cqt.markov._models.network_solutions import NetworkSolver
 from cqt.markov._models.shear import sheared, sheared_source, unsheared
+from cqt.markov._reading.enumeration import grow_in_step
 from cqt.markov._reading.freezing import Freezing
 from cqt.markov._reading.probing import Unsettled
 from cqt.markov._reading.reading import Reading
@@ -114,7 +115,9 @@ class Solver:
                     reading.source.require_same()
                     reading.form.search()
                 verdict = chain_verdict(reading.form, self._wording)
-                if verdict.is_critical and reading.is_thin():
+                if verdict.is_critical and grow_in_step(
+                    reading.current().rule, space, [reading.start]
+                ):
                     return ConvergenceError(
                         "the queues move in step, so their drifts cannot decide"
                     )

@@ -101,6 +101,15 @@ def list_all(states: StateList, space: Space) -> None:
     )
 
 
+def grow_in_step(rule: Rule, space: Space, seeds: Sequence[State]) -> bool:
+    """Whether all queues do, so that the far states by which drifts judge cannot be reached."""
+    states = StateList(rule, seeds)
+    states.fill(3000)
+    lengths = np.array([[state[k] for k in space.queues] for state in states.states])
+    spreads = np.linalg.svd(lengths - lengths.mean(axis=0), compute_uv=False)
+    return bool(np.ptp(lengths, axis=0).min() > 50 and spreads[-1] < spreads[0] / 30)
+
+
 def require_ends(rule: Rule, space: Space, states: Sequence[State]) -> None:
     """Fail at once on a mode that is really a queue, given many reachable states."""
     for k in set(range(len(space.names))) - set(space.queues):

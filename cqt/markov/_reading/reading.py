@@ -20,8 +20,8 @@ from cqt.markov._reading.witness import Witness
 
 # States that are listed at once if the queues are cut; and in a search for a mode, or for an end.
 _NEAR, _SEARCHED = 400, 20_000
-# States that show whether the queues grow in step; and the most modes beside the most axes.
-_THIN, _MODES = 3000, 16
+# The most modes beside the most axes.
+_MODES = 16
 
 
 class Reading:
@@ -55,14 +55,6 @@ class Reading:
             return count > most_axes
         self.near.fill(_NEAR)
         return len({tuple([x[k] for k in self.space.others]) for x in self.near.states}) > _MODES
-
-    def is_thin(self) -> bool:
-        """Whether all queues grow, but in step, so that most far states cannot be reached."""
-        states = StateList(self.current().rule, [self.start])
-        states.fill(_THIN)
-        lengths = np.array([[state[k] for k in self.space.queues] for state in states.states])
-        spreads = np.linalg.svd(lengths - lengths.mean(axis=0), compute_uv=False)
-        return bool(np.ptp(lengths, axis=0).min() > 50 and spreads[-1] < spreads[0] / 30)
 
     @functools.cached_property
     def network(self) -> Network | None:

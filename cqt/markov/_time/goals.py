@@ -15,6 +15,7 @@ from cqt.markov._form.chain import Chain
 from cqt.markov._form.layout import layout_of
 from cqt.markov._form.space import Row, Space, State, failure
 from cqt.markov._inspection.inspector import Inspector
+from cqt.markov._reading.enumeration import grow_in_step
 from cqt.markov._reading.forms import ProbedChain
 from cqt.markov._reading.freezing import Freezing
 from cqt.markov._reading.probing import SCANNED
@@ -158,9 +159,10 @@ class Passage:
                     return True
             with contextlib.suppress(ConvergenceError):
                 regimes = regimes_of(graph, form.reached, wording)
-                return not verdict_of(
-                    form.chain, regimes, [*range(form.chain.axes)], wording
-                ).is_stable
+                verdict = verdict_of(form.chain, regimes, [*range(form.chain.axes)], wording)
+                seeds = [(*x, None) for x in self.start.extremes()[:1]]
+                is_blind = verdict.is_critical and grow_in_step(self._stopped, self._space, seeds)
+                return not (verdict.is_stable or is_blind)
         elif self._unsettled and self._last_turn < SCANNED:  # far drifts would skip such a goal
             self._source.require_same()
             with contextlib.suppress(QTError):
