@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cqt._errors import ConvergenceError, SizeLimitError
 from cqt._types import Array, Size, quiet_underflow
 from cqt.markov._figures.distribution import Distribution, Report
 from cqt.markov._figures.tails import RefinableSolution
@@ -78,7 +79,13 @@ class QueueingNetwork(Model):
     def _stationary(self, rtol: float | None) -> Distribution:
         if self._loads:
             self._loads.require()
-        return super()._stationary(rtol)
+        try:
+            return super()._stationary(rtol)
+        except (ConvergenceError, SizeLimitError) as error:
+            if endless := [x.index for x in self._parts.stations if x.servers == math.inf]:
+                names = self._space.named(endless)
+                error.add_note(f"Try a number of servers at {names} that is never used up.")
+            raise
 
     @quiet_underflow
     def waiting_time(self, station: int | str) -> PassageTime:

@@ -235,7 +235,11 @@ class Solver:
     def _by_turns(self, rtol: float | None) -> Distribution:
         reading = self.reading
         if (count := len(self._space.queues)) > MOST_QUEUES and not reading.is_finite:
-            raise SizeLimitError(f"the model has {count} queues, over the limit of {MOST_QUEUES}")
+            totals = {sum([x[k] for k in self._space.queues]) for x in reading.near.states}
+            if len(totals) > 1:  # a closed network is finite, and is listed
+                raise SizeLimitError(
+                    f"the model has {count} queues, over the limit of {MOST_QUEUES}"
+                )
         is_decided = not reading.is_finite and self._has_quick_drifts and self._require_stable()
         if reading.is_finite:
             return ListSolver(reading, rtol, self._judge).solve(math.inf)[0]

@@ -290,3 +290,10 @@ def test_a_long_solve_shows_its_progress(caplog, capsys):
     with caplog.at_level(logging.DEBUG, "cqt"), cqt.options(progress=True):
         line(4, 0.8, 1).stationary()
     assert "rank" in caplog.text and "tensor train" in capsys.readouterr().err
+
+
+def test_a_closed_network_has_no_limit_on_its_queues():
+    def ring(*q):
+        return {moved(q, k, (k + 1) % 18): 1.0 for k in range(18) if q[k]}
+
+    np.testing.assert_allclose(Model(ring, (3, *[0] * 17), names(18)).stationary().mean(), 1 / 6)
