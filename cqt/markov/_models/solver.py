@@ -56,6 +56,8 @@ _PER_STATE = 1e6
 _PREFERENCE = 3
 # Where axes cost less than the first, no train is tried. A train gives up at the second.
 _TRAIN_FLOPS, _MOST_TRAIN_FLOPS = 2e10, 4e12
+# A train gets a mean m to no better than this times m², which two axes can beat.
+_TRAIN_ROUNDING = 1e-12
 # A list of so few states goes before a train, since it gives every figure.
 _SHORT_LIST = 1000
 # Under so many modes, the drifts of one or two queues that never settle are soon known.
@@ -252,6 +254,7 @@ class _Attempt:
     def __init__(self, solver: Solver, rtol: float | None, is_decided: bool) -> None:
         self._solver, self._reading, self._rtol = solver, solver.reading, rtol
         self._small = max(current().tol, 1e-15, (rtol or 0) / 1000)
+        self._goal = rtol or usual_rtol(len(self._reading.space.queues))
         self._is_decided, self._list_cost = is_decided, solver._least_states * _PER_STATE
         has_axes = is_decided or self._reading.cut.places
         self._axes_cost = solver._flops / _PREFERENCE if has_axes else math.inf
@@ -262,6 +265,9 @@ class _Attempt:
     @property
     def _train_cost(self) -> float:
         if not (network := self._solver._network):
+            return math.inf
+        is_too_fine = self._goal < _TRAIN_ROUNDING * max(network.lengths) ** 2
+        if is_too_fine and self._is_decided and len(network.lengths) == 2:
             return math.inf
         if network.is_polled:  # its ranks are high
             return _BUDGETS[2]
@@ -310,7 +316,6 @@ class _Attempt:
             )
         elif form or self._grid_cost < _BUDGETS[-2]:
             other = self._without_train
-        rtol = self._rtol or usual_rtol(len(self._reading.space.queues))
         # A stopped solve is lost, so it gets one chance beside axes, and a long one beside a list.
         most = min(
             _PREFERENCE * self._axes_cost if self._is_decided else math.inf, _MOST_TRAIN_FLOPS
@@ -318,7 +323,7 @@ class _Attempt:
         allowance = min(_PREFERENCE * max(flops, self._grid_cost, _BUDGETS[2]), most)
         with held_doubts() as doubts:
             try:
-                pi = solver._network.solve(rtol, allowance, other)
+                pi = solver._network.solve(self._goal, allowance, other)
             except SizeLimitError as error:
                 raise error if allowance < most else ConvergenceError(error) from None
         if any(doubts):

@@ -33,7 +33,7 @@ class Reading:
         self.source = source._replace(require_same=self._witness.require_same)
         self.form: ProbedChain | None = None
         count, reader = len(self.space.queues), Reader(self.source, [start])
-        is_probed = count <= MOST_PROBED and not (self._is_too_wide(most_axes) and self.network)
+        is_probed = not (self._is_too_wide(most_axes) and self.network) and count <= MOST_PROBED
         reader.cut_places = set() if is_probed else set(self.space.queues)
         self.form, self.cut = reader.form(most_axes=most_axes)
         self.never_settle = sorted(reader.never_settle)

@@ -297,3 +297,9 @@ def test_a_closed_network_has_no_limit_on_its_queues():
         return {moved(q, k, (k + 1) % 18): 1.0 for k in range(18) if q[k]}
 
     np.testing.assert_allclose(Model(ring, (3, *[0] * 17), names(18)).stationary().mean(), 1 / 6)
+
+
+def test_a_network_is_what_its_function_said_at_first():
+    speed = [2.0]
+    model, speed[0] = line(6, 1, lambda k, q: speed[0]), 0.5
+    np.testing.assert_allclose(model.stationary().mean(), 1, rtol=1e-6)
