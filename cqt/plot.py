@@ -173,7 +173,9 @@ def distribution(
         reach = 2 * spread if isinstance(c, Signed) else np.nan_to_num(mean + spread, nan=1002)
         count = min(as_count(int(np.clip(reach, 8, 1000)) if n is None else n, what), c.size)
         ranges.append(np.arange(count) + (round(mean - count / 2) if isinstance(c, Signed) else 0))
-    table, ax = pi._grid(coordinates, ranges), _axes(ax)
+    pairs = zip(coordinates, ranges, strict=True)
+    indices = [x if isinstance(c, Label) else c.indices(x) for c, x in pairs]
+    table, ax = pi._grid(coordinates, indices), _axes(ax)
     if table.ndim == 1:
         ax.bar(ranges[0], table, log=log)
         ax.set_ylabel("probability")

@@ -62,6 +62,15 @@ def test_distribution(ax):
     assert np.allclose(ax.images[0].get_array(), pi[:6, :4])
 
 
+def test_distribution_of_a_strip_whose_mass_is_at_its_far_end(ax):
+    n = 10**5
+    local = cqt.QT([-6, 1], [-6, 2], [[1]], bottom=[[2]], shape=(n, n))
+    pi = cqt.markov.QBD(2 * cqt.eye(n), local, cqt.eye(n)).stationary()
+    plot.distribution(pi, 2, 3, log=False, ax=ax)
+    assert pi[0, n - 1] == pytest.approx(0.25)
+    np.testing.assert_allclose(ax.images[0].get_array(), 0, atol=1e-14)
+
+
 def test_convergence(ax):
     solution = cqt.solve_quadratic([[1]], [[-3]], [[1]], method="newton")
     plot.convergence({"Newton": solution, "mine": [1, 0.1]}, ax=ax)
