@@ -66,6 +66,10 @@ _FEW_MODES = 50
 _MOST_FROZEN = 3
 
 
+def _simplex(reaches: list[float]) -> float:
+    return math.prod(reaches) / math.factorial(len(reaches))
+
+
 class Solver:
     """`wording` names all coordinates."""
 
@@ -209,24 +213,15 @@ class Solver:
 
     @property
     def _least_states(self) -> float:
-        """Of a list, where the drifts give a guess of the means."""
-        form = self.reading.form
+        """Of a list, where the drifts or the mean field give a guess of the means."""
         if stable := self._stable:
-            reaches, modes = (
-                [20 * (guess or 1) for guess in stable.guesses.values()],
-                stable.chain.modes,
-            )
-        elif self._network and not form:
-            reaches, modes = (
-                [
-                    k + 1 + 14 / math.log1p(1 / min(x + 1e-9, 1e9))
-                    for k, x in enumerate(self._network.lengths)
-                ],
-                1,
-            )
-        else:
-            return 0
-        return math.prod(reaches) / math.factorial(len(reaches)) * modes**0.8
+            reaches = [20 * (guess or 1) for guess in stable.guesses.values()]
+            return _simplex(reaches) * stable.chain.modes**0.8
+        if self._network and not self.reading.form:
+            # Where a geometric tail with each mean has fallen to 1e-6.
+            means = np.clip(self._network.lengths, 1e-9, 1e9)
+            return _simplex((1 + 14 / np.log1p(1 / means)).tolist())
+        return 0
 
     @property
     def _stable(self) -> StableChain | None:
