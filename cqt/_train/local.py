@@ -92,13 +92,13 @@ def improved(
         (residual / size).astype(dtype),
         _MeanField(left, core, right, x.astype(dtype), sums, shift, horizon),
     )
-    correction, count = _gmres(product, inverse, start, _GAIN)
+    correction, count = _gmres(product, inverse, start)
     each = x.size * ((len(core) + 3) * (len(x) + x.shape[2]) + core.size / x.shape[1])
     return x + size * correction.astype(float), _CALLS + (count + _SET_UP) * (each + _CALLS / 20)
 
 
 def _gmres(
-    product: Callable[[Array], Array], inverse: Callable[[Array], Array], b: Array, goal: float
+    product: Callable[[Array], Array], inverse: Callable[[Array], Array], b: Array
 ) -> tuple[Array, int]:
     """Saad's flexible form, which SciPy lacks. It bears a preconditioner that rounds badly."""
     V, Z = np.empty((2, _MOST_STEPS + 1, b.size), b.dtype)
@@ -111,7 +111,7 @@ def _gmres(
         H[k, k - 1] = length = max(np.linalg.norm(w), np.float32(1e-12))
         # The least residual lies along the vector that is normal to all columns of H.
         V[k], normal[k] = w / length, -normal[:k] @ H[:k, k - 1] / length
-        if not np.linalg.norm(normal[: k + 1]) * goal < 1:
+        if not np.linalg.norm(normal[: k + 1]) * _GAIN < 1:
             break
     if not np.isfinite(H).all():
         raise ConvergenceError("the sweeps diverge")

@@ -280,7 +280,7 @@ class Distribution:
 
     def _rate(self, event: Any) -> tuple[Expectation, Rule]:
         rule = CheckedRule(event, self._states.space, "the event", is_discrete=False)
-        return self._expectation(lambda state: sum(rule(state).values()), "the event", event), rule
+        return self._expectation(rule.total, "the event", event), rule
 
     @quiet_underflow
     def rate(self, event: Callable[..., Any]) -> float:

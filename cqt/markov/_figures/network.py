@@ -23,14 +23,11 @@ from cqt.markov._figures.integrand import Function
 from cqt.markov._figures.network_mean import NetworkMean
 from cqt.markov._figures.quantiles import inverse_tail
 from cqt.markov._figures.tails import RefinableSolution
-from cqt.markov._form.layout import Label, Queue
+from cqt.markov._form.layout import Label, Layout, Queue
 from cqt.markov._form.network import Coding
-from cqt.markov._inspection.inspector import Inspector
 from cqt.markov._reading.networks import read_event
 from cqt.markov._reading.rule import CheckedRule
 from cqt.markov._solving.train_solution import TrainSolution
-
-Coordinates = Sequence[Queue | Label]
 
 
 class NetworkDistribution(Distribution):
@@ -38,6 +35,7 @@ class NetworkDistribution(Distribution):
     cannot give it, the model is solved again by `other`, where that can be afforded."""
 
     _solution: TrainSolution
+    _gridded: Distribution | None = None
 
     def __init__(
         self,
@@ -48,7 +46,7 @@ class NetworkDistribution(Distribution):
         other: Callable[[], Distribution] | None,
     ) -> None:
         self._solves, self._coding, self._report = solves, coding, report
-        self._agreement, self._other, self._gridded = agreement, other, list[Distribution]()
+        self._agreement, self._other = agreement, other
         self._solution, self._refinable = solves.pair[0], RefinableSolution(solves.pair[0])
         self._plotted, names = 1e-9 if coding.space.queues[3:] else 1e-15, coding.space.names
         # The codes of a label are those of its own factor.
@@ -65,12 +63,12 @@ class NetworkDistribution(Distribution):
         try:
             if not self._other:
                 raise SizeLimitError("there are too many of them")
-            self._gridded = self._gridded or [self._other()]
+            self._gridded = self._gridded or self._other()
         except QTError as error:
             raise SizeLimitError(
                 f"{what} needs the likely states one by one, but {error}"
             ) from None
-        return self._gridded[0]
+        return self._gridded
 
     def _doubted(self, value: Any, what: str, figure: Callable[[Distribution], Any]) -> Any:
         try:
@@ -83,7 +81,7 @@ class NetworkDistribution(Distribution):
             return value
         return figure(other)
 
-    def _rows(self, coordinates: Coordinates, indices: Sequence[Array]) -> dict[int, Array]:
+    def _rows(self, coordinates: Layout, indices: Sequence[Array]) -> dict[int, Array]:
         """For each factor, a row for each entry of these equally long lists of indices."""
         rows: dict[int, Array] = {}
         for c, index in zip(coordinates, indices, strict=True):
@@ -94,7 +92,7 @@ class NetworkDistribution(Distribution):
                 rows[axis] = rows.get(axis, frame.mass) * (index[:, None] == c.codes)
         return rows
 
-    def _grid(self, coordinates: Coordinates, indices: Sequence[Array]) -> Array:
+    def _grid(self, coordinates: Layout, indices: Sequence[Array]) -> Array:
         shape = [len(x) for x in indices]
         check_dense_size(np.prod(shape[:-1], dtype=float), shape[-1], "this section")
         if 0 in shape:
@@ -138,7 +136,7 @@ class NetworkDistribution(Distribution):
         result = self._solution.covariance(self._variables())
         return result - np.diag(np.minimum(result.diagonal(), 0))
 
-    def _tail(self, coordinates: Coordinates) -> Callable[[TrainSolution, Array], Array]:
+    def _tail(self, coordinates: Layout) -> Callable[[TrainSolution, Array], Array]:
         addends: dict[int, Any] = {c.axis: None for c in coordinates if isinstance(c, Queue)}
         for c in coordinates:
             if isinstance(c, Label):
@@ -148,7 +146,7 @@ class NetworkDistribution(Distribution):
         addends = {k: x if x is None else np.ceil(x).astype(np.int64) for k, x in addends.items()}
         return lambda solution, bounds: solution.at_least(addends, bounds + 1)
 
-    def _tails(self, coordinates: Coordinates, bounds: Array) -> Array:
+    def _tails(self, coordinates: Layout, bounds: Array) -> Array:
         tail, names = self._tail(coordinates), tuple(c.name for c in coordinates)
         values, least = tail(self._solution, bounds), np.full(len(bounds), math.inf)
         depth, doubtful = np.abs(values).min(initial=1), least > 0
@@ -202,27 +200,23 @@ class NetworkDistribution(Distribution):
     def expect(self, f: Callable[..., Any]) -> float:
         return self._mean(Function(self._coding.space, f, "f"), lambda pi: pi.expect(f))
 
-    def _total_rate(self, event: Any) -> Function:
+    def _event(self, event: Any) -> tuple[CheckedRule, Function]:
+        """Its rule, and its total rate."""
         rule = CheckedRule(event, space := self._coding.space, "the event", is_discrete=False)
-        return Function(space, lambda state: sum(rule(state).values()), "the event", event)
+        return rule, Function(space, rule.total, "the event", event)
 
     @quiet_underflow
     def rate(self, event: Callable[..., Any]) -> float:
-        return max(self._mean(self._total_rate(event), lambda pi: pi.rate(event)), 0.0)
+        return max(self._mean(self._event(event)[1], lambda pi: pi.rate(event)), 0.0)
 
     @quiet_underflow
     def after(self, event: Callable[..., Any]) -> Distribution:
-        rule, coding = (
-            CheckedRule(event, self._coding.space, "the event", is_discrete=False),
-            copy.deepcopy(self._coding),
-        )
+        (rule, total), coding = self._event(event), copy.deepcopy(self._coding)
         try:
-            chain, has_failed = read_event(rule, Inspector(event), coding)
+            chain, has_failed = read_event(rule, total.inspector, coding)
             if has_failed:  # which is an error if the state is likely
                 with contextlib.suppress(SizeLimitError):
-                    NetworkMean(
-                        self._total_rate(event), self._coding, self._solution, self.error, 1
-                    )
+                    NetworkMean(total, self._coding, self._solution, self.error, 1)
             solves = self._solves.after(chain, coding) if len(chain.rates) else None
         except SizeLimitError as cause:
             return self._on_a_grid(f"{cause}, so the event").after(event)
@@ -243,5 +237,5 @@ class NetworkDistribution(Distribution):
         return vars(self) | {"_other": self._other if is_free else None}
 
 
-def _queues(coordinates: Coordinates) -> list[int]:
+def _queues(coordinates: Layout) -> list[int]:
     return [c.axis for c in coordinates if isinstance(c, Queue)]

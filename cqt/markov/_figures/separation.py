@@ -160,51 +160,56 @@ def _crossed(
 ) -> Train | None:
     """None if that takes more calls. Each core interpolates from a few of its rows, which are
     chosen by looking at the ends of the *pivots*. A probe that is missed becomes a pivot."""
-    probes = np.unique(probes, axis=0)
-    values, units = f(probes), np.eye(len(sizes) + 1, len(sizes), dtype=int)
-    shifts, rng = (
-        np.unique((units[:, None] - units).reshape(-1, len(sizes)), axis=0),
-        np.random.default_rng(0),
-    )
+    probes, rng = np.unique(probes, axis=0), np.random.default_rng(0)
+    values = f(probes)
     fresh = probes[[np.abs(values).argmax()]]
     ends = [fresh[:, k + 1 :] for k in range(len(sizes))]
     for count in range(_MOST_PASSES):
         # A function that lives on a thin set shows itself only near the points that are known.
-        near = np.clip(fresh[:, None] + shifts, 0, np.array(sizes) - 1).reshape(-1, len(sizes))
+        near = _neighbours(fresh, sizes)
         probes, values = np.vstack([probes, near]), np.append(values, f(near))
         starts, train = np.zeros((1, 0), int), []
         for k, size in enumerate(sizes):
-            rows = np.c_[starts.repeat(size, axis=0), np.tile(np.arange(size), len(starts))]
-            columns = (
-                np.unique(np.vstack([ends[k], fresh[:, k + 1 :]]), axis=0)
-                if ends[k].size
-                else ends[k]
-            )
-            if (calls := calls - len(rows) * len(columns)) < 0:
+            rows, is_last = _joined(starts, np.arange(size)[:, None]), k == len(sizes) - 1
+            if not is_last:
+                ends[k] = np.unique(np.vstack([ends[k], fresh[:, k + 1 :]]), axis=0)
+            if (calls := calls - len(rows) * len(ends[k])) < 0:
                 return None
-            table = f(
-                np.c_[rows.repeat(len(columns), axis=0), np.tile(columns, (len(rows), 1))]
-            ).reshape(len(rows), -1)
-            if k < len(sizes) - 1:
+            table, rank = f(_joined(rows, ends[k])).reshape(len(rows), -1), len(starts)
+            if not is_last:
                 chosen, kept, table = _skeleton(table)
-                ends[k], following = columns[kept], rows[chosen]
-            train.append(table.reshape(len(starts), size, -1))
-            starts = following
-        found, bound = np.ones((2, len(probes), 1))
-        for core, x in zip(train, probes.T, strict=True):
-            found, bound = (
-                np.einsum("pa,apb->pb", *pair)
-                for pair in ((found, core[:, x]), (bound, np.abs(core[:, x])))
-            )
-        is_missed = (
-            np.abs(found[:, 0] - values)
-            > 100 * _SAME * (np.abs(values) + np.median(np.abs(values)) + 1e-4 * bound[:, 0])
-            + 1e-13 * np.abs(values).max()
-        )
-        if not is_missed.any():
+                ends[k], starts = ends[k][kept], rows[chosen]
+            train.append(table.reshape(rank, size, -1))
+        if not len(missed := probes[_misses(train, probes, values)]):
             return train
-        fresh = rng.permutation(probes[is_missed])[: 2 + 2 * count]
+        fresh = rng.permutation(missed)[: 2 + 2 * count]
     return None
+
+
+def _joined(starts: Array, ends: Array) -> Array:
+    """Each start, followed by each end."""
+    return np.c_[starts.repeat(len(ends), axis=0), np.tile(ends, (len(starts), 1))]
+
+
+def _neighbours(points: Array, sizes: list[int]) -> Array:
+    """With one more on an axis, one less on another, or both."""
+    units = np.eye(len(sizes) + 1, len(sizes), dtype=int)
+    shifts = np.unique((units[:, None] - units).reshape(-1, len(sizes)), axis=0)
+    return np.clip(points[:, None] + shifts, 0, np.array(sizes) - 1).reshape(-1, len(sizes))
+
+
+def _entries(train: Train, points: Array) -> Array:
+    partial = np.ones((len(points), 1))
+    for core, x in zip(train, points.T, strict=True):
+        partial = np.einsum("pa,apb->pb", partial, core[:, x])
+    return partial[:, 0]
+
+
+def _misses(train: Train, points: Array, values: Array) -> Array:
+    """Marks where the train differs from the values by more than rounding."""
+    sizes, terms = np.abs(values), _entries([np.abs(core) for core in train], points)
+    allowed = 100 * _SAME * (sizes + np.median(sizes) + 1e-4 * terms) + 1e-13 * sizes.max()
+    return np.abs(_entries(train, points) - values) > allowed
 
 
 def _skeleton(table: Array) -> tuple[Array, Array, Array]:

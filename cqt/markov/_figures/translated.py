@@ -16,10 +16,8 @@ from cqt._types import Array, quiet_underflow
 from cqt.markov._figures.distribution import Distribution
 from cqt.markov._figures.indexing import selected
 from cqt.markov._figures.quantiles import as_levels, inverse_tail
-from cqt.markov._form.layout import Label, Queue, Signed
+from cqt.markov._form.layout import Label, Layout, Queue, Signed
 from cqt.markov._form.translation import Translation
-
-Coordinates = Sequence[Queue | Label]
 
 
 class Translated(Distribution):
@@ -50,7 +48,7 @@ class Translated(Distribution):
             self._sides[key] = mass, given
         return self._sides[key]
 
-    def _grid(self, coordinates: Coordinates, indices: Sequence[Array]) -> Array:
+    def _grid(self, coordinates: Layout, indices: Sequence[Array]) -> Array:
         inner, picks = self._inner, list(np.ix_(*indices))
         chosen, exists = [inner._coordinate(self._size(c)) for c in coordinates], np.array(True)
         for k, c in enumerate(coordinates):
@@ -81,7 +79,7 @@ class Translated(Distribution):
         kept = np.arange(kept[0], kept[-1] + 1)
         return dict(zip(values[kept].tolist(), masses[kept].tolist(), strict=True))
 
-    def _total(self, coordinates: Coordinates) -> Callable[..., Any]:
+    def _total(self, coordinates: Layout) -> Callable[..., Any]:
         places, values = [self.axes.index(c.name) for c in coordinates], self._translation.values
         return lambda *x: sum([values(x)[k] for k in places])
 
@@ -102,7 +100,7 @@ class Translated(Distribution):
                 result[i, j] = result[j, i] = mixed - means[i] * means[j]
         return result
 
-    def _tails(self, coordinates: Coordinates, bounds: Array) -> Array:
+    def _tails(self, coordinates: Layout, bounds: Array) -> Array:
         if not _has_signed(coordinates):
             return self._inner._tails(coordinates, bounds)
         if len(coordinates) == 1 and isinstance(c := coordinates[0], Signed):
@@ -124,7 +122,7 @@ class Translated(Distribution):
             [self._inner.expect(lambda *x, n=n: total(*x) > n) for n in bounds.tolist()]
         )
 
-    def _lowest(self, coordinates: Coordinates, p: float) -> int:
+    def _lowest(self, coordinates: Layout, p: float) -> int:
         """A value under the quantile p of their sum."""
         signed = [self._size(c) for c in coordinates if isinstance(c, Signed)]
         labels = sum(c.numbers.min() for c in coordinates if isinstance(c, Label))
@@ -168,5 +166,5 @@ class Translated(Distribution):
         return self._inner._on_a_grid(what)
 
 
-def _has_signed(coordinates: Coordinates) -> bool:
+def _has_signed(coordinates: Layout) -> bool:
     return any(isinstance(c, Signed) for c in coordinates)

@@ -8,12 +8,12 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from cqt._basis import ENDLESS
+from cqt._generators.elimination import closed_classes
 from cqt._types import Array, Size
 from cqt.markov._form.chain import Chain, spans_all
 from cqt.markov._form.space import Space, State
@@ -198,17 +198,30 @@ class Network:
         ties[self.pairs.ranges.axis[i], self.pairs.ranges.axis[j]] = True
         return ties | ties.T
 
-    @property
+    @functools.cached_property
+    def _changes(self) -> Array:
+        """Marks, for each term, the axes that it moves."""
+        return np.asarray(self.chain.moves[:, :, 2:].any(axis=2))
+
+    @functools.cached_property
     def tied_queues(self) -> Array:
         """For each mode: 1 for a phase of service, and more for the place of a polling server."""
-        is_busy, turns = (
-            self.chain.start[:, : self.queues] > 0,
-            self.chain.moves[:, :, 2:].any(axis=2),
-        )
-        needs = np.array([is_busy[own].all(axis=0) & own.any() for own in np.transpose(turns)]).T
-        return (self.ties[: self.queues] | needs).sum(axis=0) * (
-            np.arange(len(self.ties)) >= self.queues
-        )
+        is_busy = self.chain.start[:, : self.queues] > 0
+        needs = np.array([is_busy[own].all(axis=0) & own.any() for own in self._changes.T]).T
+        is_mode = np.arange(self.chain.axes) >= self.queues
+        return (self.ties[: self.queues] | needs).sum(axis=0) * is_mode
+
+    def _turns(self) -> Iterator[tuple[int, list[tuple[Array, Array]]]]:
+        """Each term that can occur, with the ranges before and after of each mode it moves."""
+        chain, ranges = self.chain, self.pairs.ranges
+        boxes = self.pairs.narrowed(ranges.meeting(chain.start, chain.stop))
+        for term in np.flatnonzero(boxes.any(axis=1)).tolist():
+            turns = []
+            for k in self.queues + np.flatnonzero(self._changes[term, self.queues :]):
+                sources = np.flatnonzero(boxes[term] & (ranges.axis == k))
+                bases = np.where(chain.is_reset[term, k], ranges.offsets[k], sources)
+                turns.append((sources, bases + chain.step[term, k]))
+            yield term, turns
 
     @property
     def is_connected(self) -> bool:
@@ -216,38 +229,20 @@ class Network:
 
         A train would then mix several closed classes.
         """
-        chain, ranges, queues = self.chain, self.pairs.ranges, self.queues
-        # The first queues, and then the ranges of the modes, as coordinates.
-        first, occurs = ranges.offsets[queues], self.pairs.allowed.diagonal()
-        units, links = (
-            np.eye(len(occurs), dtype=int)[:, first:][:, occurs[first:]],
-            np.zeros((len(occurs),) * 2, bool),
-        )
-        steps = [
-            np.eye(queues, queues + units.shape[1], dtype=int)[
-                chain.is_reset[:, :queues].any(axis=0)
-            ]
-        ]
-        for term, box in enumerate(self.pairs.narrowed(ranges.meeting(chain.start, chain.stop))):
-            turns = np.zeros((int(box.any()), units.shape[1]), int)
-            for k in queues + np.flatnonzero(
-                chain.moves[term, queues:, 2:].any(axis=1) & box.any()
-            ):
-                sources = np.flatnonzero(box & (ranges.axis == k))
-                targets = (
-                    np.where(chain.is_reset[term, k], ranges.offsets[k], sources)
-                    + chain.step[term, k]
-                )
-                links[sources, targets], own = True, units[targets] - units[sources]
-                turns = np.vstack([turns + own[0], turns[0] + own[1:]])
-            steps.append(np.hstack([np.tile(chain.shifts[term, :queues], (len(turns), 1)), turns]))
-        classes = connected_components(links, connection="strong")[1]
-        sources, targets = np.nonzero(links)
-        ends = np.setdiff1d(
-            classes[first:][occurs[first:]], classes[sources][classes[sources] != classes[targets]]
-        )
-        # Each mode conserves the sum of its values' shares, so one of them is left out.
-        lasts = queues + np.cumsum(np.bincount(ranges.axis[first:][occurs[first:]] - queues)) - 1
-        return len(ends) == chain.axes - queues and spans_all(
-            np.delete(np.vstack(steps), lasts, axis=1)
-        )
+        chain, axis, queues = self.chain, self.pairs.ranges.axis, self.queues
+        values = np.flatnonzero(self.pairs.allowed.diagonal() & (axis >= queues))
+        # A step has an entry for each queue, and one for each value of a mode. Those of one mode
+        # always add up to 0, so its last is left out.
+        kept = values[:-1][np.diff(axis[values]) == 0]
+        units = np.pad(np.eye(len(axis), dtype=int)[:, kept], ((0, 0), (queues, 0)))
+        is_reset = chain.is_reset[:, :queues].any(axis=0)
+        steps = [np.eye(queues, units.shape[1], dtype=int)[is_reset]]
+        links = np.zeros((len(axis),) * 2, bool)
+        for term, turns in self._turns():
+            own = np.pad(chain.shifts[[term], :queues], ((0, 0), (0, len(kept))))
+            for sources, targets in turns:
+                links[sources, targets], changes = True, units[targets] - units[sources]
+                own = np.vstack([own + changes[0], own[0] + changes[1:]])
+            steps.append(own)
+        ends = closed_classes(links[np.ix_(values, values)]) if len(values) else []
+        return len(ends) == chain.axes - queues and spans_all(np.vstack(steps))

@@ -10,9 +10,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import ArrayLike
 
 from cqt._errors import ConvergenceError, SizeLimitError
+from cqt._generators.elimination import reached
 from cqt._types import Array, Size, quiet_underflow
 from cqt.markov._figures.distribution import Distribution, Report
 from cqt.markov._figures.tails import RefinableSolution
@@ -130,7 +132,7 @@ def _marginal(pi: Distribution, names: list[str]) -> Distribution:
 
 def _flows(outside: Array, routing: Array, most: Array) -> Array:
     """Into each station, when none passes on more than its `most` (Goodman and Massey)."""
-    is_used = outside @ np.linalg.matrix_power(np.eye(len(most)) + (routing > 0), len(most)) > 0
+    is_used = reached(scipy.sparse.csr_array(routing), np.flatnonzero(outside))
     is_full = is_used & (most < math.inf)
     for _ in range(len(most) + 1):
         passing = np.eye(len(most)) - (is_used & ~is_full)[:, None] * routing

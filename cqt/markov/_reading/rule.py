@@ -131,6 +131,9 @@ class CheckedRule:
             )
         return row
 
+    def total(self, state: State) -> float:
+        return sum(self(state).values())
+
     def _at(self, state: State) -> str:
         return f"in the state {self._space.describe(state)}, {self._what}"
 

@@ -25,25 +25,16 @@ def _series(problem: Problem) -> Series:
     trains, rtol = problem.trains, problem.rtol
     assert trains
     assert rtol
-    before, best, queues = None, math.inf, slice(trains.network.queues)
+    before, best, queues = None, math.inf, trains.queues
     for solution in trains.solutions(rtol):
         if before:
             means, changes = solution.means[queues], np.abs(solution.means - before.means)[queues]
             best = min(best, change := (changes / (np.abs(means) + 1e-3)).max())
             if change < max(_CREDIBLE, rtol):
                 error = _SAFETY * solution.distance(before)
-                yield Candidate(
-                    solution,
-                    math.inf,
-                    [
-                        Evidence(
-                            error,
-                            functools.partial(_imbalance, solution, trains),
-                            (means, changes),
-                            before,
-                        )
-                    ],
-                )
+                balance = functools.partial(_imbalance, solution, trains)
+                evidence = Evidence(error, balance, (means, changes), before)
+                yield Candidate(solution, math.inf, [evidence])
         before = solution
     reached = f"agree only to {best:.0e} in the means" if best < 1 else "do not settle"
     raise ConvergenceError(f"its solves {reached}")
