@@ -22,8 +22,12 @@ from cqt._matrix.qt import QT
 from cqt._matrix.special import eye, hankel, kron
 from cqt._naming import publish as _publish
 from cqt._options import options
+from cqt._spectrum.determinant import slogdet
 from cqt._spectrum.eigenvalues import Spectrum, eig, eig_near
+from cqt._spectrum.hermitian import eigvalsh
+from cqt._spectrum.limiting import limiting_spectrum
 from cqt._spectrum.regions import Region
+from cqt._spectrum.resolvent import resolvent
 from cqt._storage import load, save
 from cqt._symbols.symbol import Symbol
 
@@ -46,6 +50,7 @@ __all__ = [
     "cosm",
     "eig",
     "eig_near",
+    "eigvalsh",
     "expm",
     "eye",
     "fractional_matrix_power",
@@ -54,6 +59,7 @@ __all__ = [
     "hankel",
     "inv",
     "kron",
+    "limiting_spectrum",
     "load",
     "logm",
     "markov",
@@ -61,8 +67,10 @@ __all__ = [
     "options",
     "plot",
     "polyvalm",
+    "resolvent",
     "save",
     "sinm",
+    "slogdet",
     "solve",
     "solve_lyapunov",
     "solve_quadratic",

@@ -95,12 +95,12 @@ def run_with(settings: Options, function: Callable[..., Any], *arguments: Any) -
         return function(*arguments)
 
 
-def check_symbol_length(length: float, what: str = "the symbol") -> None:
+def check_symbol_length(length: float, what: str = "the symbol", advice: str = "") -> None:
     limit = current().max_symbol_length
     if length > limit:
         raise SizeLimitError(
             f"{what} needs at least {length:.0f} coefficients, over the limit of {limit}; "
-            "raise it with cqt.options(max_symbol_length=...)"
+            f"raise it with cqt.options(max_symbol_length=...){advice}"
         )
 
 

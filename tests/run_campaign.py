@@ -21,11 +21,13 @@ from campaign import (
     networks,
     practice,
     routes,
+    spectra,
 )
 from campaign.judging import FAULTS, judge, schedule
 
 CAMPAIGNS = {
     "algebra": algebra.TRIALS | functions.TRIALS | finite_solvers.TRIALS,
+    "spectra": spectra.TRIALS,
     "blocks": block_symbols.TRIALS,
     "routes": routes.TRIALS,
     "chains": markov_chains.TRIALS,

@@ -35,6 +35,12 @@ def toeplitz(column, row, n, m=None):
     return scipy.linalg.toeplitz(fit(column, n + 1), fit(row, m + 1))[:n, :m]
 
 
+def chain_green(z):
+    """The first entry of the resolvent of a chain with hopping 1; on the axis, from above."""
+    z = np.asarray(z) + 0j
+    return 2 / (z + np.sqrt(z - 2) * np.sqrt(z + 2))
+
+
 def relative(actual, expected):
     assert np.shape(actual) == np.shape(expected)
     size = np.abs(expected).max(initial=0) or 1.0

@@ -12,6 +12,7 @@ from run_campaign import run
     ("campaign", "count"),
     [
         ("algebra", 500),
+        ("spectra", 46),
         ("blocks", 80),
         ("routes", 26),
         ("chains", 60),

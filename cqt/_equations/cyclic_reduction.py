@@ -7,6 +7,7 @@ from cqt._matrix.blocks import Block, combine, invert, parts_of, size
 from cqt._matrix.qt import QT
 from cqt._options import current
 from cqt._progress import steps
+from cqt._types import EPS
 
 # Each step squares the number of levels covered, so 64 steps exhaust double precision.
 MAX_STEPS = 64
@@ -54,6 +55,8 @@ def cyclic_reduction(C: Block, B: Block, A: Block, max_steps: int) -> tuple[Bloc
         balance = math.sqrt(right) / math.sqrt(left)
         A = combine((A * balance, SA), tol=digits)
         C = combine((C / balance, SC), tol=digits)
+    if max_steps >= MAX_STEPS and history[-1] <= EPS:  # at a double root, each step only halves it
+        return combine(*terms), history
     raise ConvergenceError(
         f"cyclic reduction did not converge in {max_steps} steps (last update {history[-1]:.1e}); "
         "the equation has no minimal solution, or it needs more steps"

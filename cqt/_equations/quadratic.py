@@ -10,7 +10,7 @@ import numpy as np
 from cqt._equations.cyclic_reduction import MAX_STEPS, cyclic_reduction
 from cqt._equations.iterations import iterate, require_minimal
 from cqt._equations.projection import candidates, is_banded
-from cqt._equations.qz import ordered_qz
+from cqt._equations.qz import is_double, ordered_qz
 from cqt._equations.scalar_roots import require_separated_roots
 from cqt._errors import ConvergenceError, QTError, SingularError, held_doubts, slight_doubt
 from cqt._generators.drift import generator_sign, shifted
@@ -49,6 +49,8 @@ _POLES, _MOST_POLES = 120, 400
 _SHORT = 150
 # On a wider strip, the iteration would reach a size limit before it felt the far end.
 _ENDLESS = 10**6
+# Cyclic reduction takes more steps only if the moduli of two roots agree to about four digits.
+_MANY_STEPS = 18
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -218,6 +220,9 @@ def _solve(blocks: list[Block], method: str, limit: int, is_free: bool) -> Quadr
             W, steps = iterate(C, B, A, start, method, limit)
         history.extend(steps)
         G = combine((N := _minus_inverse(W), minus))
+        is_near_tie = method == "cyclic_reduction" and len(steps) > _MANY_STEPS
+        if is_near_tie and fits_whole(zero.shape[0]) and not generator_sign(minus, zero, plus):
+            return _by_roots(minus, zero, plus, G, combine((plus, N)))
         middles.append((W, N))
         return G
 
@@ -236,6 +241,17 @@ def _solve(blocks: list[Block], method: str, limit: int, is_free: bool) -> Quadr
         return solution(iterated())
     # QZ costs as much as a hundred products, so its sections are kept short.
     return dependable(iterated, ordered_qz, [minus, zero, plus], solution, longest_section=256)
+
+
+def _by_roots(minus: Block, zero: Block, plus: Block, G: Block, R: Block) -> Block:
+    """In place of a G that took so many squarings that rounding may have chosen its roots."""
+    try:
+        X = ordered_qz(*map(np.asarray, (minus, zero, plus)))
+    except ConvergenceError:
+        if is_double(np.asarray(G), np.asarray(R)):
+            return G
+        raise
+    return QT._of(parts_of(X).reblocked(zero.block_size)) if isinstance(zero, QT) else X
 
 
 def _minus_inverse(W: Block) -> Block:

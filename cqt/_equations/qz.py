@@ -13,6 +13,8 @@ from cqt._types import EPS, SINGULAR_CONDITION, Array
 
 # Closer than this, two moduli may be those of one double root that rounding has split.
 _DISTINCT = 1e-7
+# Closer ones must be apart by this many times what one rounding can move their roots.
+_MARGIN = 8
 
 
 def ordered_qz(C: Array, B: Array, A: Array) -> Array:
@@ -29,7 +31,8 @@ def ordered_qz(C: Array, B: Array, A: Array) -> Array:
         angles = np.arctan2(np.abs(alpha), np.abs(beta))
         inner, outer = np.sort(angles)[n - 1 : n + 1]
         is_regular = np.hypot(np.abs(alpha), np.abs(beta)).min() * SINGULAR_CONDITION > 1
-        if not (is_regular and outer - inner > _DISTINCT * outer):
+        is_clear = outer - inner > _DISTINCT * outer
+        if not (is_regular and (is_clear or _are_apart(left, right))):
             raise _no_solution(f"the {n} smallest roots are not apart from the others")
         return angles <= inner
 
@@ -51,6 +54,25 @@ def ordered_qz(C: Array, B: Array, A: Array) -> Array:
         if np.abs(step).max() > 5 * np.abs(noise).max():
             G = min(G, G + step, key=lambda X: _backward_error(C, B, A, X))
     return G
+
+
+def _are_apart(left: Array, right: Array) -> bool:
+    """Whether no rounding could take a root of the smaller half past one of the larger."""
+    (alpha, beta), Y, X = scipy.linalg.eig(left, right, left=True, homogeneous_eigvals=True)
+    Y, X = Y / np.linalg.norm(Y, axis=0), X / np.linalg.norm(X, axis=0)
+    overlaps = np.hypot(*(np.abs((Y.conj() * (M @ X)).sum(axis=0)) for M in (left, right)))
+    angles = np.arctan2(np.abs(alpha), np.abs(beta))
+    inner, outer = np.split(np.argsort(angles), 2)
+    # A root far from the others stays so, however ill-conditioned it is.
+    errors = np.minimum(_MARGIN * EPS / (overlaps + 1e-300), _DISTINCT)
+    return bool((angles + errors)[inner].max() < (angles - errors)[outer].min())
+
+
+def is_double(G: Array, R: Array) -> bool:
+    """Whether each root of G as large as one of R⁻¹ is that root, as in a critical chain."""
+    products = np.outer(scipy.linalg.eigvals(G), scipy.linalg.eigvals(R))
+    is_tied = (np.abs(products) > 1 - _DISTINCT).any(axis=1)
+    return bool((np.abs(products - 1).min(axis=1)[is_tied] < 1e-5).all())
 
 
 def _backward_error(C: Array, B: Array, A: Array, X: Array) -> float:

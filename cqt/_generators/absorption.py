@@ -12,8 +12,8 @@ from cqt._types import Array, Solve
 
 # SuperLU subtracts, and so loses a factor of the mean number of jumps before the chain exits.
 _JUMPS = 1e4
-# Residuals in extended precision, where there is one, make up for that this far.
-_REFINED_JUMPS = min(3e-9 / float(np.finfo(np.longdouble).eps), 1e11)
+# Refinement with an exact balance of the flows makes up for that this far.
+_REFINED_JUMPS = 3e10
 _PANEL = 64
 
 
@@ -68,13 +68,19 @@ def expected_gains(rates: scipy.sparse.csr_array, exits: Array, gains: Array) ->
 
 
 def _refined(solve: Solve, rates: scipy.sparse.csr_array, exits: Array) -> Solve:
-    wide = rates.astype(np.longdouble)
-    totals = wide.sum(axis=1) + exits
+    moves, n = rates.tocoo(), len(exits)
+    states = np.concatenate([moves.col, moves.row])
 
     def refined(x: Array) -> Array:
-        y = solve(x).astype(np.longdouble)
+        y = solve(x)
         for _ in range(2):
-            y += solve((x + y @ wide - y * totals).astype(float))
-        return y.astype(float)
+            flows = y[moves.row] * moves.data
+            terms = np.concatenate([flows, -flows])
+            # Rounded to the last digit of a larger number, the terms of a state add up exactly.
+            grid = (4 * np.bincount(states, np.abs(terms), n))[states]
+            heads = (terms + grid) - grid
+            balance = np.bincount(states, heads, n) + np.bincount(states, terms - heads, n)
+            y = y + solve(x - y * exits + balance)
+        return y
 
     return refined

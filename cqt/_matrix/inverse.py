@@ -41,6 +41,7 @@ from cqt._types import EPS
 from cqt._work import FLOP, STEP, charge, within
 
 _ILL_CONDITIONED = 1e4
+_LARGE = 1000
 
 
 def inverse(A: Parts, tol: float | None = None, *, checked: bool = True) -> Parts:
@@ -218,6 +219,8 @@ def _finite(A: Parts, tol: float, checked: bool) -> Parts | None:
             pass
         if draft is drafts[-1] and not fits_dense(n, n):
             raise SingularError("the matrix is singular, or too near it for a structured inverse")
+    if n >= _LARGE and 30 * sum(A.bandwidths) < n and drafts:
+        Solver(A)  # it finds a singular band far sooner than dense elimination would
     return None
 
 

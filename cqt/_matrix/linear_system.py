@@ -42,6 +42,10 @@ class Solver:
         if A.top.rank or len(A.limit):
             self._system.require_solved(self.unchecked, max(*A.top.shape, len(A.limit)))
 
+    def condition(self) -> float:
+        """An estimate of the condition number of a finite matrix."""
+        return self._system.probe(self.unchecked, self._system.rows)[1]
+
     def __call__(self, B: Array) -> Array:
         if B.size == 0:
             return np.zeros(B.shape, np.result_type(B, self._dtype))

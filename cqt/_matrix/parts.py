@@ -205,3 +205,9 @@ def shape_text(shape: Shape) -> str:
 def require_square(A: Parts, what: str) -> None:
     if A.shape[0] != A.shape[1]:
         raise ValueError(f"{what} needs a square matrix, got shape {shape_text(A.shape)}")
+
+
+def require_finite_square(A: Parts, what: str) -> None:
+    require_square(A, what)
+    if not A.is_finite:
+        raise ValueError(f"{what} needs a finite matrix, got shape {shape_text(A.shape)}")

@@ -14,8 +14,8 @@ import numpy as np
 import scipy.fft
 
 from cqt._errors import SingularError
-from cqt._kernels.arrays import column_norms, gaussian, smooth_step
-from cqt._kernels.dense import lu_solver
+from cqt._kernels.arrays import column_norms, gaussian, resized, smooth_step, tail_sums
+from cqt._kernels.dense import QR, lu_solver, matmul, svd
 from cqt._lowrank.compression import Term, compress
 from cqt._lowrank.factored import EMPTY, LowRank, stacked
 from cqt._lowrank.implicit import Operator, toeplitz_term
@@ -35,15 +35,44 @@ _MOST_RANK = 150
 _RANK_PER_NAT = 0.7
 # Random vectors on each side, by which the size of each term is judged.
 _PROBES = 2
+# A symbol this small at ±1, for its norm, is expanded there, up to this order.
+_NEAR_ZERO, _ZERO_ORDER = 1e-3, 4
 
 
 def _values(a: Symbol, size: int, twist: float) -> Array:
-    """a(z) at the roots of z**size = exp(i twist). Near a zero, each extra digit counts."""
-    line = np.zeros(size, np.clongdouble)
-    powers = np.arange(a.lowest, a.highest + 1)
-    angles = powers * (np.arccos(np.longdouble(-1)) * (twist / math.pi) / size)
-    np.add.at(line, powers % size, a.coefficients * (np.cos(angles) + 1j * np.sin(angles)))
-    return scipy.fft.ifft(line, norm="forward").astype(complex)
+    """a(z) at the roots of z**size = exp(i twist). Those near a zero at ±1 keep their digits."""
+    values, errors = _on_grid(a, size, twist), np.full(size, a._norm)
+    for sign in (1, -1):
+        signs = float(sign) ** np.arange(a.lowest, a.highest + 1)
+        b = Symbol._of(a.coefficients * signs, a.lowest)
+        if abs(b._at_one()) > _NEAR_ZERO * a._norm:
+            continue
+        # With w = ±z, b(w) = b(1) + (w - 1) c(w) holds for the tail sums c, and so on for c.
+        turns = (2 * np.arange(size) + size * (sign > 0)) % (2 * size) - size
+        step = np.expm1(1j * (twist + math.pi * turns) / size)
+        head, power = np.zeros(size, complex), np.ones(size, complex)
+        for _ in range(_ZERO_ORDER):
+            head += power * complex(*map(math.fsum, (b.coefficients.real, b.coefficients.imag)))
+            b, power = _divided_difference(b), power * step
+            if not (is_better := np.abs(power) * b._norm < errors / 2).any():
+                break
+            signs = float(sign) ** np.arange(b.lowest, b.highest + 1)
+            rest = _on_grid(Symbol._of(b.coefficients * signs, b.lowest), size, twist)
+            values[is_better] = (head + power * rest)[is_better]
+            errors[is_better] = np.abs(power[is_better]) * b._norm
+    return values
+
+
+def _on_grid(a: Symbol, size: int, twist: float) -> Array:
+    line, powers = np.zeros(size, complex), np.arange(a.lowest, a.highest + 1)
+    np.add.at(line, powers % size, a.coefficients * np.exp(1j * twist / size * powers))
+    return scipy.fft.ifft(line, norm="forward")
+
+
+def _divided_difference(a: Symbol) -> Symbol:
+    """(a(z) - a(1)) / (z - 1), each side summed from its small end."""
+    below, above = -a._range(a.lowest, -1).cumsum(), tail_sums(a._range(1, a.highest))
+    return Symbol._of(np.concatenate([below, above, [0]]), -len(below))
 
 
 def twisted_coefficients(values: Array, twist: float, n: int) -> Array:
@@ -118,12 +147,30 @@ class Wrapped:
         smooth = self._smooth_part(rest, self.symbol - near, turn, allowed) if rest._norm else EMPTY
         E = stacked([wrapping(near, n, turn), smooth, A.merged().top])
         check_dense_size(n, 6 * E.rank, "the circulant form")
-        self._rank, weights = E.rank, column_norms(E.U) + 1e-300
+        U, self._core, V = E.U, np.eye(E.rank), E.V
+        sizes = np.abs(self.values)
+        if A.top.rank + A.bottom.rank and 0 < sizes.min() < _NEAR_ZERO * sizes.max():
+            (U, left), (V, right) = self._graded(U, False), self._graded(V, True)
+            self._core = left @ right.T
+        self._rank, weights = E.rank, column_norms(U) + 1e-300
         self._weights = weights / weights.max(initial=1e-300)
         is_half = has_real_poles and self.is_real and self.twist == math.pi
         probes = gaussian(n, 2 * _PROBES, seed=2)
-        factors = [E.U, probes[:, :_PROBES]], [E.V, probes[:, _PROBES:]]
+        factors = [U, probes[:, :_PROBES]], [V, probes[:, _PROBES:]]
         self._space = FourierSpace(self.values, self.twist, *factors, is_half=is_half)
+
+    def _graded(self, X: Array, on_left: bool) -> tuple[Array, Array]:
+        """(Q, R) with X = Q R, where the columns of Q, and those of C⁻¹ Q, are orthogonal.
+
+        The two ends are neighbours in C, so C⁻¹ takes their unit vectors to nearly one direction.
+        A free end weighs their difference heavily, which must not be left to cancellation.
+        """
+        qr = QR(resized(X, self.n))
+        Q = qr.basis(X.shape[1])
+        space = FourierSpace(self.values, self.twist, [], [], is_half=False)
+        Y = space.coordinates(Q, on_left=on_left) / self.values[:, None]
+        turn = svd(QR(Y if Q.dtype.kind == "c" else np.vstack([Y.real, Y.imag])).R)[2].conj()
+        return matmul(Q, turn), turn.conj().T @ qr.R
 
     def _split(self, a: Symbol) -> tuple[Symbol, Symbol, float]:
         """The diagonals that wrap as they are, the others, and the error allowed in those."""
@@ -159,8 +206,8 @@ class Wrapped:
         tables = tables.reshape(r + _PROBES, len(poles), -1).swapaxes(0, 1)
         # How a term splits its size between U and V is arbitrary, and must not sway the pivoting.
         w = self._weights
-        capacitances = np.eye(r) + tables[:, :r, :r] * (w[:, None] / w) / units[:, None, None]
-        kernels = -np.array([lu_solver(C)(np.eye(r)) if r else C for C in capacitances])
+        couplings = self._core @ tables[:, :r, :r] * (w[:, None] / w) / units[:, None, None]
+        kernels = -np.array([lu_solver(np.eye(r) + C)(self._core) if r else C for C in couplings])
         kernels /= w[:, None] / w
         samples = tables[:, r:, :r] @ kernels @ tables[:, :r, r:]
         if not np.isfinite(samples).all():

@@ -1,8 +1,8 @@
 """A v = λ v for blocks, as a small nonlinear eigenproblem M(λ) y = 0 on the first entries y of v.
 
-Past the corner, v follows a linear recurrence, whose state is a *window* of successive entries. A
-solution decays just when its window lies in the span of the roots inside the unit circle. So M has
-the first rows of A - λ, and then rows that vanish on that span. It has more rows than columns.
+A solution of the `Recurrence` decays just when its window lies in the span of the roots inside the
+unit circle. So M has the first rows of A - λ, and then rows that vanish on that span. It has more
+rows than columns, which lets it depend smoothly on λ.
 """
 
 import contextlib
@@ -12,11 +12,11 @@ import numpy as np
 import scipy.linalg
 
 from cqt._errors import SingularError, SizeLimitError
-from cqt._kernels.block_series import block_rows, rounded_up
 from cqt._matrix.entries import leading
 from cqt._matrix.parts import Parts
 from cqt._options import current
 from cqt._spectrum.problem import ON_CURVE, Factors
+from cqt._spectrum.recurrence import Recurrence
 from cqt._symbols.matrix_valued import survey, values_at
 from cqt._types import EPS, Array
 
@@ -30,23 +30,16 @@ class Closure:
     """It serves as a `Problem` does. Its `Factors` hold each projector on the span, and each λ."""
 
     def __init__(self, A: Parts) -> None:
-        self._A, self._m = A, (m := A.block_size)
-        self._below, above = max(-A.symbol.lowest, 1), max(A.symbol.highest, 1)
-        self._row = block_rows(A.symbol._range(-self._below, above))
-        self.degree, self.bound = m * (self._below + above), 2 * A.size()
-        self._rows = rounded_up(max(*A.top.shape, m * self._below), m)
-        self.rank = self._rows + m * above
+        self._A, self._m, self._recurrence = A, A.block_size, (steps := Recurrence(A))
+        self.degree, self.rank, self.bound = steps.degree, steps.columns, 2 * A.size()
         self.is_narrow, self.is_tractable = self.rank <= _NARROW, self.rank <= _WIDEST
         # Of the matrices that a batch holds for each λ.
         self.entries = 8 * self.rank**2
 
     def _cayley(self, values: Array) -> Array:
         """The step from one window to the next, under that map; singular blocks have one too."""
-        d, m = self.degree, self._m
-        rows = self._row - values[:, None, None] * np.eye(m, d + m, m * self._below)
-        left, right = (np.tile(np.eye(d, k=k, dtype=complex), (len(values), 1, 1)) for k in (m, 0))
-        left[:, -m:], right[:, -m:, -m:] = -rows[:, :, :d], rows[:, :, d:]
-        return _inverses(left - _POLE * right) @ (left + _POLE * right)
+        left, right = self._recurrence.pencil(values)
+        return inverses(left - _POLE * right) @ (left + _POLE * right)
 
     def windings(self, values: Array) -> Array:
         if self.is_narrow:
@@ -77,12 +70,12 @@ class Closure:
         )
         is_clear = gaps > 64 * EPS * (1 + np.abs(values))
         S[~is_clear] = np.eye(self.degree)
-        windings = (roots.real < 0).sum(axis=1) - self._m * self._below
+        windings = (roots.real < 0).sum(axis=1) - self._recurrence.decaying
         projectors = (np.eye(self.degree) - _sign(S)) / 2
         return Factors(np.where(is_clear, windings, ON_CURVE), projectors, values.copy(), gaps)
 
     def matrices(self, projectors: Array, values: Array, d: int) -> Array:
-        rows, n, window = self._rows, self.rank, self.degree
+        rows, n, window = self._recurrence.rows, self.rank, self.degree
         M = np.zeros((len(values), rows + window, n), complex)
         M[:, :rows] = leading(self._A, rows, n) - values[:, None, None] * np.eye(rows, n)
         M[:, rows:, n - window :] = np.eye(window) - projectors
@@ -115,7 +108,7 @@ class Closure:
         return bool(sizes[-1] > 10 * EPS * len(M) * sizes[0])
 
 
-def _inverses(X: Array) -> Array:
+def inverses(X: Array) -> Array:
     """NaN for those that are singular."""
     with contextlib.suppress(np.linalg.LinAlgError):
         return np.linalg.inv(X)
@@ -131,7 +124,7 @@ def _sign(S: Array) -> Array:
         if not len(active):
             break
         X = S[active]
-        S[active] = Y = (X + _inverses(X)) / 2
+        S[active] = Y = (X + inverses(X)) / 2
         change, size = (np.abs(Z).max(axis=(1, 2)) for Z in (Y - X, Y))
         active = active[change > np.maximum(1e-9, 10 * EPS * size**2)]
     return S

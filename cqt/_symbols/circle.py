@@ -10,6 +10,7 @@ import scipy.fft
 import scipy.special
 
 from cqt._errors import SingularError
+from cqt._kernels.block_series import as_stack, weighted
 from cqt._types import EPS, Array
 
 # Taylor terms that describe a symbol to rounding level on the arcs of `_arcs`.
@@ -144,3 +145,19 @@ def largest_modulus(coefficients: Array) -> float:
             break
         taylor, angles, half_width = _halved(taylor[open_arcs], angles[open_arcs], half_width)
     return float(best * norm)
+
+
+def unwinding_radius(coefficients: Array, lowest: int) -> float:
+    """A ρ for which a(ρz) does not wind around 0, if there is one. Blocks count by determinants.
+
+    By Jensen's formula, the mean of log |a| is least on such a circle.
+    """
+    powers, size = lowest + np.arange(len(coefficients)), 8 * max(len(coefficients), 64)
+    unit, bound = as_stack(coefficients) / np.abs(coefficients).max(), 300 / np.abs(powers).max()
+
+    def mean_logarithm(t: float) -> float:
+        values = scipy.fft.fft(weighted(unit, np.exp(t * powers)), size, axis=0)
+        return np.maximum(np.linalg.slogdet(values)[1], -700).mean()
+
+    best = scipy.optimize.minimize_scalar(mean_logarithm, bounds=(-bound, bound), method="bounded")
+    return math.exp(best.x)

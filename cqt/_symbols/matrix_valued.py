@@ -12,7 +12,7 @@ from cqt._kernels.block_series import term_sizes, total_size
 from cqt._kernels.dense import matmul
 from cqt._options import check_dense_size, check_symbol_length
 from cqt._symbols.circle import grid_size, sample, vanishing
-from cqt._symbols.series import kept_range
+from cqt._symbols.series import NEAR_SPECTRUM, kept_range
 from cqt._types import EPS, Array, Size
 from cqt._work import FLOP, STEP, charge
 
@@ -97,7 +97,9 @@ def reciprocal(a: Array, lowest: int, longest: Size = math.inf) -> tuple[Array, 
     a, middle, is_surveyed = a / norm, len(a) // 2, False
     size = grid_size(max(2 * len(a), 24 * min(len(a), 40)))
     while size <= 4 * longest + 1024:
-        check_symbol_length(size // 2, "the inverse of a symbol so close to singular")
+        check_symbol_length(
+            size // 2, "the inverse of a symbol so close to singular", NEAR_SPECTRUM
+        )
         tail = 1.0
         if result := _aliased_inverse(a, -middle, size):
             series, rounding = result

@@ -10,6 +10,8 @@ from cqt._kernels.block_series import term_sizes
 from cqt._options import check_symbol_length
 from cqt._types import EPS, Array, Size
 
+NEAR_SPECTRUM = ". For the first entries of an inverse near the spectrum, use cqt.resolvent"
+
 
 def kept_range(coefficients: Array, budget: float, noise: float = 0.0) -> tuple[int, int]:
     """The range left when the two tails, together at most `budget` in absolute sum, are dropped.
@@ -52,7 +54,9 @@ def series_reciprocal(p: Array, length: Size = math.inf) -> Array:
         total += size
         if len(pieces) * block >= length or not size > EPS * total / 64:
             break
-        check_symbol_length(len(pieces) * block, "the reciprocal of a symbol so close to 0")
+        check_symbol_length(
+            len(pieces) * block, "the reciprocal of a symbol so close to 0", NEAR_SPECTRUM
+        )
         right[:degree] = -np.convolve(p, piece[-degree:])[degree:]
         right[degree:] = 0
     values = np.concatenate(pieces)

@@ -302,6 +302,12 @@ class Symbol:
             other._coefficients = other._coefficients.swapaxes(1, 2)
         return other
 
+    def _is_hermitian(self) -> bool:
+        """On the circle, up to rounding."""
+        other = self._transposed()
+        difference = self - Symbol._of(other._coefficients.conj(), other._lowest)
+        return difference._norm <= 64 * EPS * self._norm
+
     def _flipped(self, excess: int) -> Symbol:
         """The symbol of J T(a) J, for a matrix with so many more columns than rows."""
         other = self._reflected(excess // self._m)

@@ -5,15 +5,16 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.fft
 import scipy.linalg
 from numpy.typing import ArrayLike
 
 from cqt._errors import SingularError, warn_accuracy
-from cqt._kernels.arrays import column_norms, jittered, resized
-from cqt._kernels.banded import banded_pivots, toeplitz_band
+from cqt._kernels.arrays import column_norms, resized
+from cqt._kernels.banded import toeplitz_band
+from cqt._kernels.determinants import confirmed, eliminated, product_of
 from cqt._options import fits_dense
-from cqt._types import EPS, Array, quiet_underflow
+from cqt._symbols.circle import unwinding_radius
+from cqt._types import EPS, quiet_underflow
 from cqt.structured._schur import definite, hermitian_column, toeplitz_steps
 from cqt.structured._toeplitz import Toeplitz, toeplitz_routes
 
@@ -42,7 +43,7 @@ def slogdet_toeplitz(c_or_cr: Any) -> tuple[complex, float]:
     """
     T = Toeplitz.parse(c_or_cr)
     if not (T.c[1:].any() and T.r[1:].any()):
-        return _signed_logarithm(np.full(T.n, T.c[0]))
+        return product_of(np.full(T.n, T.c[0]))
     condition = _condition(T)
     if condition > _WELL_CONDITIONED:
         condition, T = min((condition, T), _rescaled(T), key=lambda pair: pair[0])
@@ -57,13 +58,8 @@ def slogdet_toeplitz(c_or_cr: Any) -> tuple[complex, float]:
         if condition * EPS > 1e-8:
             warn_accuracy(f"the determinant may have a relative error of {condition * EPS:.0e}")
         return _by_generators(T)
-    sign, logarithm = _eliminated(T, is_narrow, 0)
-    if condition == math.inf and sign:
-        for seed in (1, 2):
-            other_sign, other = _eliminated(T, is_narrow, seed)
-            if not (abs(other - logarithm) < 0.1 and abs(other_sign - sign) < 0.1):
-                return 0.0, -math.inf
-    return sign, logarithm
+    form = (toeplitz_band(*T.band, T.n), T.band[1]) if is_narrow else (T.toarray(), None)
+    return confirmed(*form, warn=False) if condition == math.inf else eliminated(*form)
 
 
 def _by_generators(T: Toeplitz) -> tuple[complex, float]:
@@ -75,45 +71,15 @@ def _by_generators(T: Toeplitz) -> tuple[complex, float]:
 
 
 def _rescaled(T: Toeplitz) -> tuple[float, Toeplitz]:
-    """The condition and the matrix of a(ρz), which has the same determinant.
-
-    A symbol that winds around 0 makes T ill-conditioned. By Jensen's formula, the mean of log |a|
-    is least on a circle where it does not.
-    """
-    from scipy.optimize import minimize_scalar  # slow to load, and needed only here
-
+    """The condition and the matrix of a(ρz), which has the same determinant."""
     diagonals, below = T.band
-    powers, size = np.arange(len(diagonals)) - below, 8 * max(len(diagonals), 64)
-    unit, bound = diagonals / np.abs(diagonals).max(), 300 / np.abs(powers).max()
-
-    def mean_logarithm(t: float) -> float:
-        return np.log(np.abs(scipy.fft.fft(unit * np.exp(t * powers), size)) + 1e-300).mean()
-
-    best = minimize_scalar(mean_logarithm, bounds=(-bound, bound), method="bounded").x
+    powers = np.arange(len(diagonals)) - below
     with np.errstate(over="ignore"):
-        scaled = diagonals * math.exp(best) ** powers.astype(float)
+        scaled = diagonals * unwinding_radius(diagonals, -below) ** powers.astype(float)
     if not np.isfinite(scaled).all():
         return math.inf, T
     S = Toeplitz(resized(scaled[below::-1], T.n), resized(scaled[below:], T.n))
     return _condition(S), S
-
-
-def _eliminated(T: Toeplitz, is_narrow: bool, seed: int) -> tuple[complex, float]:
-    """By LU with partial pivoting, after rounding the entries anew unless the seed is 0."""
-    entries = toeplitz_band(*T.band, T.n) if is_narrow else T.toarray()
-    if seed:
-        entries = jittered(entries, seed - 1)
-    if is_narrow:
-        return _signed_logarithm(banded_pivots(entries, T.band[1]))
-    sign, logarithm = np.linalg.slogdet(entries)
-    return sign.item(), float(logarithm)
-
-
-def _signed_logarithm(factors: Array) -> tuple[complex, float]:
-    if not factors.all():
-        return 0.0, -math.inf
-    sign = np.prod(factors / np.abs(factors))
-    return (sign / abs(sign)).item(), float(np.log(np.abs(factors)).sum())
 
 
 @quiet_underflow

@@ -1,0 +1,125 @@
+"""Pictures of distributions and passage times."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cqt._inputs import as_count, as_real
+from cqt._types import quiet_underflow
+from cqt.markov import Distribution, PassageTime
+from cqt.markov._form.layout import Label, Signed
+from cqt.plot._axes import axes_or_new, load_pyplot
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def _require(value: object, kind: type, name: str, source: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must come from {source}, got {type(value).__name__}")
+
+
+@quiet_underflow
+def distribution(
+    pi: Distribution,
+    levels: int | None = None,
+    phases: int | None = None,
+    *,
+    axes: tuple[str, str] | None = None,
+    log: bool = True,
+    ax: Axes | None = None,
+) -> Axes:
+    """A heat map of the joint probabilities of two `axes`: upwards, and to the right.
+
+    They default to the first two, queues before modes. `levels` and `phases` are how many values
+    of each to show, by default out to five standard deviations. One coordinate gives a bar chart.
+    """
+    _require(pi, Distribution, "pi", ".stationary()")
+    if axes is not None and (isinstance(axes, str) or len(axes) != 2):
+        raise ValueError(f"axes must be a pair of names, got {axes!r}")
+    default = sorted(pi.axes, key=lambda name: pi.shape[pi.axes.index(name)] < math.inf)[:2]
+    coordinates = pi._summed(tuple(axes or default))
+    means, spreads = pi.mean(), 5 * np.sqrt(pi.covariance().diagonal()) + 2
+    ranges = []
+    for c, n, what in zip(coordinates, (levels, phases), ("levels", "phases"), strict=False):
+        mean, spread = means[k := pi.axes.index(c.name)], spreads[k]
+        reach = 2 * spread if isinstance(c, Signed) else np.nan_to_num(mean + spread, nan=1002)
+        count = min(as_count(int(np.clip(reach, 8, 1000)) if n is None else n, what), c.size)
+        ranges.append(np.arange(count) + (round(mean - count / 2) if isinstance(c, Signed) else 0))
+    pairs = zip(coordinates, ranges, strict=True)
+    indices = [x if isinstance(c, Label) else c.indices(x) for c, x in pairs]
+    table, ax = pi._grid(coordinates, indices), axes_or_new(ax)
+    if table.ndim == 1:
+        ax.bar(ranges[0], table, log=log)
+        ax.set_ylabel("probability")
+    else:
+        # Smaller probabilities are lost in the absolute error.
+        floor = max(table.min(), 1e-14) if log else 0
+        style: dict[str, Any] = {"norm": "log" if log else "linear", "origin": "lower"}
+        style["extent"] = [end for x in ranges[::-1] for end in (x[0] - 0.5, x[-1] + 0.5)]
+        image = ax.imshow(np.maximum(table, floor), interpolation="nearest", aspect="auto", **style)
+        ax.figure.colorbar(image, ax=ax, label="probability")
+    for c, x, side in zip(coordinates[::-1], ranges[::-1], (ax.xaxis, ax.yaxis), strict=False):
+        side.set_label_text(c.name)
+        if isinstance(c, Label) and not c.is_count:
+            ticks = range(0, len(x), len(x) // 20 + 1)
+            side.set_ticks(ticks, [str(c.labels[k]) for k in ticks])
+        else:
+            side.set_major_locator(load_pyplot().MaxNLocator(integer=True))
+    return ax
+
+
+@quiet_underflow
+def tail(
+    pi: Distribution,
+    axis: str | tuple[str, ...],
+    smallest: float | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """``P(axis > n)`` on a log scale, down to `smallest`. A tuple of names stands for their sum.
+
+    By default that is 1e-15, or 1e-9 for a large network.
+    """
+    _require(pi, Distribution, "pi", ".stationary()")
+    smallest = pi._plotted if smallest is None else smallest
+    if not 1e-250 <= as_real(smallest, "smallest") < 1:
+        raise ValueError(f"smallest must lie between 1e-250 and 1, got {smallest!r}")
+    last = pi._beyond(axis, smallest)
+    first = pi._beyond(axis, 0.999) if any(isinstance(c, Signed) for c in pi._summed(axis)) else 0
+    n = np.unique(np.linspace(min(last - 1, first), last, 300).astype(np.int64))
+    values, name = pi.tail(axis, n), axis if isinstance(axis, str) else " + ".join(axis)
+    ax = axes_or_new(ax)
+    ax.plot(
+        n, np.where(values > 0, values, np.nan), marker="." if len(n) < 60 else None, label=name
+    )
+    if values.any():
+        ax.set_yscale("log")
+    ax.set(xlabel="n", ylabel="probability of more than n")
+    ax.locator_params(axis="x", integer=True)
+    ax.legend()
+    return ax
+
+
+@quiet_underflow
+def survival(
+    time: PassageTime, last: float | None = None, *, log: bool = False, ax: Axes | None = None
+) -> Axes:
+    """The probability that a passage takes longer than t.
+
+    It runs to the time `last`; by default, until 99.9% of the passages that end have ended, or 90%
+    if the mean is infinite.
+    """
+    _require(time, PassageTime, "time", ".passage_time()")
+    if last is None:
+        share = 0.999 if time.mean() < math.inf else 0.9 * time.cdf(math.inf)
+        last = (share and time.ppf(share)) or 1.0
+    t, is_discrete = np.linspace(0, as_real(last, "last"), 200), time._passage.is_discrete
+    t, ax = np.unique(np.floor(t)) if is_discrete else t, axes_or_new(ax)
+    ax.plot(t, time.sf(t), drawstyle="steps-post" if is_discrete else "default")
+    ax.set(xlabel="steps" if is_discrete else "time", ylabel="probability of taking longer")
+    ax.set(yscale="log") if log else ax.set_ylim(0, 1.02)
+    return ax
