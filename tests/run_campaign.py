@@ -20,6 +20,7 @@ from campaign import (
     models,
     networks,
     practice,
+    relatives,
     routes,
     spectra,
 )
@@ -28,6 +29,7 @@ from campaign.judging import FAULTS, judge, schedule
 CAMPAIGNS = {
     "algebra": algebra.TRIALS | functions.TRIALS | finite_solvers.TRIALS,
     "spectra": spectra.TRIALS,
+    "relatives": relatives.TRIALS,
     "blocks": block_symbols.TRIALS,
     "routes": routes.TRIALS,
     "chains": markov_chains.TRIALS,

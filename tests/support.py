@@ -35,6 +35,41 @@ def toeplitz(column, row, n, m=None):
     return scipy.linalg.toeplitz(fit(column, n + 1), fit(row, m + 1))[:n, :m]
 
 
+def block_toeplitz(c, r=None):
+    """From its first block column and row. Numbers are blocks of size 1."""
+    c = np.reshape(c, (len(c), *(np.shape(c)[1:] or (1, 1))))
+    r = c.conj().swapaxes(1, 2) if r is None else np.reshape(r, c.shape)
+    lags, n = np.subtract.outer(*[np.arange(len(c))] * 2), c.shape[0] * c.shape[1]
+    return np.concatenate([c, r[:0:-1]])[lags].swapaxes(1, 2).reshape(n, n)
+
+
+def convolution_matrix(kernel, grid):
+    """Entry by entry. Two more axes than the grid has are a block."""
+    kernel = kernel if kernel.ndim > len(grid) else kernel[..., None, None]
+    points, sides = (
+        np.indices(grid).reshape(len(grid), -1),
+        np.array(kernel.shape[:-2])[:, None, None],
+    )
+    places = points[:, :, None] - points[:, None] + sides // 2
+    is_inside = ((places >= 0) & (places < sides)).all(axis=0)
+    blocks = kernel[tuple(places * is_inside)] * is_inside[:, :, None, None]
+    return blocks.swapaxes(1, 2).reshape(len(blocks) * kernel.shape[-1], -1)
+
+
+def quasiseparable(diagonal, lower, upper):
+    X, (p, a, q), (g, b, h) = (
+        np.diag(diagonal).astype(np.result_type(diagonal, *lower, *upper)),
+        lower,
+        upper,
+    )
+    for j in range(len(X)):
+        column, row = q[j], g[j]
+        for i in range(j + 1, len(X)):
+            X[i, j], X[j, i] = p[i] @ column, row @ h[i]
+            column, row = a[i] @ column, row @ b[i]
+    return X
+
+
 def chain_green(z):
     """The first entry of the resolvent of a chain with hopping 1; on the axis, from above."""
     z = np.asarray(z) + 0j

@@ -13,6 +13,7 @@ from run_campaign import run
     [
         ("algebra", 500),
         ("spectra", 46),
+        ("relatives", 56),
         ("blocks", 80),
         ("routes", 26),
         ("chains", 60),

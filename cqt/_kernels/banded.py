@@ -25,24 +25,32 @@ def toeplitz_band(diagonals: Array, below: int, n: int) -> Array:
     return band
 
 
+class BandedLU:
+    """The factors of a band, with partial pivoting. They overwrite it."""
+
+    def __init__(self, band: Array, below: int) -> None:
+        self._widths = below, len(band) - 2 * below - 1
+        gbtrf, self._gbtrs = get_lapack_funcs(("gbtrf", "gbtrs"), (band,))
+        self._lu, self._swaps, self.is_singular = gbtrf(band, *self._widths, overwrite_ab=True)
+
+    def solve(self, B: Array) -> Array:
+        def solve(X: Array) -> Array:
+            # SciPy renumbers the pivots in place during the call, so threads must not share them.
+            swaps = self._swaps.copy()
+            return self._gbtrs(self._lu, *self._widths, resized(X, len(swaps)), swaps)[0]
+
+        return any_dtype(solve, self._lu.dtype == complex)(B)
+
+    def pivots(self) -> Array:
+        """Factors of the determinant: the pivots, each with the sign of its exchange of rows."""
+        signs = np.where(self._swaps == np.arange(len(self._swaps)), 1, -1)
+        return signs * self._lu[sum(self._widths)]
+
+
 def banded_solver(band: Array, below: int) -> Solve:
-    """Factor the band in place, with partial pivoting."""
-    above, n = len(band) - 2 * below - 1, band.shape[1]
-    gbtrf, gbtrs = get_lapack_funcs(("gbtrf", "gbtrs"), (band,))
-    lu, pivots, info = gbtrf(band, below, above, overwrite_ab=True)
-    if info:
+    if (lu := BandedLU(band, below)).is_singular:
         raise SingularError("the matrix is singular: elimination met a zero pivot")
-    # SciPy renumbers the pivots in place during the call, so threads must not share them.
-    return any_dtype(
-        lambda B: gbtrs(lu, below, above, resized(B, n), pivots.copy())[0], lu.dtype == complex
-    )
-
-
-def banded_pivots(band: Array, below: int) -> Array:
-    """Factors of the determinant: the pivots, each with the sign of its exchange of rows."""
-    above, gbtrf = len(band) - 2 * below - 1, get_lapack_funcs("gbtrf", (band,))
-    lu, swaps, _ = gbtrf(band, below, above, overwrite_ab=True)
-    return np.where(swaps == np.arange(len(swaps)), 1, -1) * lu[below + above]
+    return lu.solve
 
 
 def pencil_eigenvalues(A: Array, B: Array) -> Array:

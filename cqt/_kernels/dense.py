@@ -4,6 +4,7 @@ NumPy and SciPy each ship a BLAS with its own thread pool, and the idle pool spi
 works. So the inner loops use SciPy's alone.
 """
 
+import contextlib
 import math
 
 import numpy as np
@@ -98,6 +99,15 @@ def lu_solver(A: Array) -> Solve:
     getrs = lapack.zgetrs if is_complex else lapack.dgetrs
     # SciPy renumbers the pivots in place during the call, so threads must not share them.
     return any_dtype(lambda B: getrs(lu, pivots.copy(), B)[0], is_complex)
+
+
+def inverses(X: Array) -> Array:
+    """Of a stack of matrices; NaN for those that are singular."""
+    with contextlib.suppress(np.linalg.LinAlgError):
+        return np.linalg.inv(X)
+    is_regular, result = np.linalg.slogdet(X)[0] != 0, np.full_like(X, np.nan)
+    result[is_regular] = np.linalg.inv(X[is_regular])
+    return result
 
 
 def capacitance_solver(C: Array, weights: Array) -> Solve:

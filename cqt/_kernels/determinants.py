@@ -7,7 +7,7 @@ import numpy as np
 
 from cqt._errors import warn_accuracy
 from cqt._kernels.arrays import jittered
-from cqt._kernels.banded import banded_pivots
+from cqt._kernels.banded import BandedLU
 from cqt._types import Array
 
 Determinant: TypeAlias = tuple[complex, float]
@@ -24,7 +24,7 @@ def product_of(factors: Array) -> Determinant:
 def eliminated(entries: Array, below: int | None) -> Determinant:
     """By LU with partial pivoting: of an array, or of a band with so many lower diagonals."""
     if below is not None:
-        return product_of(banded_pivots(entries.copy("F"), below))
+        return product_of(BandedLU(entries.copy("F"), below).pivots())
     sign, logarithm = np.linalg.slogdet(entries)
     return sign.item(), float(logarithm)
 

@@ -45,6 +45,18 @@ def _largest_singular_value(X: Array) -> float:
     return length * math.sqrt(np.mean(across**2) / gram.diagonal().mean())
 
 
+def norm_from_below(multiply: Solve, transpose_times: Solve, n: int, rounds: int = 1) -> float:
+    """An estimate of the 2-norm, by the power method."""
+    X = gaussian(n, 1)
+    with np.errstate(all="ignore"):
+        for _ in range(rounds):
+            Y = multiply(X / (column_norms(X) + 1e-323))
+            X = transpose_times(Y.conj() / (column_norms(Y) + 1e-323)).conj()
+    if not np.isfinite(X).all():
+        raise overflow("the matrix")
+    return float(column_norms(X)[0])
+
+
 class System(NamedTuple):
     """A square matrix, known by its product and a bound of its norm."""
 

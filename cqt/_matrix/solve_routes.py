@@ -34,7 +34,8 @@ from cqt._symbols.factorization import factorize
 from cqt._types import Array, Solve
 from cqt._work import within
 from cqt.structured._displacement import Generators
-from cqt.structured._toeplitz import Toeplitz, toeplitz_routes
+from cqt.structured._routes import toeplitz_routes
+from cqt.structured._toeplitz import Toeplitz
 
 Route: TypeAlias = Callable[[Parts], Solve]
 
@@ -198,4 +199,6 @@ def full_band(A: Parts) -> Solve:
 def displacement(A: Parts) -> Solve:
     """By pivoted elimination on the generators of the whole of A, which needs no regular T(a)."""
     E = A.merged().top
-    return _toeplitz_part(A).generators().plus(Generators.of_low_rank(E.U, E.V, A.shape[0])).pivoted
+    return (
+        _toeplitz_part(A).generators().plus(Generators.of_low_rank(E.U, E.V, A.shape[0], 1)).pivoted
+    )

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.linalg
 
 from cqt._errors import SingularError, SizeLimitError
+from cqt._kernels.dense import inverses
 from cqt._matrix.entries import leading
 from cqt._matrix.parts import Parts
 from cqt._options import current
@@ -106,15 +107,6 @@ class Closure:
         M = self.matrices(*self.factors(np.array([value + min(gap, 1) * (0.3 + 0.4j)]))[1:3], 0)[0]
         sizes = np.linalg.svd(M, compute_uv=False)
         return bool(sizes[-1] > 10 * EPS * len(M) * sizes[0])
-
-
-def inverses(X: Array) -> Array:
-    """NaN for those that are singular."""
-    with contextlib.suppress(np.linalg.LinAlgError):
-        return np.linalg.inv(X)
-    is_regular, result = np.linalg.slogdet(X)[0] != 0, np.full_like(X, np.nan)
-    result[is_regular] = np.linalg.inv(X[is_regular])
-    return result
 
 
 def _sign(S: Array) -> Array:

@@ -20,11 +20,11 @@ from cqt._options import fits_dense, options
 from cqt._symbols.circle import grid_size, sample, unwinding_radius
 from cqt._symbols.symbol import Symbol
 from cqt._types import quiet_underflow
-from cqt.structured import slogdet_toeplitz
+from cqt.structured import polyeig, slogdet_toeplitz
 
 # Up to these sizes, dense elimination is the fastest, and is worth its cost for its accuracy.
 _SMALL, _AFFORDABLE = 100, 1500
-_NARROW = 300
+_NARROW, _FEW_ROOTS = 300, 60
 # The determinant lemma loses this condition number of the Toeplitz part.
 _WELL_CONDITIONED = 1e7
 
@@ -69,14 +69,25 @@ def slogdet(A: QT) -> tuple[complex, float]:
 
 
 def _unwound(A: Parts) -> Parts:
-    """A similar matrix, with the symbol a(ρz). One that winds makes A ill-conditioned."""
+    """A similar matrix, with the symbol a(ρz) for a circle far from the zeros of a.
+
+    A symbol that winds around 0 makes A ill-conditioned, and one near 0 ties its ends together.
+    """
     a, m = A.symbol, A.block_size
-    with contextlib.suppress(SingularError):
-        if not a.lowest < 0 < a.highest or a.winding_number() == 0:
-            return A
     if not a.lowest < 0 < a.highest or a._is_hermitian():
         return A
-    radius = unwinding_radius(a.coefficients, a.lowest)
+    radius = 1.0
+    with contextlib.suppress(SingularError):
+        if m * len(a.coefficients) <= _FEW_ROOTS:
+            inner, outer = np.abs(polyeig(a.coefficients))[-m * a.lowest - 1 :][:2]
+            if not inner < 0.8 < 1.25 < outer:
+                radius = math.sqrt(
+                    max(inner, min(outer, 1) / 1e4) * min(outer, max(inner, 1) * 1e4)
+                )
+        elif a.winding_number():
+            radius = unwinding_radius(a.coefficients, a.lowest)
+    if not 0 < radius < math.inf:
+        return A
     # A corner far from the diagonal would grow, as that of a ring does.
     if abs(math.log(radius)) * (max(*A.top.shape, *A.bottom.shape) / m - len(a.coefficients)) > 5:
         return A

@@ -87,6 +87,13 @@ def _schmidt_spitzer(a: Symbol, points: int) -> Array:
     # Scaling z changes no section's eigenvalues. It is chosen to make the two ends alike.
     powers = np.arange(len(c)) - p
     c = c * np.exp((math.log(abs(c[0])) - math.log(abs(c[-1]))) / (len(c) - 1) * powers)
+    # More than two roots share a modulus if the band is now Hermitian but for a factor.
+    turn = np.sqrt(c[0] / c[-1].conj() + 0j)
+    if np.abs(c / turn - (c / turn)[::-1].conj()).sum() < 1e-13 * np.abs(
+        c
+    ).sum() and 2 * p + 1 == len(c):
+        angles = math.tau * (np.arange(points) + 0.25) / points
+        return turn * band_values(Symbol._of(c / turn, -p), angles)[:, 0]
     count, found = in_blocks(points, 2), []
     # The odd offset keeps the sines of the end coefficients from vanishing.
     angles = (np.arange(count) + 0.49 + math.pi / 1000) * math.pi / (2 * count)

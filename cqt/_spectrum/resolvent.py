@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from cqt._errors import SingularError, SizeLimitError, warn_accuracy
 from cqt._inputs import as_array, as_count
+from cqt._kernels.dense import inverses
 from cqt._matrix.entries import leading
 from cqt._matrix.inverse import inverse
 from cqt._matrix.linear_system import Solver
@@ -15,7 +16,6 @@ from cqt._matrix.parts import Parts, require_square
 from cqt._matrix.qt import QT, as_parts
 from cqt._options import check_dense_size, options
 from cqt._progress import steps
-from cqt._spectrum.closure import inverses
 from cqt._spectrum.recurrence import Recurrence, no_resolvent
 from cqt._types import EPS, Array, quiet_underflow
 

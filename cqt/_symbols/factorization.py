@@ -13,6 +13,7 @@ from cqt._errors import SingularError, SizeLimitError
 from cqt._kernels.arrays import droppable, resized
 from cqt._kernels.convolution import convolve
 from cqt._kernels.dense import lu_solver
+from cqt._kernels.roots import roots
 from cqt._options import check_symbol_length, current, fits_dense
 from cqt._symbols.circle import (
     evaluated,
@@ -27,8 +28,10 @@ from cqt._symbols.series import kept_range, series_reciprocal
 from cqt._types import EPS, Array, Size
 from cqt._work import FLOP, STEP, charge
 
-# Finding all roots takes a few seconds at this degree.
-_MAX_ROOTS = 2048
+# At these degrees, dense algebra on the coefficients takes seconds, and so does finding all roots.
+_MAX_DENSE, _MAX_ROOTS = 2048, 8192
+# From this degree on, the Ehrlich–Aberth iteration beats the companion matrix.
+_LONG = 100
 # Grid points that the cepstrum needs, times the distance of the nearest zero from the circle.
 _POINTS_BY_DISTANCE = 64
 
@@ -77,7 +80,7 @@ def factorize(coefficients: Array, lowest: int) -> Factorization:
             raise winding_error(winding)
         size = max(4 * size, grid_size(_POINTS_BY_DISTANCE / distance))
         result = _near_circle(a, lowest, size, distance)
-    if result.residual > 32 * EPS and roots_are_affordable(degree):
+    if result.residual > 32 * EPS and is_dense_affordable(degree):
         result = _refined(a, result)
     u, reciprocal = result.upper.coefficients, result.upper.known_reciprocal
     upper = Factor(u * norm, None if reciprocal is None else reciprocal / norm)
@@ -93,21 +96,21 @@ def winding_error(winding: int, what: str = "the symbol") -> SingularError:
     )
 
 
-def roots_are_affordable(degree: int) -> bool:
-    return degree <= _MAX_ROOTS and fits_dense(degree + 1, degree + 1)
+def is_dense_affordable(degree: int) -> bool:
+    return degree <= _MAX_DENSE and fits_dense(degree + 1, degree + 1)
 
 
 def _near_circle(a: Array, lowest: int, size: int, distance: float) -> Factorization:
     degree = len(a) - 1
     largest = 2 * current().max_symbol_length
-    if roots_are_affordable(degree):
+    if degree <= _MAX_ROOTS:
         # The grid that costs about as much as the roots do.
-        largest = min(largest, max(4096, 4 * degree**2))
+        largest = min(largest, max(4096, degree**2, 4 * min(degree, _LONG) ** 2))
     while size <= largest:
         if result := _cepstrum(a, lowest, size):
             return result
         size *= 2
-    if not roots_are_affordable(degree):
+    if degree > _MAX_ROOTS:
         raise SizeLimitError(
             f"a symbol of {len(a)} coefficients with a zero about {distance:.0e} from the unit "
             f"circle needs a grid of {size} points; raise cqt.options(max_symbol_length=...)"
@@ -169,10 +172,10 @@ def _residual(a: Array, u: Array, l: Array) -> tuple[Array, float]:
 
 
 def _from_roots(a: Array, lowest: int) -> Factorization:
-    charge(STEP + 60 * FLOP * len(a) ** 3)
-    roots = np.roots(a[::-1])
-    roots = roots[np.argsort(np.abs(roots))]
-    return from_zeros(a, roots[:-lowest], roots[-lowest:], is_real=a.dtype.kind != "c")
+    charge(STEP + 60 * FLOP * len(a) ** 2 * min(len(a), 2 * _LONG))
+    zeros = roots(a) if len(a) > _LONG and a[0] and a[-1] else np.roots(a[::-1])
+    zeros = zeros[np.argsort(np.abs(zeros))]
+    return from_zeros(a, zeros[:-lowest], zeros[-lowest:], is_real=a.dtype.kind != "c")
 
 
 def from_zeros(a: Array, inner: Array, outer: Array, *, is_real: bool) -> Factorization:

@@ -8,8 +8,8 @@ from cqt._symbols.factorization import (
     Factor,
     Factorization,
     from_zeros,
+    is_dense_affordable,
     product_jacobian,
-    roots_are_affordable,
 )
 from cqt._types import EPS, Array
 
@@ -20,7 +20,7 @@ _VANISHING = 64 * EPS
 def factorize_touching(coefficients: Array, lowest: int) -> Factorization | None:
     """None if no sharing of the zeros on the circle gives l as many zeros as it has powers."""
     degree, norm = len(coefficients) - 1, np.abs(coefficients).sum()
-    if not (lowest <= 0 <= lowest + degree and roots_are_affordable(degree)):
+    if not (lowest <= 0 <= lowest + degree and is_dense_affordable(degree)):
         return None
     a = coefficients / norm
     inside, outside, points, counts = _sorted_zeros(a)

@@ -57,7 +57,8 @@ def bands(A: QT | Symbol, *, ax: Axes | None = None) -> Axes:
     a = A.symbol if isinstance(A, QT) else as_symbol(A, "A")
     if not a._is_hermitian():
         raise ValueError("bands needs a Hermitian symbol, whose a[-k] is the adjoint of a[k]")
-    values, ax = _isolated(A._parts, "bands") if isinstance(A, QT) else [], axes_or_new(ax)
+    values = _isolated(A._parts, "bands") if isinstance(A, QT) else np.zeros(0)
+    ax = axes_or_new(ax)
     ax.plot(_ANGLES, band_values(a, _ANGLES), color="C0", linewidth=1.2)
     if len(values):
         ax.hlines(values, -math.pi, math.pi, "C1", "dashed", label="isolated eigenvalues")

@@ -9,12 +9,16 @@ from cqt.structured._determinants import inertia_toeplitz, slogdet_toeplitz
 from cqt.structured._eigenvalues import rational_eigvalsh
 from cqt.structured._exponential import expm_block_triangular
 from cqt.structured._least_squares import lstsq_toeplitz
+from cqt.structured._multilevel import MultilevelToeplitz
 from cqt.structured._pade import pade
+from cqt.structured._polynomials import polyeig
 from cqt.structured._preconditioners import (
+    band_preconditioner,
     chan_preconditioner,
     strang_preconditioner,
     tau_preconditioner,
 )
+from cqt.structured._quasiseparable import Quasiseparable
 from cqt.structured._schur import (
     cholesky_displacement,
     cholesky_toeplitz,
@@ -28,8 +32,12 @@ from cqt.structured._solvers import (
     solve_toeplitz_plus_hankel,
     toeplitz_inverse,
 )
+from cqt.structured._split import zw_toeplitz
 
 __all__ = [
+    "MultilevelToeplitz",
+    "Quasiseparable",
+    "band_preconditioner",
     "chan_preconditioner",
     "cholesky_displacement",
     "cholesky_toeplitz",
@@ -38,6 +46,7 @@ __all__ = [
     "levinson_durbin",
     "lstsq_toeplitz",
     "pade",
+    "polyeig",
     "rational_eigvalsh",
     "reflection_coefficients",
     "slogdet_toeplitz",
@@ -48,6 +57,7 @@ __all__ = [
     "strang_preconditioner",
     "tau_preconditioner",
     "toeplitz_inverse",
+    "zw_toeplitz",
 ]
 
 

@@ -10,13 +10,15 @@ from numpy.typing import ArrayLike
 
 from cqt._errors import SingularError, warn_accuracy
 from cqt._kernels.arrays import column_norms, resized
-from cqt._kernels.banded import toeplitz_band
-from cqt._kernels.determinants import confirmed, eliminated, product_of
+from cqt._kernels.block_series import as_stack, weighted
+from cqt._kernels.determinants import SINGULAR, Determinant, confirmed, eliminated
 from cqt._options import fits_dense
 from cqt._symbols.circle import unwinding_radius
 from cqt._types import EPS, quiet_underflow
-from cqt.structured._schur import definite, hermitian_column, toeplitz_steps
-from cqt.structured._toeplitz import Toeplitz, toeplitz_routes
+from cqt.structured._routes import toeplitz_routes
+from cqt.structured._schur import hermitian_column, toeplitz_steps
+from cqt.structured._superfast import predictors
+from cqt.structured._toeplitz import Toeplitz
 
 # The fast factorizations are stable only in norm, and lose a multiple of the condition number.
 _WELL_CONDITIONED = 1e5
@@ -27,7 +29,7 @@ _NARROW, _SMALL = 300, 200
 def _condition(T: Toeplitz) -> float:
     system = T.system()
     try:
-        return system.probe(system.first_stable(toeplitz_routes(T, "auto")), T.n)[1]
+        return system.probe(system.first_stable(toeplitz_routes(T, "auto", 1)), T.n)[1]
     except SingularError:
         return math.inf
 
@@ -36,38 +38,58 @@ def _condition(T: Toeplitz) -> float:
 def slogdet_toeplitz(c_or_cr: Any) -> tuple[complex, float]:
     """The sign and the logarithm of the size of the determinant, as `numpy.linalg.slogdet`.
 
-    A narrow band is eliminated as such. Otherwise a well-conditioned matrix takes the Schur
-    algorithm if it is positive definite, or pivoted elimination on its generators, and an
-    ill-conditioned one dense LU. If one rounding of the entries can change the determinant by its
-    own size, the result is ``(0, -inf)``.
+    Parameters
+    ----------
+    c_or_cr
+        As for `solve_toeplitz`.
+
+    Returns
+    -------
+    sign, logarithm
+        They are ``(0, -inf)`` if rounding the entries can change the determinant by its own size.
+
+    Notes
+    -----
+    A narrow band is eliminated as such. A definite matrix takes the superfast Schur algorithm, in
+    O(n log² n), and any other pivoted elimination on its generators. An ill-conditioned one takes
+    dense LU if that fits.
+
+    Examples
+    --------
+    >>> from cqt.structured import slogdet_toeplitz
+    >>> sign, logarithm = slogdet_toeplitz([2, -1, 0])
+    >>> sign, round(logarithm, 6)
+    (1.0, 1.386294)
     """
-    T = Toeplitz.parse(c_or_cr)
+    T = Toeplitz.parse(c_or_cr, blocks=True)
     if not (T.c[1:].any() and T.r[1:].any()):
-        return product_of(np.full(T.n, T.c[0]))
-    condition = _condition(T)
-    if condition > _WELL_CONDITIONED:
+        sign, logarithm = confirmed(as_stack(T.c)[0], None)
+        return sign ** len(T.c), logarithm * len(T.c)
+    is_narrow, fits = 3 * T.bandwidth < min(T.n, _NARROW), fits_dense(T.n, T.n)
+    is_long = not is_narrow and T.n > _SMALL
+    result, condition = _superfast(T) if is_long and T.is_hermitian else (None, math.inf)
+    condition = condition if result else _condition(T)
+    if condition > _WELL_CONDITIONED and not T.is_hermitian:
         condition, T = min((condition, T), _rescaled(T), key=lambda pair: pair[0])
-    is_narrow = 3 * len(T.band[0]) < min(T.n, _NARROW)
-    if (
-        not is_narrow
-        and T.n > _SMALL
-        and (condition <= _WELL_CONDITIONED or not fits_dense(T.n, T.n))
-    ):
+    if is_long and (condition <= _WELL_CONDITIONED or not fits):
         if condition == math.inf:
-            return 0.0, -math.inf
+            return SINGULAR
         if condition * EPS > 1e-8:
             warn_accuracy(f"the determinant may have a relative error of {condition * EPS:.0e}")
-        return _by_generators(T)
-    form = (toeplitz_band(*T.band, T.n), T.band[1]) if is_narrow else (T.toarray(), None)
+        return result or T.generators().slogdet()
+    form = T.band_form() if is_narrow else (T.toarray(), None)
     return confirmed(*form, warn=False) if condition == math.inf else eliminated(*form)
 
 
-def _by_generators(T: Toeplitz) -> tuple[complex, float]:
-    if np.array_equal(T.c, T.r.conj()):
-        with contextlib.suppress(SingularError):
-            steps = definite(toeplitz_steps(T.c), T.n)
-            return 1.0, 2 * math.fsum(math.log(column[0].real) for column, _ in steps)
-    return T.generators().slogdet()
+def _superfast(T: Toeplitz) -> tuple[Determinant | None, float]:
+    """With the condition number. It counts only if the inverse from the same steps is accurate."""
+    system = T.system()
+    with contextlib.suppress(SingularError), np.errstate(all="ignore"):
+        found = predictors(T.c)
+        error, condition = system.probe(found.inverse(), T.n)
+        if error < 1e-13 and condition * max(error, EPS) < 0.01:
+            return (1.0, found.log_determinant), condition
+    return None, math.inf
 
 
 def _rescaled(T: Toeplitz) -> tuple[float, Toeplitz]:
@@ -75,10 +97,10 @@ def _rescaled(T: Toeplitz) -> tuple[float, Toeplitz]:
     diagonals, below = T.band
     powers = np.arange(len(diagonals)) - below
     with np.errstate(over="ignore"):
-        scaled = diagonals * unwinding_radius(diagonals, -below) ** powers.astype(float)
+        scaled = weighted(diagonals, unwinding_radius(diagonals, -below) ** powers.astype(float))
     if not np.isfinite(scaled).all():
         return math.inf, T
-    S = Toeplitz(resized(scaled[below::-1], T.n), resized(scaled[below:], T.n))
+    S = Toeplitz(resized(scaled[below::-1], len(T.c)), resized(scaled[below:], len(T.c)))
     return _condition(S), S
 
 

@@ -1,23 +1,26 @@
-"""Matrices of low displacement rank: A - Z A Zᵀ = G Hᵀ, where Z shifts down by one row."""
+"""Matrices of low displacement rank: A - Z A Zᵀ = G Hᵀ, where Z shifts down by one block."""
 
 from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
 
-from cqt._kernels.arrays import column_norms, gaussian, resized
+from cqt._kernels.arrays import resized
 from cqt._kernels.dense import QR, any_dtype, matmul, svd
+from cqt._kernels.determinants import Determinant, product_of
+from cqt._kernels.refinement import norm_from_below
 from cqt._types import EPS, Array
 from cqt.structured._cauchy import Kernel, eliminate
 
 
-def shifted(X: Array) -> Array:
-    """Z X."""
-    return np.concatenate([np.zeros_like(X[:1]), X[:-1]])
+def shifted(X: Array, m: int = 1) -> Array:
+    """Z X, for blocks of m rows."""
+    return np.concatenate([np.zeros_like(X[:m]), X[:-m]])
 
 
 def unit(n: int, k: int = 0) -> Array:
@@ -35,26 +38,30 @@ def compressed(G: Array, H: Array) -> tuple[Array, Array]:
 class Generators:
     """A = Σ L(g) L(h)ᵀ over the columns g of G and h of H; L(x) is lower triangular Toeplitz."""
 
-    def __init__(self, G: Array, H: Array) -> None:
-        self.G, self.H, self.n = G, H, len(G)
+    def __init__(self, G: Array, H: Array, m: int = 1) -> None:
+        self.G, self.H, self.n, self.m = G, H, len(G), m
         self.dtype = np.result_type(G, H)
 
     @staticmethod
-    def of_low_rank(U: Array, V: Array, n: int) -> Generators:
+    def of_low_rank(U: Array, V: Array, n: int, m: int) -> Generators:
         U, V = resized(U, n), resized(V, n)
-        return Generators(np.hstack([U, -shifted(U)]), np.hstack([V, shifted(V)]))
+        return Generators(np.hstack([U, -shifted(U, m)]), np.hstack([V, shifted(V, m)]), m)
 
     def plus(self, other: Generators) -> Generators:
-        return Generators(np.hstack([self.G, other.G]), np.hstack([self.H, other.H]))
+        return Generators(np.hstack([self.G, other.G]), np.hstack([self.H, other.H]), self.m)
 
     def transposed(self) -> Generators:
-        return Generators(self.H, self.G)
+        return Generators(self.H, self.G, self.m)
+
+    def _lines(self, X: Array) -> Array:
+        """For each column and each row of a block, its entries from block to block."""
+        return X.T.reshape(X.shape[1], -1, self.m).swapaxes(1, 2)
 
     @functools.cached_property
     def _spectra(self) -> tuple[int, Array, Array]:
-        size = scipy.fft.next_fast_len(2 * self.n, real=True)
+        size = scipy.fft.next_fast_len(2 * self.n // self.m, real=True)
         transform = scipy.fft.fft if self.dtype.kind == "c" else scipy.fft.rfft
-        G, H = (transform(X.T, size, norm="forward") for X in (self.G, self.H.conj()))
+        G, H = (transform(self._lines(X), size, norm="forward") for X in (self.G, self.H.conj()))
         return size, G, H.conj()
 
     def multiply(self, X: Array) -> Array:
@@ -64,24 +71,20 @@ class Generators:
         size, lefts, rights = self._spectra
         fft = scipy.fft
         forward, back = (fft.fft, fft.ifft) if self.dtype.kind == "c" else (fft.rfft, fft.irfft)
-        result = np.empty((X.shape[1], self.n), self.dtype)
-        batch = max(2**17 // size, 1)
+        result, count = np.empty(X.shape, self.dtype, order="F"), self.n // self.m
+        batch = max(2**17 // (size * self.m), 1)
         for i in range(0, X.shape[1], batch):
-            spectrum, total = forward(X.T[i : i + batch], size), 0
+            spectrum, total = forward(self._lines(X[:, i : i + batch]), size), 0
             for g, h in zip(lefts, rights, strict=True):
-                total = total + g * forward(
-                    back(h * spectrum, size, norm="forward")[:, : self.n], size
-                )
-            result[i : i + batch] = back(total, size, norm="forward")[:, : self.n]
-        return result.T
+                inner = h * spectrum if self.m == 1 else (h * spectrum).sum(axis=1, keepdims=True)
+                total = total + g * forward(back(inner, size, norm="forward")[..., :count], size)
+            lines = back(total, size, norm="forward")[..., :count]
+            result[:, i : i + batch] = lines.T.reshape(self.n, -1)
+        return result
 
     def norm(self) -> float:
         """An estimate of ‖A‖₂ from below."""
-        X, transpose = gaussian(self.n, 1), self.transposed()
-        for _ in range(4):
-            Y = self.multiply(X / (column_norms(X) + 1e-323))
-            X = transpose.multiply(Y.conj() / (column_norms(Y) + 1e-323)).conj()
-        return float(column_norms(X)[0])
+        return norm_from_below(self.multiply, self.transposed().multiply, self.n, 4)
 
     def _cauchy_form(self) -> tuple[Array, Array, Kernel, Array]:
         """Generators and kernel of C = F A D F⁻¹, with F the Fourier matrix, and the diagonal D.
@@ -89,32 +92,42 @@ class Generators:
         Z₁ A - A Z₋₁ has low rank too, where Z₁ and Z₋₁ are the cyclic and anticyclic shifts, and
         the two transforms make those diagonal.
         """
-        n, first, last = self.n, unit(self.n), unit(self.n, self.n - 1)
-        columns = self.multiply(np.column_stack([first, last]))
-        G = np.column_stack([-self.G, first, columns[:, 0] + shifted(columns[:, 1])])
-        bottom_row = self.transposed().multiply(last[:, None])
-        G, H = compressed(G, np.column_stack([shifted(self.H[::-1])[::-1], bottom_row, last]))
-        twist = np.exp(1j * math.pi * np.arange(n) / n)[:, None]
-        # The nodes are t[i] = w**i and s[j] = w**(j + 1/2), with w = exp(-2πi/n).
-        half = -math.pi * (np.fft.fftfreq(n) + 0.5 / n)
-        table = np.tile(0.5j * np.exp(-1j * half) / np.sin(half), 2)
+        n, m, count = self.n, self.m, self.n // self.m
+        first, last = np.eye(n, m), np.eye(n, m, m - n)
+        columns = self.multiply(np.hstack([first, last]))
+        G = np.hstack([-self.G, first, columns[:, :m] + shifted(columns[:, m:], m)])
+        bottom_row = self.transposed().multiply(last)
+        G, H = compressed(G, np.hstack([shifted(self.H[::-1], m)[::-1], bottom_row, last]))
+        twist = np.exp(1j * math.pi * np.arange(count) / count).repeat(m)[:, None]
+        # The nodes of block i are t[i] = w**i and s[i] = w**(i + 1/2), with w = exp(-2πi / count).
+        half = -math.pi * (np.fft.fftfreq(count) + 0.5 / count)
+        table = np.tile((0.5j * np.exp(-1j * half) / np.sin(half)).repeat(m), 2)
         turns = twist**2
 
         def kernel(rows: Array, start: int, stop: int) -> Array:
-            return sliding_window_view(table, stop - start)[(start - rows) % n] * turns[rows]
+            windows = sliding_window_view(table, stop - start)
+            return windows[(start - rows // m * m) % n] * turns[rows]
 
-        return scipy.fft.fft(G, axis=0), scipy.fft.ifft(twist * H, axis=0), kernel, twist
+        return (
+            self._across(scipy.fft.fft, G),
+            self._across(scipy.fft.ifft, twist * H),
+            kernel,
+            twist,
+        )
+
+    def _across(self, transform: Callable[..., Array], X: Array) -> Array:
+        """From block to block."""
+        return transform(X.reshape(self.n // self.m, -1), axis=0).reshape(X.shape)
 
     def pivoted(self, B: Array) -> Array:
         """A⁻¹ B by pivoted elimination, in O(n²)."""
         G, H, kernel, twist = self._cauchy_form()
-        Y = eliminate(G, H, kernel, scipy.fft.fft(resized(B, self.n), axis=0))[0]
-        X = twist * scipy.fft.ifft(Y, axis=0)
+        Y = eliminate(G, H, kernel, self._across(scipy.fft.fft, resized(B, self.n)))[0]
+        X = twist * self._across(scipy.fft.ifft, Y)
         return X if np.result_type(self.dtype, B).kind == "c" else X.real
 
-    def slogdet(self) -> tuple[complex, float]:
+    def slogdet(self) -> Determinant:
         G, H, kernel, _ = self._cauchy_form()
-        pivots = eliminate(G, H, kernel, np.zeros((self.n, 0)))[1]
-        sign = np.prod(pivots / np.abs(pivots)) * (-1j) ** ((self.n - 1) % 4)
-        sign = sign / abs(sign) if self.dtype.kind == "c" else np.sign(sign.real)
-        return sign.item(), float(np.log(np.abs(pivots)).sum())
+        sign, logarithm = product_of(eliminate(G, H, kernel, np.zeros((self.n, 0)))[1])
+        sign *= (-1j) ** ((self.n - self.m) % 4)
+        return sign if self.dtype.kind == "c" else float(np.sign(sign.real)), logarithm

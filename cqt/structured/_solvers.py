@@ -1,6 +1,7 @@
 """The public solvers of linear systems."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -9,9 +10,9 @@ import numpy as np
 import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from cqt._inputs import as_choice
+from cqt._inputs import as_choice, as_matrix
 from cqt._kernels.dense import lu_solver
 from cqt._kernels.refinement import System
 from cqt._lowrank.factored import LowRank
@@ -19,8 +20,10 @@ from cqt._options import check_dense_size
 from cqt._types import Array, Solve, quiet_underflow
 from cqt.structured._cauchy import eliminate
 from cqt.structured._displacement import Generators, compressed, unit
+from cqt.structured._nodes import node_matrix
 from cqt.structured._operator import InverseOperator
-from cqt.structured._toeplitz import METHODS, Toeplitz, for_columns, toeplitz_routes, vector_pair
+from cqt.structured._routes import METHODS, newton_route, toeplitz_routes
+from cqt.structured._toeplitz import Toeplitz, for_columns, vector_pair
 
 
 def _solver(system: System, routes: Iterable[Callable[[], Solve]]) -> Solve:
@@ -34,12 +37,14 @@ def solve_toeplitz(c_or_cr: Any, b: ArrayLike, *, method: str = "auto") -> Array
     Parameters
     ----------
     c_or_cr
-        The first column and row as a tuple, or the first column of a Hermitian matrix.
+        The first column and row as a tuple, or the first column of a Hermitian matrix. They hold
+        numbers, or blocks in arrays of shape ``(n, m, m)``, which SciPy would read as a batch.
     b
         One right side, or one in each column. The matrix is factored once.
     method
-        ``"banded"``, ``"krylov"``, ``"levinson"`` or ``"pivoted"``. ``"auto"`` tries those that
-        suit the matrix, cheapest first, until one passes a test on random right sides.
+        ``"banded"``, ``"krylov"``, ``"superfast"``, ``"levinson"``, ``"split"`` or ``"pivoted"``.
+        ``"auto"`` tries those that suit the matrix, cheapest first, until one passes a test on
+        random right sides.
 
     Raises
     ------
@@ -52,18 +57,49 @@ def solve_toeplitz(c_or_cr: Any, b: ArrayLike, *, method: str = "auto") -> Array
     >>> solve_toeplitz([2, 2, 1], [5, 6, 5]).round(12)  # a leading minor is singular
     array([1., 1., 1.])
     """
-    T = Toeplitz.parse(c_or_cr)
-    routes = toeplitz_routes(T, as_choice(method, "method", METHODS))
-    return for_columns(lambda B: _solver(T.system(), routes)(B), b, T.n)
+    T, method = Toeplitz.parse(c_or_cr, blocks=True), as_choice(method, "method", METHODS)
+    return for_columns(
+        lambda B: _solver(T.system(), toeplitz_routes(T, method, B.shape[1]))(B), b, T.n
+    )
 
 
 @quiet_underflow
-def toeplitz_inverse(c_or_cr: Any, *, method: str = "auto") -> LinearOperator:
+def toeplitz_inverse(c_or_cr: Any, *, method: str = "auto", initial: Any = None) -> LinearOperator:
     """The inverse as an operator, by the Gohberg–Semencul formula, in O(n log n) per column.
 
+    Parameters
+    ----------
+    c_or_cr, method
+        As for `solve_toeplitz`.
+    initial
+        The inverse of a nearby matrix, as an operator or an array. Newton's iteration starts from
+        it. If that does not converge, `method` finds the inverse afresh.
+
+    Notes
+    -----
     A narrow band keeps its LU factors instead. Every product is refined and checked.
+
+    Examples
+    --------
+    >>> from cqt.structured import toeplitz_inverse
+    >>> X = toeplitz_inverse([2, -1, 0.01])
+    >>> (toeplitz_inverse([2, -1, 0], initial=X) @ [1, 0, 1]).round(12)
+    array([1., 1., 1.])
     """
-    return InverseOperator(_inverse, Toeplitz.parse(c_or_cr), as_choice(method, "method", METHODS))
+    T, method = Toeplitz.parse(c_or_cr, blocks=True), as_choice(method, "method", METHODS)
+    if initial is None:
+        return InverseOperator(_inverse, T, method)
+    X = initial if hasattr(initial, "matvec") else as_matrix(initial, "initial")
+    if X.shape != (T.n, T.n):
+        raise ValueError(f"initial must have the shape {(T.n, T.n)} of the matrix, got {X.shape}")
+    X = aslinearoperator(X)
+
+    def started(X: LinearOperator) -> Solve:
+        return X.matmat if T.dtype.kind == "c" else lambda B: X.matmat(B).real
+
+    newton = functools.partial(newton_route, T, started(X), started(X.T))
+    solve = _solver(T.system(), itertools.chain([newton], toeplitz_routes(T, method)))
+    return InverseOperator(_inverse, T, method, solve=solve)
 
 
 def _inverse(T: Toeplitz, method: str) -> Solve:
@@ -90,10 +126,28 @@ def solve_hankel(c_or_cr: Any, b: ArrayLike, *, method: str = "auto") -> Array:
 
 
 @quiet_underflow
-def solve_displacement(G: ArrayLike, H: ArrayLike, b: ArrayLike) -> Array:
-    """Solve ``A x = b`` for the matrix with ``A - Z A Zᵀ = G Hᵀ``, in O(rank · n²).
+def solve_displacement(G: ArrayLike, H: ArrayLike, b: ArrayLike, *, nodes: Any = None) -> Array:
+    """Solve ``A x = b`` for a matrix that is given by its generators, in O(rank · n²).
 
-    `Z` shifts down by one row. Products, sums and inverses of Toeplitz matrices have this form.
+    Parameters
+    ----------
+    G, H
+        The generators, of one shape and with a few columns. `H` is not conjugated.
+    b
+        One right side, or one in each column.
+    nodes
+        By default ``A - Z A Zᵀ = G Hᵀ``, where `Z` shifts down by one row. Products, sums and
+        inverses of Toeplitz matrices have this form. With ``(x, y)``, `A` is Cauchy-like:
+        ``diag(x) A - A diag(y) = G Hᵀ``. With ``(x, None)``, it is Vandermonde-like:
+        ``A - diag(x) A Zᵀ = G Hᵀ``.
+
+    Examples
+    --------
+    The polynomial through three points:
+
+    >>> from cqt.structured import solve_displacement
+    >>> solve_displacement([1, 1, 1], [1, 0, 0], [1, 6, 17], nodes=([0, 1, 2], None)).round(12)
+    array([1., 2., 3.])
     """
     factors = LowRank(G, H)
     n = len(factors.U)
@@ -101,6 +155,9 @@ def solve_displacement(G: ArrayLike, H: ArrayLike, b: ArrayLike) -> Array:
         raise ValueError(
             f"G and H must have one shape, got {factors.U.shape} and {factors.V.shape}"
         )
+    if nodes is not None:
+        multiply, pivoted, norm = node_matrix(factors.U, factors.V, nodes)
+        return _eliminated(System(multiply, norm, n), pivoted, b)
     A = Generators(factors.U, factors.V)
     return _eliminated(System(A.multiply, A.norm(), n), A.pivoted, b)
 

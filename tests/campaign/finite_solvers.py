@@ -9,7 +9,7 @@ import scipy.linalg
 from cqt import structured
 
 from campaign.families import dtype_of, pick, symbol
-from campaign.judging import compare
+from campaign.judging import compare, compare_determinant
 from support import fit, random
 
 
@@ -78,20 +78,7 @@ def least_squares(rng):
 def determinant(rng):
     c, r = sides(rng)
     T = scipy.linalg.toeplitz(c, r)
-    unit = np.linalg.slogdet(T)[1]
-
-    def ratio(sign, logarithm):
-        with np.errstate(all="ignore"):
-            return sign * np.exp(logarithm - unit)
-
-    return compare(
-        rng,
-        lambda: ratio(*structured.slogdet_toeplitz((c, r))),
-        lambda X: ratio(*np.linalg.slogdet(X)),
-        [T],
-        normwise=False,
-        accuracy=1e-9,
-    )
+    return compare_determinant(rng, lambda: structured.slogdet_toeplitz((c, r)), T, normwise=False)
 
 
 def inertia(rng):

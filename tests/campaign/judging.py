@@ -96,6 +96,22 @@ def compare(
     return Verdict(RIGHT if miss <= accuracy + 1000 * change else WRONG, detail)
 
 
+def compare_determinant(rng, compute, X, *, normwise=True, posed=lambda: True):
+    """`compute` gives a sign and a logarithm. Unless `posed()`, a zero counts as a refusal."""
+    unit, signs = np.linalg.slogdet(X)[1], []
+
+    def ratio(sign, logarithm):
+        signs.append(sign)
+        with np.errstate(all="ignore"):
+            return sign * np.exp(logarithm - unit)
+
+    reference = lambda X: ratio(*np.linalg.slogdet(X))  # noqa: E731
+    verdict = compare(
+        rng, lambda: ratio(*compute()), reference, [X], normwise=normwise, accuracy=1e-9
+    )
+    return Verdict(REFUSED) if verdict.outcome == WRONG and not (signs[0] or posed()) else verdict
+
+
 def schedule(trials):
     """One round of the names in a table of (trial, weight), each as often as its weight."""
     names = [name for name, (_, weight) in trials.items() for _ in range(weight)]

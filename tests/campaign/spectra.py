@@ -7,7 +7,7 @@ import scipy.linalg
 import cqt
 
 from campaign.families import dtype_of, pick, symbol
-from campaign.judging import RIGHT, WRONG, Verdict, attempt, compare, refusal
+from campaign.judging import RIGHT, WRONG, Verdict, attempt, compare, compare_determinant, refusal
 from support import chain_green, fit, random
 
 BROADENINGS = (1e-3, 1e-5, 1e-7, 1e-9, 1e-12, 0, 0)
@@ -62,7 +62,7 @@ def leads(rng):
 
 
 def strips(rng):
-    """Chains side by side in another basis. Their bands coincide, cross and end at round energies."""
+    """Chains side by side in another basis. Their bands coincide, cross and end at integers."""
     m, dtype = int(rng.integers(1, 7)), dtype_of(rng)
     sites = pick(rng, random(rng, m), rng.integers(-1, 2, m) * 1.0)
     hops = pick(rng, random(rng, m), rng.choice([-1.0, 1.0], m))
@@ -146,16 +146,7 @@ def far_points(rng):
 
 def determinants(rng):
     A, X = band(rng, pick(rng, 1, 5, 40, 150, 150, 400, 700))
-    unit = np.linalg.slogdet(X)[1]
-
-    def ratio(sign, logarithm):
-        with np.errstate(all="ignore"):
-            return sign * np.exp(logarithm - unit)
-
-    reference = lambda X: ratio(*np.linalg.slogdet(X))  # noqa: E731
-    return compare(
-        rng, lambda: ratio(*cqt.slogdet(A)), reference, [X], normwise=True, accuracy=1e-9
-    )
+    return compare_determinant(rng, lambda: cqt.slogdet(A), X)
 
 
 def long_determinants(rng):
