@@ -128,5 +128,17 @@ def test_edge_states(tmp_path):
     assert (tmp_path / "edges.png").stat().st_size > 10_000
 
 
+def test_long_memory():
+    hurst, error = map(float, re.findall(NUMBER, run("long_memory.py", "--length", "4096"))[:2])
+    assert abs(hurst - 0.8) < 3 * error < 0.04
+
+
+def test_kriging(tmp_path):
+    numbers = re.findall(NUMBER, run("kriging.py", "--side", "64", "--figure", tmp_path / "a.png"))
+    noise, smoothed, spread, filled = map(float, numbers)
+    assert smoothed < 0.7 * noise and filled < spread
+    assert (tmp_path / "a.png").stat().st_size > 10_000
+
+
 def test_the_benchmarks_run():
-    assert run("benchmarks/run.py", "--quick").count("###") == 21
+    assert run("benchmarks/run.py", "--quick").count("###") == 23

@@ -179,3 +179,9 @@ def test_a_script_that_follows_the_docs_runs_and_passes_strict_mypy():
     script = ROOT / "tests" / "typed_script.py"
     runpy.run_path(str(script))
     run("-m", "mypy", "--strict", "--follow-imports=silent", script, cwd=ROOT)
+
+
+def test_no_result_depends_on_a_long_double():
+    """On Windows and Apple silicon it is no wider than a double."""
+    for path in (ROOT / "cqt").rglob("*.py"):
+        assert not re.search("longdouble|float128", path.read_text("utf-8")), path

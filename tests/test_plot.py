@@ -119,3 +119,27 @@ def test_survival(ax):
     t, values = plot.survival(time, ax=ax).lines[0].get_data()
     np.testing.assert_allclose(values, np.exp(-t / 2), rtol=1e-9)
     assert values[-1] == pytest.approx(0.001)
+
+
+def test_bands_show_the_edge_state(ax):
+    cell, hop = np.array([[0, 0.5], [0.5, 0]]), np.array([[0, 0], [1, 0]])
+    angles, upper = plot.bands(cqt.QT([cell, hop.T], [cell, hop]), ax=ax).lines[1].get_data()
+    assert upper == pytest.approx(np.abs(0.5 + np.exp(1j * angles)))
+    assert ax.collections[0].get_segments()[0][:, 1] == pytest.approx([0, 0], abs=1e-12)
+    with pytest.raises(ValueError, match="Hermitian"):
+        plot.bands(cqt.QT([0, 1], [0, 2]), ax=ax)
+
+
+@pytest.mark.parametrize("row", [0, 3])
+def test_the_density_and_the_weights_of_the_poles_add_up_to_one(ax, row):
+    curve, poles = plot.density(cqt.QT([0, -1], [0, -1], [[2]]), row, ax=ax).lines
+    energies, values = curve.get_data()
+    assert poles.get_xydata()[0] == pytest.approx([2.5, 0.75 / 4**row])
+    assert values.sum() * np.diff(energies)[0] + 0.75 / 4**row == pytest.approx(1, abs=1e-3)
+    with pytest.raises(ValueError, match="Hermitian"):
+        plot.density(cqt.QT([0, 1], [0, 1], [[1j]]), ax=ax)
+
+
+def test_the_spectrum_can_add_the_limit_of_the_sections(ax):
+    x, y = plot.spectrum(cqt.QT([0, 4], [0, 1]), limiting=True, ax=ax).lines[-1].get_data()
+    assert (x.min(), x.max(), np.ptp(y)) == pytest.approx((-4, 4, 0), abs=1e-4)

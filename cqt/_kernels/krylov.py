@@ -18,8 +18,8 @@ def conjugate_gradients(
 ) -> Array:
     """For a definite matrix of either sign. Unlike SciPy's, it takes all columns at once."""
     scales = column_norms(B) + 1e-300
-    R = B / scales
-    P = precondition(R)
+    R = np.divide(B, scales, order="F")
+    P = np.asfortranarray(precondition(R))
     X, sizes = np.zeros_like(P), np.einsum("ij,ij->j", R.conj(), P).real
     for _ in steps(most, "conjugate gradients", open_ended=True):
         if not (is_open := column_norms(R) > rtol).any():

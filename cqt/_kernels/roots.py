@@ -3,6 +3,8 @@
 Coefficients come with the constant term first. The method follows Bini (1996).
 """
 
+import contextlib
+import functools
 import math
 from collections.abc import Callable
 
@@ -20,7 +22,8 @@ Newton = Callable[[Array], tuple[Array, Array]]
 
 # Entries of a table of differences that still fit in the cache.
 _TILE = 2**15
-_MAX_STEPS = 300
+# So many terms are worth evaluating in extended precision.
+_EXACT = 2500
 # The highest multiplicity that is looked for.
 _MULTIPLE = 40
 
@@ -90,10 +93,10 @@ def _scalar_step(c: Array, z: Array) -> tuple[Array, Array]:
     return value / slope, np.abs(value) / rounding
 
 
-def aberth(z: Array, newton: Newton) -> Array:
-    """Move these points until each is a root to working precision. They repel each other."""
-    z, active = z.astype(complex), np.arange(len(z))
-    for count in steps(_MAX_STEPS, "Ehrlich–Aberth", open_ended=True):
+def aberth(z: Array, newton: Newton, active: Array, most: int = 300) -> Array:
+    """Move the `active` points until each is a root to working precision. All repel each other."""
+    z = z.astype(complex)
+    for count in steps(most if len(active) else 0, "Ehrlich–Aberth", open_ended=True):
         step, error = newton(z[active])
         # The goal is relaxed slowly, so that the noise of the values cannot keep a point moving.
         is_open = ~(error <= max(1, count / 10))
@@ -109,30 +112,49 @@ def aberth(z: Array, newton: Newton) -> Array:
                     1 / step[part] - np.reciprocal(differences, out=differences).sum(axis=1)
                 )
                 z[k] -= np.where(np.isfinite(move), move, 1e-8j * z[k] * (1 + k / len(z)))
-    raise ConvergenceError(f"{len(active)} roots did not converge in {_MAX_STEPS} steps")
+    if len(active):
+        raise ConvergenceError(f"{len(active)} roots did not converge in {most} steps")
+    return z
 
 
 def roots(c: Array) -> Array:
     """For a polynomial whose first and last coefficients are not zero."""
     if len(c) == 1:
         return np.zeros(0, complex)
-    c = c / 2.0 ** np.frexp(np.abs(c).max())[1]
+    exponents = np.frexp(np.abs(c[c != 0]))[1]
+    c = c / 2.0 ** max((exponents.min() + exponents.max()) // 2, exponents.max() - 990)
     newton = from_both_ends(_scalar_step, c, len(c) - 1)
-    z = aberth(on_circles(tropical_roots(np.abs(c))), newton)
+    z = aberth(on_circles(tropical_roots(np.abs(c))), newton, np.arange(len(c) - 1))
     step, error = newton(z)
     # How far a rounding of the coefficients can move each root. One more step gets within that.
     with np.errstate(all="ignore"):
         radii = np.nan_to_num(np.abs(step) / error, nan=0, posinf=0)
-    for group in _clusters(z, 8 * radii):
-        z[group] = _multiple(c, z[group])
-    is_simple = radii < 1e-10 * np.abs(z)
-    z[is_simple] -= np.nan_to_num(step[is_simple])
+    is_sensitive = radii > 1e-11 * np.abs(z)
+    z[~is_sensitive] -= np.nan_to_num(step[~is_sensitive])
+    for group in _clusters(z, 8 * radii, is_sensitive):
+        if (centre := _multiple(c, z[group])) is not None:
+            z[group], is_sensitive[group] = centre, False
+    if len(c) * is_sensitive.sum() <= _EXACT:
+        with contextlib.suppress(ConvergenceError):
+            z = aberth(z, functools.partial(_exact_step, c), np.flatnonzero(is_sensitive), 40)
     return z if c.dtype.kind == "c" else in_conjugate_pairs(z, newton)
 
 
-def _clusters(z: Array, radii: Array) -> list[Array]:
+def _exact_step(c: Array, z: Array) -> tuple[Array, Array]:
+    """In more digits, where rounding hides a root from the values: Wilkinson's, for one."""
+    import mpmath  # slow to load
+
+    mp = mpmath.mp.clone()
+    mp.dps = 40
+    terms, x = (np.array([mp.mpc(y) for y in X.tolist()]) for X in (c[::-1], z))
+    pairs = zip(np.polyval(terms, x), np.polyval(np.polyder(terms), x), strict=True)
+    step = np.array([value / slope if slope else 0 for value, slope in pairs], complex)
+    return step, np.abs(step / z) / (2 * EPS)
+
+
+def _clusters(z: Array, radii: Array, is_wide: Array) -> list[Array]:
     """Groups of points whose discs overlap."""
-    (wide,) = np.nonzero(radii > 1e-11 * np.abs(z))
+    (wide,) = np.nonzero(is_wide)
     near = [
         np.flatnonzero(np.abs(z - z[k]) < 2 * np.minimum(radii[k], abs(z[k]) / 2))[: 2 * _MULTIPLE]
         for k in wide
@@ -147,7 +169,7 @@ def _clusters(z: Array, radii: Array) -> list[Array]:
     return [np.flatnonzero(labels == k) for k in np.flatnonzero((sizes > 1) & (sizes <= _MULTIPLE))]
 
 
-def _multiple(c: Array, ring: Array) -> Array:
+def _multiple(c: Array, ring: Array) -> Array | None:
     """Rounding splits a k-fold root into a ring, centred on a simple root of derivative k - 1."""
     if is_far := abs(ring.mean()) > 1:
         c = c[::-1]
@@ -158,7 +180,7 @@ def _multiple(c: Array, ring: Array) -> Array:
         for _ in range(8):
             z = z - _scalar_step(derivatives[-1], z)[0]
         is_multiple = all(_scalar_step(d, z)[1][0] <= 2 for d in derivatives)
-    return (1 / z if is_far else z) if is_multiple else ring
+    return (1 / z if is_far else z) if is_multiple else None
 
 
 def in_conjugate_pairs(z: Array, newton: Newton) -> Array:

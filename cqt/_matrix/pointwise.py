@@ -29,8 +29,8 @@ from cqt._symbols.matrix_valued import DETERMINANT, reciprocal, survey
 from cqt._symbols.symbol import Symbol
 from cqt._types import EPS, Array
 
-# Up to this rank, U Vᵀ is used without a compression.
-_THIN = 24
+# Up to this rank, and this condition number of the symbol, U Vᵀ is used without a compression.
+_THIN, _PARALLEL = 24, 1e6
 # The terms of the inverse may be this much larger than their sum, before B is taken for singular.
 _CANCELLATION = 200
 _TWISTS = (math.pi, 1.9, -2.3)
@@ -145,7 +145,8 @@ def _excess(A: Parts, B: Parts) -> LowRank:
     terms: list[Term] = top_terms(A, B)
     if A.is_finite:
         terms += [term._flipped(A.shape) for term in top_terms(A.flipped(), B.flipped())]
-    if sum(term.rank for term in terms) <= _THIN:
+    # Near a zero of the symbol, the rows of B are nearly parallel and would cancel later.
+    if sum(term.rank for term in terms) <= _THIN and A.symbol._norm * B.symbol._norm < _PARALLEL:
         return stacked([E if isinstance(E, LowRank) else E.factored() for E in terms])
     scale = A.correction_norm() * B.symbol._norm
     scale += max((E.bound() for E in terms if isinstance(E, HankelProduct)), default=0)

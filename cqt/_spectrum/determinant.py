@@ -79,7 +79,8 @@ def _unwound(A: Parts) -> Parts:
     radius = 1.0
     with contextlib.suppress(SingularError):
         if m * len(a.coefficients) <= _FEW_ROOTS:
-            inner, outer = np.abs(polyeig(a.coefficients))[-m * a.lowest - 1 :][:2]
+            zeros = polyeig(a.coefficients) if m > 1 else np.roots(a.coefficients[::-1])
+            inner, outer = np.sort(np.abs(zeros))[-m * a.lowest - 1 :][:2]
             if not inner < 0.8 < 1.25 < outer:
                 radius = math.sqrt(
                     max(inner, min(outer, 1) / 1e4) * min(outer, max(inner, 1) * 1e4)

@@ -172,10 +172,17 @@ def _residual(a: Array, u: Array, l: Array) -> tuple[Array, float]:
 
 
 def _from_roots(a: Array, lowest: int) -> Factorization:
-    charge(STEP + 60 * FLOP * len(a) ** 2 * min(len(a), 2 * _LONG))
-    zeros = roots(a) if len(a) > _LONG and a[0] and a[-1] else np.roots(a[::-1])
-    zeros = zeros[np.argsort(np.abs(zeros))]
-    return from_zeros(a, zeros[:-lowest], zeros[-lowest:], is_real=a.dtype.kind != "c")
+    def factors(zeros: Array) -> Factorization:
+        zeros = zeros[np.argsort(np.abs(zeros))]
+        return from_zeros(a, zeros[:-lowest], zeros[-lowest:], is_real=a.dtype.kind != "c")
+
+    if len(a) > _LONG and a[0] and a[-1]:
+        charge(STEP + 4000 * FLOP * len(a) ** 2)
+        # Each root is accurate by itself, but only the companion matrix makes their product so.
+        if (result := factors(roots(a))).residual < 1e-9 or not is_dense_affordable(len(a) - 1):
+            return result
+    charge(STEP + 60 * FLOP * len(a) ** 3)
+    return factors(np.roots(a[::-1]))
 
 
 def from_zeros(a: Array, inner: Array, outer: Array, *, is_real: bool) -> Factorization:

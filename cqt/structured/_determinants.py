@@ -21,7 +21,7 @@ from cqt.structured._superfast import predictors
 from cqt.structured._toeplitz import Toeplitz
 
 # The fast factorizations are stable only in norm, and lose a multiple of the condition number.
-_WELL_CONDITIONED = 1e5
+_WELL_CONDITIONED, _DEFINITE = 1e5, 1e7
 # Rough limits under which LU is the faster: three times the diagonals, and the size.
 _NARROW, _SMALL = 300, 200
 
@@ -71,12 +71,14 @@ def slogdet_toeplitz(c_or_cr: Any) -> tuple[complex, float]:
     condition = condition if result else _condition(T)
     if condition > _WELL_CONDITIONED and not T.is_hermitian:
         condition, T = min((condition, T), _rescaled(T), key=lambda pair: pair[0])
-    if is_long and (condition <= _WELL_CONDITIONED or not fits):
+    if is_long and (condition <= (_DEFINITE if result else _WELL_CONDITIONED) or not fits):
         if condition == math.inf:
             return SINGULAR
-        if condition * EPS > 1e-8:
-            warn_accuracy(f"the determinant may have a relative error of {condition * EPS:.0e}")
-        return result or T.generators().slogdet()
+        sign, logarithm = result or T.generators().slogdet()
+        if condition * EPS > 1e-8 + 1e-10 * abs(logarithm):
+            error = condition * EPS * T.n**0.5
+            warn_accuracy(f"the logarithm of the determinant may be off by {error:.0e}")
+        return sign, logarithm
     form = T.band_form() if is_narrow else (T.toarray(), None)
     return confirmed(*form, warn=False) if condition == math.inf else eliminated(*form)
 

@@ -80,7 +80,7 @@ class Convolution:
 
     def _filtered(self, spectrum: Array, X: Array) -> Array:
         """Axis by axis, so that no transform is spent on lines of padding."""
-        fft, Y = scipy.fft, self._fields(X)
+        fft, Y = scipy.fft, np.ascontiguousarray(self._fields(X))
         forward, back = (fft.fft, fft.ifft) if self.is_complex else (fft.rfft, fft.irfft)
         Y = forward(Y, self._padded[-1])
         for axis in self._axes[-2::-1]:
@@ -133,7 +133,7 @@ class Convolution:
 
 
 def _blockwise(symbol: Array, fields: Array) -> Array:
-    total = symbol[:, 0] * fields[:, :1]
+    total = np.multiply(symbol[:, 0], fields[:, :1], order="C")
     for k in range(1, len(symbol)):
         total += symbol[:, k] * fields[:, k : k + 1]
     return total

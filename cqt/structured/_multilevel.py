@@ -26,6 +26,7 @@ from cqt.structured._grid import Convolution
 # Up to these sizes, dense algebra is the first choice, and a last resort.
 _SMALL, _AFFORDABLE = 500, 5000
 _MAX_STEPS = 5000
+_UNEVEN = 100
 
 
 class MultilevelToeplitz(LinearOperator):
@@ -209,30 +210,28 @@ class _Sum:
         )
 
     def _preconditioner(self) -> Solve:
-        """The typical entry of each diagonal of S joins the kernel. Scaling evens out the rest."""
+        """The median of each diagonal of S joins the kernel."""
         T, S, m = self._T, self._S.tocoo(), self._T.m
         if not S.nnz:
             return T.preconditioner()
+        own = np.tile(T.kernel[tuple(T.reach)].diagonal(), T.n // m) + S.diagonal()
+        sizes = np.abs(own).reshape(-1, m)
+        # No convolution is near a diagonal as uneven as that of a grid with missing data.
+        if sizes.all() and (sizes.max(axis=0) > _UNEVEN * sizes.min(axis=0)).any():
+            return lambda X: X / own[:, None]
         (*i, p), (*j, q) = (np.unravel_index(k, (*T.grid, m)) for k in (S.row, S.col))
         lags = np.subtract(i, j)
         reach = np.maximum(np.abs(lags).max(axis=1), T.reach)
         kernel = np.pad(T.kernel, [(k, k) for k in (*(reach - T.reach), 0, 0)]).astype(
             np.result_type(T.kernel, S.dtype)
         )
-        own = np.tile(kernel[tuple(reach)].diagonal(), T.n // m) + S.diagonal()
         places = np.ravel_multi_index((*(lags + reach[:, None]), p, q), kernel.shape)
         room = np.prod(np.array(T.grid)[:, None] - np.abs(lags), axis=0)
         # A diagonal that is mostly empty, as that of a periodic boundary, is left out.
         for place in np.unique(places[2 * np.bincount(places)[places] > room]):
             entries = np.sort(S.data[places == place])
             kernel.flat[place] += entries[len(entries) // 2]
-        typical = np.tile(kernel[tuple(reach)].diagonal(), T.n // m)
-        scales = np.sqrt(
-            (np.abs(typical) + EPS * self._norm)
-            / np.maximum(np.abs(own), np.abs(typical) + EPS * self._norm)
-        )[:, None]
-        inner = Convolution(kernel, T.grid).preconditioner()
-        return lambda X: scales * inner(scales * X)
+        return Convolution(kernel, T.grid).preconditioner()
 
     def _iterated(self, B: Array, rtol: float) -> Array:
         T, S, precondition = self._T, self._S, self._preconditioner()

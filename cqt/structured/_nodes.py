@@ -47,7 +47,7 @@ def node_matrix(G: Array, H: Array, nodes: Any) -> NodeMatrix:
     )
 
 
-def by_rows(rows: Callable[[slice], Array], X: Array) -> Array:
+def _by_rows(rows: Callable[[slice], Array], X: Array) -> Array:
     """The product with a square matrix that is formed a few rows at a time."""
     step = max(_TILE // len(X), 1)
     return np.vstack([matmul(rows(slice(k, k + step)), X) for k in range(0, len(X), step)])
@@ -70,7 +70,7 @@ def _cauchy(G: Array, H: Array, x: Array, y: Array) -> NodeMatrix:
         )
 
     def product(G: Array, H: Array, x: Array, y: Array) -> Solve:
-        return lambda X: by_rows(lambda k: matmul(H, G[k].T).T / (x[k, None] - y), X)
+        return lambda X: _by_rows(lambda k: matmul(H, G[k].T).T / (x[k, None] - y), X)
 
     multiply = product(G, H, x, y)
     return NodeMatrix(

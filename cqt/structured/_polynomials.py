@@ -99,7 +99,7 @@ def _eigenvalues(P: Array) -> Array:
             return step / (1 - zeros * step / z), error
 
     if len(z):
-        z = aberth(z, newton)
+        z = aberth(z, newton, np.arange(len(z)))
         z = z if P.dtype.kind == "c" else in_conjugate_pairs(z, newton)
     return np.append(np.zeros(zeros), z)
 

@@ -43,7 +43,7 @@ def toeplitz_routes(T: Toeplitz, method: str, columns: float = math.inf) -> Iter
         yield lambda: lu_solver(T.toarray())
     if method == "krylov" or (is_free and not is_small):
         if T.m > 1 and columns <= T.m:
-            yield lambda: _krylov(T, 4 * EPS)
+            yield lambda: _krylov(T, 8 * EPS)
         else:
             yield lambda: _gohberg_semencul(T, lambda X: _krylov(X, 1e-11))
     if method == "krylov":

@@ -1,6 +1,6 @@
 """Triangular factorizations of Hermitian matrices from their generators, in O(n²)."""
 
-import functools
+import contextlib
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -16,7 +16,7 @@ from cqt._options import check_dense_size
 from cqt._residuals import check_residual
 from cqt._types import EPS, Array, Solve, quiet_underflow
 from cqt.structured._displacement import Generators, unit
-from cqt.structured._nodes import as_nodes, by_rows, one_minus
+from cqt.structured._nodes import as_nodes, one_minus
 from cqt.structured._superfast import not_definite, predictors
 from cqt.structured._toeplitz import Toeplitz
 
@@ -187,20 +187,31 @@ def cholesky_displacement(
     G, signs = as_matrix(G, "G"), as_vector(signs, "signs")
     if len(signs) != G.shape[1] or not np.isin(signs, (1, -1)).all():
         raise ValueError(f"signs must hold 1 or -1 for each of the {G.shape[1]} columns of G")
-    shift: int | Array = 1
-    multiply: Solve = Generators(G * signs, G.conj()).multiply
     if nodes is not None:
-        shift = f = as_nodes(nodes, "nodes", len(G))
-        if not np.abs(f).max() < 1:
-            raise ValueError(f"nodes must lie inside the unit circle, got {f[np.abs(f).argmax()]}")
-        G = G.astype(np.result_type(G, f))
-        multiply = functools.partial(
-            by_rows, lambda k: (G[k] * signs) @ G.conj().T / one_minus(f[k, None], f)
-        )
+        return _pick_factor(G, signs, as_nodes(nodes, "nodes", len(G)))
+    L = lower_factor(schur_steps(*_by_sign(G, signs)), len(G), G.dtype)
+    return _checked_factor(L, Generators(G * signs, G.conj()).multiply)
+
+
+def _by_sign(G: Array, signs: Array) -> tuple[Array, Array]:
     positive, negative = (G.T[signs == s] if s in signs else np.zeros((1, len(G))) for s in (1, -1))
-    return _checked_factor(
-        lower_factor(schur_steps(positive, negative, shift), len(G), G.dtype), multiply
-    )
+    return positive, negative
+
+
+def _pick_factor(G: Array, signs: Array, nodes: Array) -> Array:
+    if not np.abs(nodes).max() < 1:
+        raise ValueError(
+            f"nodes must lie inside the unit circle, got {nodes[np.abs(nodes).argmax()]}"
+        )
+    n, G = len(G), G.astype(np.result_type(G, nodes))
+    L = lower_factor(schur_steps(*_by_sign(G, signs), nodes), n, G.dtype)
+    A, x = G * signs @ G.conj().T / one_minus(nodes[:, None], nodes), gaussian(n, 2)
+    # Near the circle the generators can grow, which costs digits that dense elimination keeps.
+    rounding = 4 * n * EPS * np.abs(A).max()
+    if np.abs(L @ (L.conj().T @ x) - A @ x).max() > 100 * rounding:
+        with contextlib.suppress(np.linalg.LinAlgError):
+            L = np.linalg.cholesky(A + rounding * np.eye(n))
+    return _checked_factor(L, A.dot)
 
 
 @quiet_underflow

@@ -6,6 +6,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 from scipy.linalg import get_lapack_funcs
 
 from cqt._kernels.arrays import resized
@@ -144,8 +145,12 @@ class Embedding:
         check_dense_size(2 * self.below + above + 1, count * width, "the band of the states")
         (L, P, lower_step, Q), (U, H, upper_step, G) = (_grouped(X, size, A.dtype) for X in A[1:])
         diagonal = np.append(A.diagonal, np.ones(count * size - n)).reshape(count, size)
-        # Each group's rows, from the lower state before it to the upper state after it.
-        rows, own = np.zeros((count, width, r + width + s), A.dtype), slice(r + s, r + s + size)
+        height = 2 * self.below + above + 1
+        band, own = np.zeros((count + 2) * width * height, A.dtype), slice(r + s, r + s + size)
+        # A view of each group's rows, from the lower state before it to the upper state after it.
+        first = (width - r) * height + self.below + above + r
+        strides = [k * band.itemsize for k in (width * height, 1, height - 1)]
+        rows = as_strided(band[first:], (count, width, r + width + s), strides)
         rows[:, np.arange(width), r + np.arange(width)] = np.pad(
             diagonal, [(0, 0), (s, r)], constant_values=-1
         )
@@ -154,12 +159,7 @@ class Embedding:
         middle[:, :, :r], middle[:, :, r + width :] = P, G.swapaxes(1, 2)
         middle[:, :, own] += L + U.swapaxes(1, 2)
         rows[:, s + size :, :r], rows[:, s + size :, own] = lower_step, Q
-        band = np.zeros((count + 2, width, 2 * self.below + above + 1), A.dtype)
-        for j in range(r + width + s):
-            group, column = divmod(j - r, width)
-            first = self.below + above + r - j
-            band[1 + group : 1 + group + count, column, first : first + width] = rows[:, :, j]
-        self.band = band[1:-1].reshape(count * width, -1).T
+        self.band = band.reshape(-1, height)[width:-width].T
         self.places = (np.arange(count)[:, None] * width + s + np.arange(size)).ravel()[:n]
         self.sign = (-1) ** (count * (r + s))
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
-from cqt._kernels.arrays import column_norms, gaussian
+from cqt._kernels.arrays import gaussian
 from cqt._kernels.dense import any_dtype, svd
 from cqt._types import Array
 
@@ -64,13 +64,12 @@ class Triangle(NamedTuple):
 
     def balanced(self, moves: Moves) -> Triangle:
         """With each part of the state scaled so that a random input makes it about 1."""
-        n, r = self.p.shape
-        sizes = column_norms(moves.states(gaussian(n, 3)).reshape(-1, 3).T).reshape(n, r)
-        after = np.where(sizes > 1e-290, sizes, 1)
-        before = np.concatenate([np.zeros((1, r)), np.where(sizes > 1e-290, sizes, 0)[:-1]])
-        return Triangle(
-            self.p * before, self.a * before[:, None] / after[:, :, None], self.q / after
-        )
+        first, second = np.abs(moves.states(gaussian(len(self.p), 2))).transpose(2, 0, 1)
+        sizes = np.where(first + second > 1e-290, first + second, 0)
+        before, after = np.concatenate([0 * sizes[:1], sizes[:-1]]), np.where(sizes, sizes, 1)
+        a = self.a * before[:, None]
+        a /= after[:, :, None]
+        return Triangle(self.p * before, a, self.q / after)
 
 
 class Moves:

@@ -17,6 +17,8 @@ import listing
 import models
 import queues
 import reference
+import relatives
+import spectra
 import timing
 import toeplitz
 
@@ -36,10 +38,12 @@ SECTIONS = {
     "finite": finite.finite,
     "cliffs": finite.cliffs,
     "blocks": block_symbols.blocks,
+    "spectra": spectra.spectra,
     "small": reference.small,
     "growth": reference.growth,
     "functions": dense.functions,
     "toeplitz": toeplitz.toeplitz,
+    "relatives": relatives.relatives,
 }
 
 

@@ -106,8 +106,9 @@ def compare_determinant(rng, compute, X, *, normwise=True, posed=lambda: True):
             return sign * np.exp(logarithm - unit)
 
     reference = lambda X: ratio(*np.linalg.slogdet(X))  # noqa: E731
+    accuracy = 1e-9 + 1e-13 * np.nan_to_num(abs(unit), posinf=0)  # NumPy's sum is no better
     verdict = compare(
-        rng, lambda: ratio(*compute()), reference, [X], normwise=normwise, accuracy=1e-9
+        rng, lambda: ratio(*compute()), reference, [X], normwise=normwise, accuracy=accuracy
     )
     return Verdict(REFUSED) if verdict.outcome == WRONG and not (signs[0] or posed()) else verdict
 

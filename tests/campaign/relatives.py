@@ -253,13 +253,13 @@ def polynomials(rng):
     if error:
         return refusal(error, True)
     mp = mpmath.mp.clone()
-    mp.dps, terms = 40, c[::-1].tolist()
+    mp.dps, terms = 40, np.array([mp.mpc(x) for x in c[::-1].tolist()])
     exact = []
     for x in z.tolist():
         for _ in range(8):
-            value, slope = mp.polyval(terms, x, True)
+            value, slope = np.polyval(terms, x), np.polyval(np.polyder(terms), x)
             x = x - value / slope
-        rounding = mp.polyval(np.abs(terms).tolist(), abs(x)) / abs(slope) * 1e-16
+        rounding = np.polyval(np.abs(terms), abs(x)) / abs(slope) * 1e-16
         exact.append((complex(x), float(rounding)))
     x, rounding = np.transpose(exact)
     is_distinct = np.sum(np.abs(x[:, None] - x) < 1e-14 * np.abs(x)) == len(c) - 1

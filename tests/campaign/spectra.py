@@ -193,10 +193,7 @@ def limits(rng):
         return refusal(error, True)
     ties = []
     for value in rng.choice(values, 3):
-        roots = mpmath.polyroots(
-            (c - value * (np.arange(len(c)) == p))[::-1].tolist(), 200, extraprec=100
-        )
-        moduli = sorted(map(abs, roots))
+        moduli = np.sort(np.abs(np.roots((c - value * (np.arange(len(c)) == p))[::-1])))
         ties.append(float(moduli[p] / moduli[p - 1] - 1))
     moments = [c[p], np.convolve(c, c)[2 * p]]
     misses = [

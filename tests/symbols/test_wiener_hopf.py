@@ -62,6 +62,6 @@ def test_errors(rng):
     with pytest.raises(cqt.SingularError, match="vanishes"):
         cqt.wiener_hopf(Symbol(np.convolve(stable(rng, 5000, float, 1), [1, -1, 1]), -1))
     with pytest.raises(cqt.SizeLimitError, match="from the unit circle"):
-        cqt.wiener_hopf(Symbol(stable(rng, 5000, float, 1e-9)))
+        cqt.wiener_hopf(Symbol(stable(rng, 9000, float, 1e-9)))
     with pytest.raises(TypeError, match="Symbol"):
         cqt.wiener_hopf([1, 2])
