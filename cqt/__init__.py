@@ -31,7 +31,7 @@ from cqt._spectrum.resolvent import resolvent
 from cqt._storage import load, save
 from cqt._symbols.symbol import Symbol
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "QT",

@@ -10,7 +10,24 @@ Pair: TypeAlias = tuple[float, float]
 
 
 def tandem(arrival: float, service: Pair, servers: tuple[int, int] = (1, 1)) -> Model:
-    """Two stations in a row. `service` is the rate of one server at each."""
+    """Two stations in a row.
+
+    Parameters
+    ----------
+    arrival
+        The rate of arrivals.
+    service
+        The rate of one server at each station.
+    servers
+        The number of servers at each.
+
+    Examples
+    --------
+    >>> from cqt import gallery
+    >>> model = gallery.tandem(1, (2, 1.5))
+    >>> model.stationary().mean().round(4)
+    array([1., 2.])
+    """
 
     def transitions(first: int, second: int) -> Transitions:
         yield (first + 1, second), arrival
@@ -23,7 +40,21 @@ def tandem(arrival: float, service: Pair, servers: tuple[int, int] = (1, 1)) -> 
 def bursty_tandem(arrivals: Sequence[float], switching: Sequence[float], service: Pair) -> Model:
     """A tandem behind a Markov-modulated Poisson source.
 
-    In its mode k, the source sends at ``arrivals[k]``, and goes on to the next at ``switching[k]``.
+    Parameters
+    ----------
+    arrivals
+        The rate of arrivals in each mode of the source.
+    switching
+        The rate at which the source goes on from each mode to the next.
+    service
+        The two rates of service.
+
+    Examples
+    --------
+    >>> from cqt import gallery
+    >>> model = gallery.bursty_tandem([0.5, 2], [0.1, 0.2], (3, 2.5))
+    >>> model.stationary().mean().round(4)
+    array([0.6851, 0.9543, 0.3333])
     """
 
     def transitions(first: int, second: int, source: int) -> Transitions:
@@ -38,7 +69,24 @@ def bursty_tandem(arrivals: Sequence[float], switching: Sequence[float], service
 
 
 def unreliable_tandem(arrival: float, service: Pair, failure: float, repair: float) -> Model:
-    """A tandem whose first server breaks down while it works, and is then repaired."""
+    """A tandem whose first server breaks down while it works, and is then repaired.
+
+    Parameters
+    ----------
+    arrival
+        The rate of arrivals.
+    service
+        The two rates of service.
+    failure, repair
+        The rates of breakdown and of repair.
+
+    Examples
+    --------
+    >>> from cqt import gallery
+    >>> model = gallery.unreliable_tandem(1, (3, 2), 0.1, 1)
+    >>> model.stationary().mean().round(4)
+    array([0.6316, 1.032 ,    nan])
+    """
 
     def transitions(first: int, second: int, server: str) -> Transitions:
         yield (first + 1, second, server), arrival
@@ -54,7 +102,20 @@ def unreliable_tandem(arrival: float, service: Pair, failure: float, repair: flo
 
 
 def priority(arrival: Pair, service: Pair) -> Model:
-    """One server and two classes, without preemption. The queues count only those who wait."""
+    """One server and two classes, without preemption. The queues count only those who wait.
+
+    Parameters
+    ----------
+    arrival, service
+        The rates of the high and of the low class, as pairs.
+
+    Examples
+    --------
+    >>> from cqt import gallery
+    >>> model = gallery.priority((0.2, 0.3), (1, 1))
+    >>> model.stationary().mean().round(4)
+    array([0.125, 0.375,   nan])
+    """
 
     def transitions(high: int, low: int, serving: str) -> Transitions:
         if serving == "idle":
@@ -72,9 +133,23 @@ def priority(arrival: Pair, service: Pair) -> Model:
 
 
 def polling(arrival: Pair, service: Pair, switchover: Pair, *, exhaustive: bool = True) -> Model:
-    """One server that visits two queues in turn, and empties each or serves one customer.
+    """One server that visits two queues in turn, and never stops moving.
 
-    ``switchover[k]`` is the rate at which it arrives at queue k. It never stops moving.
+    Parameters
+    ----------
+    arrival, service
+        The rates at each queue, as pairs.
+    switchover
+        The rate at which the server arrives at each queue.
+    exhaustive
+        Whether it empties a queue, or serves one customer.
+
+    Examples
+    --------
+    >>> from cqt import gallery
+    >>> model = gallery.polling((0.2, 0.2), (1, 1), (5, 5))
+    >>> model.stationary().mean().round(4)
+    array([0.4067, 0.4067, 0.5   , 0.6   ])
     """
 
     def transitions(first: int, second: int, place: int, moving: bool) -> Transitions:
@@ -94,6 +169,20 @@ def join_shortest_queue(arrival: float, service: Pair) -> Model:
 
     The rates depend on the difference of the queues, so the state is the shorter length, the
     distance to the longer, and which is longer (0 at a tie).
+
+    Parameters
+    ----------
+    arrival
+        The rate of arrivals.
+    service
+        The two rates of service.
+
+    Examples
+    --------
+    >>> from cqt import gallery
+    >>> model = gallery.join_shortest_queue(1, (1, 1))
+    >>> model.stationary().mean().round(4)
+    array([0.4263, 0.5737, 0.25  ])
     """
 
     def state(first: int, second: int) -> tuple[int, int, int]:
@@ -113,7 +202,24 @@ def join_shortest_queue(arrival: float, service: Pair) -> Model:
 
 
 def fork_join(arrival: float, service: Pair, batches: Sequence[float] = (1,)) -> Model:
-    """Each arrival brings k tasks to both queues, with the probability ``batches[k - 1]``."""
+    """Two queues that get their tasks together.
+
+    Parameters
+    ----------
+    arrival
+        The rate of arrivals.
+    service
+        The two rates of service.
+    batches
+        Entry ``k - 1`` is the probability that an arrival brings k tasks to each queue.
+
+    Examples
+    --------
+    >>> from cqt import gallery
+    >>> model = gallery.fork_join(1, (2, 1.5))
+    >>> model.stationary().mean().round(4)
+    array([1., 2.])
+    """
 
     def transitions(first: int, second: int) -> Transitions:
         for k, share in enumerate(batches, 1):
@@ -127,7 +233,22 @@ def fork_join(arrival: float, service: Pair, batches: Sequence[float] = (1,)) ->
 
 
 def catastrophes(arrival: Pair, service: Pair, catastrophe: float) -> Model:
-    """Two M/M/1 queues that are emptied together, at the rate `catastrophe`."""
+    """Two M/M/1 queues that are emptied together.
+
+    Parameters
+    ----------
+    arrival, service
+        The rates at each queue, as pairs.
+    catastrophe
+        The rate at which that happens.
+
+    Examples
+    --------
+    >>> from cqt import gallery
+    >>> model = gallery.catastrophes((1, 1), (1, 2), 0.5)
+    >>> model.stationary().mean().round(4)
+    array([1.    , 0.5616])
+    """
 
     def transitions(first: int, second: int) -> Transitions:
         yield (first + 1, second), arrival[0]
@@ -140,7 +261,24 @@ def catastrophes(arrival: Pair, service: Pair, catastrophe: float) -> Model:
 
 
 def n_model(arrival: Pair, service: Pair, helping: float, threshold: int) -> Model:
-    """Once the first queue passes the threshold, the second server leaves its own to help."""
+    """Once the first queue passes the threshold, the second server leaves its own to help.
+
+    Parameters
+    ----------
+    arrival, service
+        The rates at each queue, as pairs.
+    helping
+        The rate at which the second server works at the first queue.
+    threshold
+        It helps while that queue is longer than this.
+
+    Examples
+    --------
+    >>> from cqt import gallery
+    >>> model = gallery.n_model((1, 0.5), (1.2, 1), 1, 3)
+    >>> model.stationary().mean().round(4)
+    array([1.7525, 1.7015])
+    """
 
     def transitions(first: int, second: int) -> Transitions:
         yield (first + 1, second), arrival[0]
@@ -154,7 +292,26 @@ def n_model(arrival: Pair, service: Pair, helping: float, threshold: int) -> Mod
 
 
 def erlang_a(arrival: float, service: float, servers: int, abandonment: float) -> Model:
-    """A call centre whose waiting customers each give up at the rate `abandonment`."""
+    """A call centre whose waiting customers give up.
+
+    Parameters
+    ----------
+    arrival
+        The rate of arrivals.
+    service
+        The rate of one agent.
+    servers
+        The number of agents.
+    abandonment
+        The rate at which each waiting customer gives up.
+
+    Examples
+    --------
+    >>> from cqt import gallery
+    >>> model = gallery.erlang_a(8, 1, 10, 1)
+    >>> model.stationary().mean().round(4)
+    array([8.])
+    """
 
     def transitions(customers: int) -> Transitions:
         busy = min(customers, servers)
@@ -165,7 +322,22 @@ def erlang_a(arrival: float, service: float, servers: int, abandonment: float) -
 
 
 def retrials(arrival: float, service: float, retrial: float) -> Model:
-    """One server and no waiting room. Those who find it busy each retry at the rate `retrial`."""
+    """One server and no waiting room. Those who find it busy try again later.
+
+    Parameters
+    ----------
+    arrival, service
+        The rates of new arrivals and of service.
+    retrial
+        The rate at which each of those who were turned away tries again.
+
+    Examples
+    --------
+    >>> from cqt import gallery
+    >>> model = gallery.retrials(0.5, 1, 1)
+    >>> model.stationary().mean().round(4)
+    array([1. , 0.5])
+    """
 
     def transitions(orbit: int, busy: int) -> Transitions:
         yield (orbit + busy, 1), arrival
@@ -175,7 +347,22 @@ def retrials(arrival: float, service: float, retrial: float) -> Model:
 
 
 def three_nodes(arrival: Sequence[float], service: Sequence[float], routing: Any) -> Model:
-    """An open Jackson network. ``routing[i][j]`` is the probability of going from node i to j."""
+    """An open Jackson network of three nodes.
+
+    Parameters
+    ----------
+    arrival, service
+        The three rates of arrivals from outside, and of service.
+    routing
+        ``routing[i][j]`` is the probability of going from node i to node j.
+
+    Examples
+    --------
+    >>> from cqt import gallery
+    >>> model = gallery.three_nodes([1, 0, 0], [2, 3, 5], [[0, 1, 0], [0, 0, 1], [0, 0, 0]])
+    >>> model.stationary().mean().round(4)
+    array([1.  , 0.5 , 0.25])
+    """
 
     def transitions(first: int, second: int, third: int) -> Transitions:
         def moved(source: int | None, target: int | None) -> tuple[int, ...]:
@@ -192,7 +379,24 @@ def three_nodes(arrival: Sequence[float], service: Sequence[float], routing: Any
 
 
 def machine_repair(machines: int, failure: float, repair: float, crews: int = 1) -> Model:
-    """Each working machine fails at the rate `failure`. No queue is unbounded."""
+    """Machines that fail and wait for repair. No queue is unbounded.
+
+    Parameters
+    ----------
+    machines
+        Their number.
+    failure, repair
+        The rates for one machine and for one crew.
+    crews
+        The number of repair crews.
+
+    Examples
+    --------
+    >>> from cqt import gallery
+    >>> model = gallery.machine_repair(5, 0.1, 1)
+    >>> model.stationary().mean().round(4)
+    array([0.6395])
+    """
 
     def transitions(broken: int) -> Transitions:
         yield (broken + 1,), failure * (machines - broken)

@@ -10,23 +10,63 @@ import numpy as np
 
 
 class QTError(Exception):
-    """Base class of the errors that a computation in cqt can end in."""
+    """Base class of the errors that a computation in cqt can end in.
+
+    Examples
+    --------
+    >>> import cqt
+    >>> cqt.sqrtm(-cqt.eye())
+    Traceback (most recent call last):
+    cqt.QTError: the spectrum touches the branch cut ...
+    """
 
 
 class SingularError(QTError, np.linalg.LinAlgError):
-    """A matrix or symbol has no inverse, or none that double precision can hold."""
+    """A matrix or symbol has no inverse, or none that double precision can hold.
+
+    Examples
+    --------
+    >>> import cqt
+    >>> cqt.inv(cqt.QT([2, -1], [2, -1]))
+    Traceback (most recent call last):
+    cqt.SingularError: the symbol vanishes on the unit circle ...
+    """
 
 
 class ConvergenceError(QTError, np.linalg.LinAlgError):
-    """An iteration did not reach its tolerance."""
+    """An iteration did not reach its tolerance.
+
+    Examples
+    --------
+    >>> import cqt
+    >>> cqt.solve_quadratic([[1]], [[1]], [[1]])
+    Traceback (most recent call last):
+    cqt.ConvergenceError: the equation has no minimal solution: ...
+    """
 
 
 class SizeLimitError(QTError, ValueError):
-    """A result would pass a size limit of `cqt.options`."""
+    """A result would pass a size limit of `cqt.options`.
+
+    Examples
+    --------
+    >>> import cqt
+    >>> cqt.eye(10**6).toarray()
+    Traceback (most recent call last):
+    cqt.SizeLimitError: this section needs a dense 1000000 x 1000000 array, ...
+    """
 
 
 class UnstableModelError(QTError, ValueError):
-    """A Markov chain has no stationary distribution because a queue grows without bound."""
+    """A Markov chain has no stationary distribution because a queue grows without bound.
+
+    Examples
+    --------
+    >>> import cqt
+    >>> cqt.gallery.tandem(1, (2, 0.8)).stationary()
+    Traceback (most recent call last):
+    cqt.UnstableModelError: the model is unstable: second grows without bound, ...
+    """
 
 
 class _Unnamed(QTError):
@@ -56,7 +96,17 @@ class FileFormatError(_Unnamed, ValueError):
 
 
 class AccuracyWarning(UserWarning):
-    """A result is less accurate than the tolerance and the conditioning explain."""
+    """A result is less accurate than the tolerance and the conditioning explain.
+
+    Examples
+    --------
+    >>> import cqt
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="error", category=cqt.AccuracyWarning):
+    ...     cqt.markov.PhaseType.fit(2.0)  # no phase type is constant
+    Traceback (most recent call last):
+    cqt.AccuracyWarning: ...
+    """
 
 
 # The messages of held warnings; an empty one is a doubt too slight for a warning.

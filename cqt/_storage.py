@@ -39,10 +39,27 @@ _BLOCK_LAYOUT = _LAYOUT | {"coefficients": (3, "fc"), "limit": (2, "fc")}
 
 
 def save(path: str | os.PathLike, A: QT) -> None:
-    """Write the matrix, exactly, to a file of exactly this name.
+    """Write a matrix to a file, without any loss.
 
-    The file is replaced in one step, so an interrupted call leaves the old one whole. It keeps
-    its permissions. A file that is read-only, or is not a regular file, raises `OSError`.
+    The file is replaced in one step, so an interrupted call leaves the old one whole. It keeps its
+    permissions. A file that is read-only, or is not a regular file, raises `OSError`.
+
+    Parameters
+    ----------
+    path
+        The name of the file. No suffix is added.
+    A
+        A `QT`.
+
+    Examples
+    --------
+    >>> import cqt
+    >>> A = cqt.QT([3, 1], [3, 1])
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     cqt.save(path := pathlib.Path(folder, "A.npz"), A)
+    ...     cqt.load(path) == A
+    True
     """
     as_parts(A)
     target = Path(os.path.realpath(path))
@@ -137,6 +154,16 @@ def load(path: str | os.PathLike, name: str | None = None) -> QT:
         If the file is damaged, holds no matrix, or is from a newer release. It is a `QTError`.
     SizeLimitError
         If the matrix is over the limits of `options`. That is seen before it is read.
+
+    Examples
+    --------
+    >>> import cqt
+    >>> A = cqt.QT([3, 1], [3, 1])
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     cqt.save(path := pathlib.Path(folder, "A.npz"), A)
+    ...     cqt.load(path) == A
+    True
     """
     if not (name is None or isinstance(name, str)):
         raise TypeError(f"name must be the name of a variable, got {name!r}")

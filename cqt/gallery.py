@@ -75,14 +75,39 @@ _JACKSON = [
 
 
 def jackson_parameters(case: int) -> dict[str, Any]:
-    """The arguments of `jackson_network` for case 1 to 10 of Motyer and Taylor (2006)."""
+    """The arguments of `jackson_network` for a network of Motyer and Taylor (2006).
+
+    Parameters
+    ----------
+    case
+        From 1 to 10.
+
+    Examples
+    --------
+    >>> from cqt import gallery
+    >>> gallery.jackson_parameters(7)["service"]
+    (2, 2)
+    """
     if not 1 <= as_integer(case, "case") <= len(_JACKSON):
         raise ValueError(f"case must be from 1 to {len(_JACKSON)}, got {case}")
     return dict(zip(("arrival", "service", "routing"), _JACKSON[case - 1], strict=True))
 
 
 def jackson(case: int) -> QBD:
-    """Jackson network 1 to 10. In cases 3, 5 and 9, `G` has a limit."""
+    """A network of two nodes from Motyer and Taylor (2006), as a `QBD`.
+
+    Parameters
+    ----------
+    case
+        From 1 to 10. In cases 3, 5 and 9, `G` has a limit.
+
+    Examples
+    --------
+    >>> from cqt import gallery
+    >>> model = gallery.jackson(7)
+    >>> model.stationary().mean().round(4)
+    array([5., 5.])
+    """
     return jackson_network(**jackson_parameters(case))
 
 
@@ -90,6 +115,17 @@ def strip(m: Size) -> tuple[QT, QT, QT]:
     """The blocks ``(down, local, up)`` of a walk with `m` phases, as probabilities.
 
     `G` solves ``down + local G + up G² = G``. The level drifts up, so the walk is transient.
+
+    Parameters
+    ----------
+    m
+        The width of the strip.
+
+    Examples
+    --------
+    >>> from cqt import gallery
+    >>> gallery.strip(10**9)[0].shape
+    (1000000000, 1000000000)
     """
     steps = np.array([[2, 2, 2], [1, 0, 2], [3, 6, 2]]) / [[4], [10], [6]]
     down, local, up = (
@@ -105,6 +141,17 @@ def merton(n: int) -> QT:
 
     The logarithm of the price runs over `n` inner points of ``[-2, 2]``. The interest rate is
     0.05 and the volatility 0.25; jumps come at rate 0.01, with mean -0.9 and deviation 0.45.
+
+    Parameters
+    ----------
+    n
+        The size.
+
+    Examples
+    --------
+    >>> from cqt import gallery
+    >>> gallery.merton(256).shape
+    (256, 256)
     """
     check_symbol_length(2 * as_count(n, "n") - 1)
     rate, jumps, mean, volatility, deviation = 0.05, 0.01, -0.9, 0.25, 0.45
@@ -118,7 +165,19 @@ def merton(n: int) -> QT:
 
 
 def square_root_example(support: int = 1024) -> QT:
-    """A semi-infinite band of five diagonals plus a square corner of rank 3 and norm 1/5."""
+    """A semi-infinite band of five diagonals plus a square corner of rank 3 and norm 1/5.
+
+    Parameters
+    ----------
+    support
+        The side of the corner.
+
+    Examples
+    --------
+    >>> from cqt import gallery
+    >>> gallery.square_root_example(32).correction
+    <LowRank 32 x 32, rank 3, float64>
+    """
     angles = np.outer(np.arange(1, as_count(support, "support") + 1), [1, 2, 3])
     E = QT([0], [0], LowRank(np.cos(0.7 * angles), np.sin(0.3 * angles)))
     return QT([1, 0.25, 0.25], [1, 0.5, 0.25], (E / (5 * norm(E, 2))).correction)
@@ -126,7 +185,19 @@ def square_root_example(support: int = 1024) -> QT:
 
 @quiet_underflow
 def wide_band(b: int = 2000) -> QT:
-    """A well-conditioned semi-infinite matrix with `b` diagonals on each side."""
+    """A well-conditioned semi-infinite matrix with `b` diagonals on each side.
+
+    Parameters
+    ----------
+    b
+        The bandwidth.
+
+    Examples
+    --------
+    >>> from cqt import gallery
+    >>> gallery.wide_band(100).symbol.highest
+    100
+    """
     check_symbol_length(2 * as_count(b, "b") + 1)
     x = np.arange(1, b + 1) / b
     column, row = -10 / b * np.exp(-25 * x), -10 / b * np.exp(-30 * x) * np.cos(8 * x)
@@ -134,7 +205,20 @@ def wide_band(b: int = 2000) -> QT:
 
 
 def mm1(arrival: float = 1.0, service: float = 1.5) -> QT:
-    """The generator of the M/M/1 queue."""
+    """The generator of the M/M/1 queue.
+
+    Parameters
+    ----------
+    arrival, service
+        The two rates.
+
+    Examples
+    --------
+    >>> from cqt import gallery
+    >>> gallery.mm1()[:2, :3]
+    array([[-1. ,  1. ,  0. ],
+           [ 1.5, -2.5,  1. ]])
+    """
     up, down = as_real(arrival, "arrival"), as_real(service, "service")
     if min(up, down) < 0:
         raise ValueError(f"rates cannot be negative, got arrival={up} and service={down}")
@@ -145,8 +229,21 @@ def mm1(arrival: float = 1.0, service: float = 1.5) -> QT:
 def shortest_queue(gates: int, arrivals: ArrayLike) -> QT:
     """The transition matrix of the number of cars at a toll plaza.
 
-    In each step every gate serves one car, and then `k` cars arrive with probability
-    ``arrivals[k]``. Since each joins a shortest line, no gate is idle while a car waits.
+    In each step every gate serves one car, and then new cars arrive. Since each joins a shortest
+    line, no gate is idle while a car waits.
+
+    Parameters
+    ----------
+    gates
+        The number of gates.
+    arrivals
+        Entry `k` is the probability that `k` cars arrive in a step.
+
+    Examples
+    --------
+    >>> from cqt import gallery
+    >>> gallery.shortest_queue(2, [0.5, 0.25, 0.25])[3, :4]
+    array([0.  , 0.5 , 0.25, 0.25])
     """
     gates, p = as_count(gates, "gates"), as_vector(arrivals, "arrivals")
     inside = QT.from_symbol(Symbol(p, -gates))
@@ -154,7 +251,14 @@ def shortest_queue(gates: int, arrivals: ArrayLike) -> QT:
 
 
 def eigenvalue_example() -> QT:
-    """A semi-infinite band with isolated eigenvalues, both real and complex."""
+    """A semi-infinite band with isolated eigenvalues, both real and complex.
+
+    Examples
+    --------
+    >>> from cqt import gallery
+    >>> gallery.eigenvalue_example().symbol
+    Symbol([ 1., -2.,  1.,  0.,  1.,  1.,  0., -1.,  0.,  0.,  1.], lowest=-3)
+    """
     corner = np.hstack([np.zeros((3, 7)), np.diag([8, -8, 8])])
     return QT([0, 1, -2, 1], [0, 1, 1, 0, -1, 0, 0, 1], corner)
 

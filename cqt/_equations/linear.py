@@ -50,6 +50,11 @@ def solve_sylvester(A: QT | Matrix, B: QT | Matrix, C: QT | Matrix) -> QT: ...
 def solve_sylvester(A: QT | Matrix, B: QT | Matrix, C: QT | Matrix) -> QT | Array:
     """The solution `X` of ``A X + X B = C``.
 
+    Parameters
+    ----------
+    A, B, C
+        `QT` matrices or arrays. `A` and `B` are square.
+
     Raises
     ------
     SingularError
@@ -78,7 +83,21 @@ def solve_lyapunov(A: Matrix, C: Matrix) -> Array: ...  # type: ignore[overload-
 def solve_lyapunov(A: QT | Matrix, C: QT | Matrix) -> QT: ...
 @quiet_underflow
 def solve_lyapunov(A: QT | Matrix, C: QT | Matrix) -> QT | Array:
-    """The solution `X` of ``A X + X Aᴴ = C``. See `solve_sylvester`, with ``B = A.H``."""
+    """The solution `X` of ``A X + X Aᴴ = C``. See `solve_sylvester`, with ``B = A.H``.
+
+    Parameters
+    ----------
+    A, C
+        Square `QT` matrices or arrays, of one shape.
+
+    Examples
+    --------
+    >>> import cqt
+    >>> A = cqt.QT([3, 1], [3, 1])
+    >>> X = cqt.solve_lyapunov(A, cqt.eye())
+    >>> cqt.norm(A @ X + X @ A.H - cqt.eye()) < 1e-12
+    True
+    """
     left, _, right = _checked(A, A, C)
     return _solve(SYLVESTER, left, left.T.conj(), right)
 
@@ -94,6 +113,19 @@ def solve_stein(A: QT | Matrix, B: QT | Matrix, C: QT | Matrix) -> QT | Array:
     It raises `SingularError` if a point of the spectrum of `A` times one of `B` is 1. Where all
     such products are inside the unit circle, the correction comes from Smith's doubling; elsewhere
     as for `solve_sylvester`.
+
+    Parameters
+    ----------
+    A, B, C
+        `QT` matrices or arrays. `A` and `B` are square.
+
+    Examples
+    --------
+    >>> import cqt
+    >>> A = cqt.QT([3, 1], [3, 1])
+    >>> X = cqt.solve_stein(A / 10, A / 10, cqt.eye())
+    >>> cqt.norm(A @ X @ A / 100 - X + cqt.eye()) < 1e-12
+    True
     """
     return stein(*_checked(A, B, C))
 

@@ -73,6 +73,13 @@ class QuadraticSolution:
     history
         The relative residual after each step. Cyclic reduction forms no `G` on its way, so it
         records the relative size of each update to `W`, the residual of the step before.
+
+    Examples
+    --------
+    >>> import cqt
+    >>> solution = cqt.solve_quadratic([[1]], [[-3]], [[2]])
+    >>> solution.G.round(12), solution.R.round(12), solution.W.round(12)
+    (array([[0.5]]), array([[1.]]), array([[-2.]]))
     """
 
     G: Any

@@ -63,6 +63,8 @@ def funm(A: QT | Matrix, f: Function, *, contour: Any = None, executor: Any = No
 
     Parameters
     ----------
+    A
+        A square `QT`, or a square array. An array gives an array.
     f
         Takes an array of complex numbers, or one at a time.
     contour

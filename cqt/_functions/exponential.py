@@ -44,6 +44,8 @@ def expm(A: QT | Matrix, *, method: str = "auto") -> QT | Array:
 
     Parameters
     ----------
+    A
+        A square `QT`, or a square array. An array gives an array.
     method
         The approximant of the scaled matrix: ``"taylor"``, ``"pade"``, or ``"auto"`` for the
         fastest route. Padé saves products but needs an inverse. It has no effect on an array.
@@ -194,7 +196,20 @@ def sinm(A: QT) -> QT: ...
 def sinm(A: Matrix) -> Array: ...
 @quiet_underflow
 def sinm(A: QT | Matrix) -> QT | Array:
-    """The matrix sine. Real input is worked on in real arithmetic."""
+    """The matrix sine. Real input is worked on in real arithmetic.
+
+    Parameters
+    ----------
+    A
+        A square `QT`, or a square array. An array gives an array.
+
+    Examples
+    --------
+    >>> import cqt
+    >>> A = cqt.QT([3, 1], [3, 1])
+    >>> cqt.sinm(A)[0, :2].round(6)
+    array([ 0.081387, -0.698606])
+    """
     if not isinstance(A, QT):
         return of_array(sine, A, "sinm")
     _require_representable(square(A, "sinm"), lambda values: abs(values.imag))
@@ -209,7 +224,20 @@ def cosm(A: QT) -> QT: ...
 def cosm(A: Matrix) -> Array: ...
 @quiet_underflow
 def cosm(A: QT | Matrix) -> QT | Array:
-    """The matrix cosine. Real input is worked on in real arithmetic."""
+    """The matrix cosine. Real input is worked on in real arithmetic.
+
+    Parameters
+    ----------
+    A
+        A square `QT`, or a square array. An array gives an array.
+
+    Examples
+    --------
+    >>> import cqt
+    >>> A = cqt.QT([3, 1], [3, 1])
+    >>> cqt.cosm(A)[0, :2].round(6)
+    array([-0.570953, -0.099584])
+    """
     if not isinstance(A, QT):
         return of_array(cosine, A, "cosm")
     _require_representable(square(A, "cosm"), lambda values: abs(values.imag))

@@ -27,8 +27,17 @@ def polyvalm(coefficients: ArrayLike, A: QT) -> QT: ...
 def polyvalm(coefficients: ArrayLike, A: Matrix) -> Array: ...
 @quiet_underflow
 def polyvalm(coefficients: ArrayLike, A: QT | Matrix) -> QT | Array:
-    """``Σ coefficients[k] A**k``: the constant term comes first, as in `numpy.polynomial`.
+    """The polynomial ``Σ coefficients[k] A**k``.
 
+    Parameters
+    ----------
+    coefficients
+        The constant term comes first, as in `numpy.polynomial`.
+    A
+        A square `QT`, or a square array. An array gives an array.
+
+    Notes
+    -----
     Degree d takes about 2√d products, by the scheme of Paterson and Stockmeyer.
 
     Examples

@@ -52,6 +52,11 @@ def sqrtm(A: Matrix) -> Array: ...
 def sqrtm(A: QT | Matrix) -> QT | Array:
     """The principal square root, whose spectrum lies in the right half-plane.
 
+    Parameters
+    ----------
+    A
+        A square `QT`, or a square array. An array gives an array.
+
     Raises
     ------
     numpy.linalg.LinAlgError
@@ -85,6 +90,18 @@ def logm(A: QT | Matrix) -> QT | Array:
     """The principal logarithm: the `X` with ``expm(X) = A`` and eigenvalues with ``|Im| < π``.
 
     It raises as `sqrtm` does, and also for an eigenvalue at 0.
+
+    Parameters
+    ----------
+    A
+        A square `QT`, or a square array. An array gives an array.
+
+    Examples
+    --------
+    >>> import cqt
+    >>> A = cqt.QT([3, 1], [3, 1])
+    >>> cqt.expm(cqt.logm(A))[0, :2].round(12)
+    array([3., 1.])
     """
     if not isinstance(A, QT):
         return of_array(_dense(None, "logarithm"), A, "logm")
@@ -101,7 +118,22 @@ def fractional_matrix_power(A: Matrix, t: complex) -> Array: ...
 def fractional_matrix_power(A: QT | Matrix, t: complex) -> QT | Array:
     """The principal power ``A**t = expm(t * logm(A))``.
 
-    Unless `t` is whole, it raises as `sqrtm` does if its real part is positive, and else as `logm`.
+    Unless `t` is whole, the spectrum must avoid the branch cut. The eigenvalue 0 is allowed as for
+    `sqrtm` if the real part of `t` is positive.
+
+    Parameters
+    ----------
+    A
+        A square `QT`, or a square array. An array gives an array.
+    t
+        A real or complex number.
+
+    Examples
+    --------
+    >>> import cqt
+    >>> A = cqt.QT([3, 1], [3, 1])
+    >>> (cqt.fractional_matrix_power(A, 0.25) ** 4)[0, :2].round(12)
+    array([3., 1.])
     """
     t = as_scalar(t, "t")
     if not isinstance(A, QT):

@@ -25,9 +25,12 @@ _EXACT_NORM = 100
 
 
 class LowRank:
-    """The matrix ``U @ V.T``, kept as its factors. `V` is never conjugated.
+    """The matrix ``U @ V.T``, kept as its factors.
 
-    A 1-D factor is one column.
+    Parameters
+    ----------
+    U, V
+        Arrays with the same number of columns. A vector is one column. `V` is never conjugated.
 
     Examples
     --------

@@ -20,6 +20,11 @@ from cqt._types import EPS, quiet_underflow
 def wiener_hopf(a: Symbol) -> tuple[Symbol, Symbol]:
     """Factor a symbol as ``a = u * l``, so that ``T(a) = T(u) T(l)``.
 
+    Parameters
+    ----------
+    a
+        A `Symbol`.
+
     Returns
     -------
     u, l

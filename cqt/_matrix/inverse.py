@@ -219,7 +219,7 @@ def _finite(A: Parts, tol: float, checked: bool) -> Parts | None:
             pass
         if draft is drafts[-1] and not fits_dense(n, n):
             raise SingularError("the matrix is singular, or too near it for a structured inverse")
-    if n >= _LARGE and 30 * sum(A.bandwidths) < n and drafts:
+    if drafts and n > max(_LARGE, 30 * sum(A.bandwidths)) and fits_dense(n, n):
         Solver(A)  # it finds a singular band far sooner than dense elimination would
     return None
 

@@ -17,6 +17,11 @@ from cqt._types import Array, quiet_underflow
 def inv(A: QT) -> QT:
     """The inverse of a square matrix.
 
+    Parameters
+    ----------
+    A
+        A square matrix.
+
     Raises
     ------
     SingularError
@@ -50,8 +55,15 @@ def solve(A: QT, B: Array | list | tuple) -> Array: ...
 def solve(A: QT, B: Any) -> Any:
     """The solution `X` of ``A @ X = B``, of the same kind as `B`.
 
-    For an array, the matrix is factored once and no inverse is formed. If `A` is semi-infinite,
-    `B` and `X` stand for themselves followed by zeros. For ``X @ A = B``, write ``B / A``.
+    For ``X @ A = B``, write ``B / A``.
+
+    Parameters
+    ----------
+    A
+        A square matrix.
+    B
+        A `QT` or an array. For an array, no inverse is formed. If `A` is semi-infinite, the array
+        and the result stand for themselves followed by zeros.
 
     Examples
     --------
@@ -69,11 +81,23 @@ def solve(A: QT, B: Any) -> Any:
 
 @quiet_underflow
 def ul(A: QT) -> tuple[QT, QT, QT]:
-    """``(U, L, E)`` with ``A = U @ L + E``.
+    """The factors ``(U, L, E)`` with ``A = U @ L + E``.
 
-    `U` and `L` are the upper and lower triangular Toeplitz matrices of the Wiener–Hopf factors,
-    and `E` has a zero symbol. For a rectangular `A`, the longer side is the inner one. A symbol
-    that winds around 0 has no such factors and raises `SingularError`, whatever the shape.
+    `U` and `L` are the upper and lower triangular Toeplitz matrices of the Wiener–Hopf factors. `E`
+    has a zero symbol.
+
+    Parameters
+    ----------
+    A
+        A matrix of any shape; the longer side is the inner one. If its symbol winds around 0,
+        `SingularError` is raised.
+
+    Examples
+    --------
+    >>> import cqt
+    >>> U, L, E = cqt.ul(cqt.QT([5, -2], [5, -2]))
+    >>> U[0, :2].round(12), L[:2, 0].round(12)
+    (array([ 4., -2.]), array([ 1. , -0.5]))
     """
     parts = as_parts(A)
     U, L, E = ul_parts(parts, *wiener_hopf(A.symbol))
@@ -86,11 +110,20 @@ def norm(A: QT, ord: str | float = "qt") -> float:
 
     Parameters
     ----------
+    A
+        A `QT`.
     ord
         ``"qt"`` is ``α Σ|a[k]| + ‖E‖₂ + ‖v‖₁`` with ``α = (1 + √5) / 2``, the norm in which
         results are truncated. For a block, ``|a[k]|`` is its 2-norm. ``1``, ``2`` and
         ``math.inf`` are the operator norms; with a limit, the first two are infinite. ``"fro"``
         needs a finite side.
+
+    Examples
+    --------
+    >>> import cqt
+    >>> A = cqt.QT([3, 1], [3, 1])
+    >>> round(cqt.norm(A, 2), 9), round(cqt.norm(A), 4)
+    (5.0, 8.0902)
     """
     parts = as_parts(A)
     if ord == "qt":
@@ -110,7 +143,22 @@ def norm(A: QT, ord: str | float = "qt") -> float:
 
 @quiet_underflow
 def cond(A: QT, ord: str | float = "qt") -> float:
-    """``norm(A, ord) * norm(inv(A), ord)``; infinite for a singular matrix, as in NumPy."""
+    """The condition number. As in NumPy, it is infinite for a singular matrix.
+
+    Parameters
+    ----------
+    A
+        A square matrix.
+    ord
+        The norm, as for `norm`.
+
+    Examples
+    --------
+    >>> import cqt
+    >>> A = cqt.QT([3, 1], [3, 1])
+    >>> round(cqt.cond(A, 2), 9)
+    5.0
+    """
     require_square(as_parts(A), "cond")
     size = norm(A, ord)
     try:

@@ -107,7 +107,15 @@ class QT:
         limit: ArrayLike | None = None,
         shape: Shape = SEMI_INFINITE,
     ) -> QT:
-        """The matrix with this symbol; the other arguments are those of `QT`."""
+        """The matrix with this symbol.
+
+        Parameters
+        ----------
+        symbol
+            A `Symbol`.
+        correction, bottom, limit, shape
+            As for `QT`.
+        """
         return cls._of(assemble(as_symbol(symbol, "symbol"), correction, bottom, limit, shape))
 
     @property
@@ -174,7 +182,13 @@ class QT:
         return leading(self._parts, *self.shape)
 
     def diagonal(self, offset: int = 0) -> Array:
-        """The entries ``A[i, i + offset]`` of a matrix with a finite side."""
+        """The entries ``A[i, i + offset]`` of a matrix with a finite side.
+
+        Parameters
+        ----------
+        offset
+            The number of the diagonal: 0 for the main one, and positive above it.
+        """
         k, (rows, columns) = as_integer(offset, "offset"), self.shape
         first, stop = max(-k, 0), min(rows, columns - k)
         if stop == math.inf:
@@ -333,7 +347,13 @@ class QT:
 
     # With the rest, scipy.sparse.linalg takes a finite QT for a matrix or a LinearOperator.
     def dot(self, other: Any) -> Any:
-        """``A @ other``."""
+        """``A @ other``.
+
+        Parameters
+        ----------
+        other
+            A `QT` or an array.
+        """
         return self @ other
 
     def trace(self) -> Any:
@@ -343,19 +363,43 @@ class QT:
         return self.dtype.type(trace(self._parts))
 
     def matvec(self, x: Array) -> Array:
-        """``A @ x`` for a vector or one column. Other arrays are batches of rows, as in SciPy."""
+        """``A @ x``, for `scipy.sparse.linalg`.
+
+        Parameters
+        ----------
+        x
+            A vector or one column. Any other array is a batch of rows, as in SciPy.
+        """
         return on_rows(self.matmat, as_array(x, "x"), self.shape[1])
 
     def rmatvec(self, x: Array) -> Array:
-        """`matvec` of ``A.H``."""
+        """``A.H @ x``, for `scipy.sparse.linalg`.
+
+        Parameters
+        ----------
+        x
+            As for `matvec`.
+        """
         return self.H.matvec(x)
 
     def matmat(self, x: Array) -> Array:
-        """``A @ x``."""
+        """``A @ x``.
+
+        Parameters
+        ----------
+        x
+            An array of columns.
+        """
         return self @ x
 
     def rmatmat(self, x: Array) -> Array:
-        """``A.H @ x``."""
+        """``A.H @ x``.
+
+        Parameters
+        ----------
+        x
+            An array of columns.
+        """
         if np.ndim(x) > 2:
             return self.rmatvec(np.swapaxes(x, -1, -2)).swapaxes(-1, -2)
         return self.H @ x

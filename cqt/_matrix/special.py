@@ -19,13 +19,31 @@ from cqt._types import Size, quiet_underflow
 
 
 def eye(n: Size = math.inf) -> QT:
-    """The identity of size `n`, semi-infinite by default."""
+    """The identity matrix.
+
+    Parameters
+    ----------
+    n
+        Its size. The default is infinite.
+
+    Examples
+    --------
+    >>> import cqt
+    >>> (2 * cqt.eye())[:2, :3]
+    array([[2., 0., 0.],
+           [0., 2., 0.]])
+    """
     return QT._of(identity(as_size(n, "n")))
 
 
 @quiet_underflow
 def hankel(h: ArrayLike) -> QT:
-    """The semi-infinite Hankel matrix ``H[i, j] = h[i + j]``, where `h` continues with zeros.
+    """The semi-infinite Hankel matrix ``H[i, j] = h[i + j]``.
+
+    Parameters
+    ----------
+    h
+        Its first column, which continues with zeros.
 
     Examples
     --------
@@ -47,6 +65,13 @@ def hankel(h: ArrayLike) -> QT:
 @quiet_underflow
 def kron(A: QT, M: ArrayLike) -> QT:
     """Each entry of `A` times the square array `M`: a matrix with blocks.
+
+    Parameters
+    ----------
+    A
+        A `QT`.
+    M
+        A square array.
 
     Examples
     --------

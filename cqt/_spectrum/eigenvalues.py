@@ -38,6 +38,13 @@ class Spectrum:
         ``‖A v - λ v‖₂`` for each pair, relative to the norm of `A`, in double precision.
     regions
         The sets in which every point is an eigenvalue.
+
+    Examples
+    --------
+    >>> import cqt
+    >>> result = cqt.eig(cqt.QT([0, 1], [0, 1], [[2]]))
+    >>> result.values.round(12), (result.vectors[:3, 0] / result.vectors[0, 0]).round(12)
+    (array([2.5]), array([1.  , 0.5 , 0.25]))
     """
 
     values: Array
@@ -75,16 +82,18 @@ def eig(A: QT, *, digits: int | None = None) -> Spectrum:
 
     Parameters
     ----------
+    A
+        A semi-infinite matrix without a limit.
     digits
         Refine the values to this many digits, and return them as mpmath numbers. It needs a
         scalar symbol.
 
     Notes
     -----
-    A finite section gives the pairs whose vectors die out inside it. For the others, Newton's
-    method runs on an exact small form of the problem, from the eigenvalues of that section and
-    from points beside the symbol curve. So no value is spurious. The search is not a
-    proof that none is missing; `eig_near` looks wherever else one is suspected.
+    A finite section gives the eigenvectors that die out inside it. Newton's method finds the
+    others, from the eigenvalues of that section and from points beside the curve of the symbol.
+    Each value is checked by its residual, so none is spurious. But one can be missed; `eig_near`
+    looks where you suspect one.
 
     Examples
     --------
@@ -99,10 +108,26 @@ def eig(A: QT, *, digits: int | None = None) -> Spectrum:
 
 @quiet_underflow
 def eig_near(A: QT, guess: complex, *, digits: int | None = None) -> Spectrum:
-    """The isolated eigenvalue nearest to `guess`, of those in a section and that reached from it.
+    """The isolated eigenvalue near a guess, as a `Spectrum`.
 
-    If Newton's method reaches none from `guess`, the nearest of those that `eig` finds. The result
-    is empty if there is none.
+    Parameters
+    ----------
+    A, digits
+        As for `eig`.
+    guess
+        Where Newton's method starts.
+
+    Notes
+    -----
+    The result is the nearest among the eigenvalues of a section and the one that Newton's method
+    reaches. If it reaches none, the nearest of those that `eig` finds is taken. The result is empty
+    if there is none.
+
+    Examples
+    --------
+    >>> import cqt
+    >>> cqt.eig_near(cqt.QT([0, 1], [0, 1], [[2]]), 3).values.round(12)
+    array([2.5])
     """
     unit, problem, chart = normalized(A)
     start = chart.inward(as_scalar(guess, "guess"))

@@ -29,6 +29,13 @@ class Region:
         One point of the region.
     symbol
         The symbol whose curve bounds it.
+
+    Examples
+    --------
+    >>> import cqt
+    >>> (region,) = cqt.eig(cqt.QT([0], [0, 1])).regions
+    >>> region.winding, 0.5j in region, 2 in region
+    (1, True, False)
     """
 
     winding: int

@@ -28,9 +28,18 @@ from cqt._types import EPS, Array, Size, quiet_underflow
 class Symbol:
     """The Laurent polynomial ``a(z) = Σ coefficients[k] z**(lowest + k)``.
 
-    The coefficients are numbers, or m x m blocks in an array of shape ``(n, m, m)``. Zeros at
-    either end are dropped; the zero symbol is the constant 0. Symbols of two block sizes combine
-    as their Toeplitz matrices do, in blocks of the least common multiple.
+    Parameters
+    ----------
+    coefficients
+        Numbers, or m x m blocks in an array of shape ``(n, m, m)``. Zeros at either end are
+        dropped. The zero symbol is the constant 0.
+    lowest
+        The power of the first coefficient.
+
+    Notes
+    -----
+    A symbol has ``+``, ``-``, ``*``, ``==``, and ``/`` by a number. ``a[k]`` is a coefficient, and
+    ``a(z)`` a value. Symbols of two block sizes combine in blocks of the least common multiple.
 
     Examples
     --------
@@ -83,10 +92,23 @@ class Symbol:
     def from_function(cls, f: Callable[[Any], Any]) -> Symbol:
         """The Laurent series of `f` on the unit circle, cut off at the current tolerance.
 
-        `f` is called with an array of points, or with one point at a time if that fails. Its values
-        are numbers or square arrays.
-        The coefficients are real if ``f(conj(z)) = conj(f(z))``. The series is confirmed on at
-        least 8192 points, so any feature of `f` that is 0.001 radians wide is seen.
+        Parameters
+        ----------
+        f
+            It is called with an array of points, or with one point at a time if that fails. It
+            returns numbers or square arrays.
+
+        Notes
+        -----
+        The coefficients are real if ``f(conj(z)) = conj(f(z))``. The series is checked on at least
+        8192 points, so a feature of `f` under 0.001 radians wide can be missed.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from cqt import Symbol
+        >>> Symbol.from_function(np.exp)[[0, 1, 2, 3]].round(4)
+        array([1.    , 1.    , 0.5   , 0.1667])
         """
         if not callable(f):
             raise TypeError(f"f must be a function of z, got {f!r}")
@@ -97,8 +119,19 @@ class Symbol:
     def from_rational(cls, numerator: Symbol, denominator: Symbol) -> Symbol:
         """The Laurent series of ``numerator / denominator`` on the unit circle.
 
-        For blocks, the inverse of the denominator stands on the right.
-        The denominator may wind around 0, but raises `SingularError` if it vanishes on the circle.
+        Parameters
+        ----------
+        numerator
+            A symbol.
+        denominator
+            A symbol that may wind around 0. If it vanishes on the circle, `SingularError` is
+            raised. For blocks, its inverse stands on the right.
+
+        Examples
+        --------
+        >>> from cqt import Symbol
+        >>> Symbol.from_rational(Symbol([1]), Symbol([1, -0.5]))[[0, 1, 2]].round(12)
+        array([1.  , 0.5 , 0.25])
         """
         numerator = as_symbol(numerator, "numerator")
         denominator = as_symbol(denominator, "denominator")

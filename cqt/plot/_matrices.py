@@ -22,7 +22,21 @@ if TYPE_CHECKING:
 
 @quiet_underflow
 def decay(A: QT, *, ax: Axes | None = None) -> Axes:
-    """How the symbol, the rows and columns of the correction, and the limit fall off."""
+    """How the symbol, the rows and columns of the correction, and the limit fall off.
+
+    Parameters
+    ----------
+    A
+        A `QT`.
+    ax
+        The axes to draw on, which are returned. The default is new ones.
+
+    Examples
+    --------
+    >>> import cqt
+    >>> A = cqt.QT([3, 1], [3, 1])
+    >>> ax = cqt.plot.decay(cqt.inv(A))
+    """
     parts, ax = as_parts(A), axes_or_new(ax)
     a, E = parts.symbol, parts.top
     lines = [("symbol", np.arange(a.lowest, a.highest + 1), term_sizes(a.coefficients))]
@@ -47,7 +61,20 @@ def decay(A: QT, *, ax: Axes | None = None) -> Axes:
 def convergence(
     runs: QuadraticSolution | Sequence[float] | Mapping[str, Any], *, ax: Axes | None = None
 ) -> Axes:
-    """The history of a solution, a list of residuals, or a dictionary of these by label."""
+    """The residual at each step of an iteration.
+
+    Parameters
+    ----------
+    runs
+        A `QuadraticSolution`, a list of residuals, or a dictionary of these by label.
+    ax
+        The axes to draw on, which are returned. The default is new ones.
+
+    Examples
+    --------
+    >>> import cqt
+    >>> ax = cqt.plot.convergence(cqt.solve_quadratic([[1]], [[-3]], [[1]]))
+    """
     ax = axes_or_new(ax)
     for label, run in runs.items() if isinstance(runs, Mapping) else [(None, runs)]:
         history = as_vector(getattr(run, "history", run), "the history", allow_empty=True)

@@ -32,10 +32,27 @@ def distribution(
     log: bool = True,
     ax: Axes | None = None,
 ) -> Axes:
-    """A heat map of the joint probabilities of two `axes`: upwards, and to the right.
+    """A heat map of the joint probabilities of two coordinates. One coordinate gives bars.
 
-    They default to the first two, queues before modes. `levels` and `phases` are how many values
-    of each to show, by default out to five standard deviations. One coordinate gives a bar chart.
+    Parameters
+    ----------
+    pi
+        A `Distribution`.
+    levels, phases
+        How many values to show upwards, and to the right. The default reaches five standard
+        deviations.
+    axes
+        The names of the two coordinates. The default is the first two, queues before modes.
+    log
+        Whether the scale is logarithmic.
+    ax
+        The axes to draw on, which are returned. The default is new ones.
+
+    Examples
+    --------
+    >>> import cqt
+    >>> pi = cqt.gallery.tandem(1, (2, 1.5)).stationary()
+    >>> ax = cqt.plot.distribution(pi)
     """
     _require(pi, Distribution, "pi", ".stationary()")
     if axes is not None and (isinstance(axes, str) or len(axes) != 2):
@@ -80,9 +97,24 @@ def tail(
     *,
     ax: Axes | None = None,
 ) -> Axes:
-    """``P(axis > n)`` on a log scale, down to `smallest`. A tuple of names stands for their sum.
+    """The probability that a coordinate exceeds n, on a logarithmic scale.
 
-    By default that is 1e-15, or 1e-9 for a large network.
+    Parameters
+    ----------
+    pi
+        A `Distribution`.
+    axis
+        The name of a coordinate, or a tuple of names for their sum.
+    smallest
+        The least probability to show. The default is 1e-15, or 1e-9 for a large network.
+    ax
+        The axes to draw on, which are returned. The default is new ones.
+
+    Examples
+    --------
+    >>> import cqt
+    >>> pi = cqt.gallery.tandem(1, (2, 1.5)).stationary()
+    >>> ax = cqt.plot.tail(pi, "first")
     """
     _require(pi, Distribution, "pi", ".stationary()")
     smallest = pi._plotted if smallest is None else smallest
@@ -110,8 +142,22 @@ def survival(
 ) -> Axes:
     """The probability that a passage takes longer than t.
 
-    It runs to the time `last`; by default, until 99.9% of the passages that end have ended, or 90%
-    if the mean is infinite.
+    Parameters
+    ----------
+    time
+        A `PassageTime`.
+    last
+        The last time to show. By default, 99.9% of the passages that end have ended by then, or 90%
+        if the mean is infinite.
+    log
+        Whether the scale is logarithmic.
+    ax
+        The axes to draw on, which are returned. The default is new ones.
+
+    Examples
+    --------
+    >>> import cqt
+    >>> ax = cqt.plot.survival(cqt.markov.network(1, 2, [[0]]).waiting_time(0))
     """
     _require(time, PassageTime, "time", ".passage_time()")
     if last is None:

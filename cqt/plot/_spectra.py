@@ -81,10 +81,25 @@ def spectrum(
 ) -> Axes:
     """The symbol curve, the regions that it winds around, and the isolated eigenvalues.
 
-    In a red region every point is an eigenvalue. `result` saves calling `cqt.eig` again. For a
-    symbol, a finite matrix or one with a limit, only the curve and the regions are drawn. With
-    blocks, the curve is that of the eigenvalues of the symbol. `limiting` adds the set on which the
-    eigenvalues of finite sections gather.
+    In a red region, every point is an eigenvalue. With blocks, the curve is that of the eigenvalues
+    of the symbol.
+
+    Parameters
+    ----------
+    A
+        A matrix or a symbol. Isolated eigenvalues are drawn only for a semi-infinite matrix without
+        a limit.
+    result
+        What `cqt.eig` gave, which saves calling it again.
+    limiting
+        Whether to add the set on which the eigenvalues of finite sections gather.
+    ax
+        The axes to draw on, which are returned. The default is new ones.
+
+    Examples
+    --------
+    >>> import cqt
+    >>> ax = cqt.plot.spectrum(cqt.QT([0, 2], [0, 1]), limiting=True)
     """
     a = A.symbol if isinstance(A, QT) else as_symbol(A, "A")
     ax, colors = axes_or_new(ax), load_pyplot().get_cmap("RdBu_r")
@@ -115,7 +130,21 @@ def basins(
 ) -> Axes:
     """Which eigenvalue Newton's method reaches from each point; white where it reaches none.
 
-    `box` is ``(left, right, bottom, top)``, with `resolution` starting points along each side.
+    Parameters
+    ----------
+    A
+        A semi-infinite matrix.
+    box
+        ``(left, right, bottom, top)``. The default holds the spectrum.
+    resolution
+        The number of starting points along each side.
+    ax
+        The axes to draw on, which are returned. The default is new ones.
+
+    Examples
+    --------
+    >>> import cqt
+    >>> ax = cqt.plot.basins(cqt.QT([0, 1], [0, 1], [[2]]), resolution=20)
     """
     _, problem, chart = normalized(A)
     check_dense_size(as_count(resolution, "resolution", 2), resolution, "the picture")

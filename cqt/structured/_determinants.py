@@ -112,6 +112,17 @@ def inertia_toeplitz(c: ArrayLike) -> tuple[int, int, int]:
 
     They come from the signs of Schur's pivots. Where a leading minor is so near singular that
     those signs cannot be trusted, the dense matrix is used.
+
+    Parameters
+    ----------
+    c
+        The first column.
+
+    Examples
+    --------
+    >>> from cqt import structured
+    >>> structured.inertia_toeplitz([0, 1, 0])
+    (1, 1, 1)
     """
     c = hermitian_column(c)
     T, signs, growth = Toeplitz(c, c.conj()), [], 0.0

@@ -22,10 +22,16 @@ _LARGEST_NORM = 2.0
 def expm_block_triangular(blocks: ArrayLike) -> Array:
     """The first block row of the exponential of an upper block triangular Toeplitz matrix.
 
-    `blocks` is the first block row, and the result has its layout: `N` square blocks stacked as
-    ``(N, m, m)`` or side by side as ``(m, N m)``, or `N` numbers. Scaling and squaring of the
-    Taylor series costs O(m² N log N + m³ N) a product, or O(m³ N²) if the blocks of the result
-    grow to its end.
+    Parameters
+    ----------
+    blocks
+        The first block row: `N` square blocks stacked as ``(N, m, m)`` or side by side as ``(m, N
+        m)``, or `N` numbers. The result has the same layout.
+
+    Notes
+    -----
+    It scales and squares the Taylor series. A product costs O(m² N log N + m³ N), or O(m³ N²) if
+    the blocks of the result grow to its end.
 
     Examples
     --------

@@ -20,11 +20,26 @@ from cqt.structured._toeplitz import Toeplitz, for_columns
 
 @quiet_underflow
 def lstsq_toeplitz(c_or_cr: Any, b: ArrayLike) -> Array:
-    """The `x` that minimizes ``‖T x - b‖₂``, for a Toeplitz matrix with no more columns than rows.
+    """The `x` that minimizes ``‖T x - b‖₂``. Dependent columns raise `SingularError`.
 
+    Parameters
+    ----------
+    c_or_cr
+        The first column and row as a tuple, or the first column of a Hermitian matrix. The row is
+        no longer than the column.
+    b
+        One right side, or one in each column.
+
+    Notes
+    -----
     The Schur algorithm gives the `R` of ``T = Q R`` in O(n²), and the seminormal equations are then
-    refined. Past a condition number of about 1e6, dense QR takes over. Dependent columns raise
-    `SingularError`.
+    refined. Past a condition number of about 1e6, dense QR takes over.
+
+    Examples
+    --------
+    >>> from cqt import structured
+    >>> structured.lstsq_toeplitz(([1, 2, 0], [1, 0]), [1, 5, 6]).round(12)
+    array([1., 3.])
     """
     T = Toeplitz.parse(c_or_cr, square=False)
     if len(T.c) < T.n:

@@ -92,7 +92,13 @@ class MultilevelToeplitz(LinearOperator):
 
     @quiet_underflow
     def dot(self, x: Any) -> Any:
-        """The product with an array, a number or another operator."""
+        """The product with an array, a number or another operator.
+
+        Parameters
+        ----------
+        x
+            An array may have the shape of the grid.
+        """
         if isinstance(x, LinearOperator) or np.isscalar(x):
             return super().dot(x)
         return self._applied(self._convolution.multiply, x, "x")

@@ -16,13 +16,24 @@ from cqt.structured._solvers import solve_toeplitz
 def pade(coefficients: ArrayLike, m: int, n: int) -> tuple[Array, Array]:
     """The `p` of degree `m` and `q` of degree `n` for which ``p / q`` matches a power series.
 
-    All three have the constant term first, and ``q[0] = 1``. If the system for `q` is singular
-    to working precision, the lowest degrees that match the first ``m + n + 1`` coefficients to
-    rounding are used, and the rest of `p` and `q` is zero. If there are none, `SingularError` is
-    raised.
+    Parameters
+    ----------
+    coefficients
+        Those of the series, with the constant term first.
+    m, n
+        The degrees of the numerator and of the denominator.
 
-    `scipy.interpolate.pade` takes the degree of the denominator first, and returns polynomials
-    with the highest power first.
+    Returns
+    -------
+    p, q
+        Arrays with the constant term first, and ``q[0] = 1``.
+
+    Notes
+    -----
+    If the system for `q` is singular to working precision, the result has the lowest degrees that
+    match the first ``m + n + 1`` coefficients, and is padded with zeros. If there are none,
+    `SingularError` is raised. `scipy.interpolate.pade` takes the degree of the denominator first,
+    and returns polynomials with the highest power first.
 
     Examples
     --------

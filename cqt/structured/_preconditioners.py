@@ -35,7 +35,19 @@ def _circulant(T: Toeplitz, eigenvalues: Array, name: str) -> Solve:
 
 @quiet_underflow
 def strang_preconditioner(c_or_cr: Any) -> LinearOperator:
-    """The inverse of the circulant that copies the central diagonals (Strang)."""
+    """The inverse of the circulant that copies the central diagonals (Strang).
+
+    Parameters
+    ----------
+    c_or_cr
+        The first column and row as a tuple, or the first column of a Hermitian matrix.
+
+    Examples
+    --------
+    >>> from cqt import structured
+    >>> (structured.strang_preconditioner([4, 1, 0, 0]) @ [1, 1, 1, 1]).round(4)
+    array([0.1667, 0.1667, 0.1667, 0.1667])
+    """
     return InverseOperator(_strang, Toeplitz.parse(c_or_cr))
 
 
@@ -47,7 +59,19 @@ def _strang(T: Toeplitz) -> Solve:
 
 @quiet_underflow
 def chan_preconditioner(c_or_cr: Any) -> LinearOperator:
-    """The inverse of the nearest circulant (T. Chan), which is definite if the matrix is."""
+    """The inverse of the nearest circulant (T. Chan), which is definite if the matrix is.
+
+    Parameters
+    ----------
+    c_or_cr
+        The first column and row as a tuple, or the first column of a Hermitian matrix.
+
+    Examples
+    --------
+    >>> from cqt import structured
+    >>> (structured.chan_preconditioner([4, 1, 0, 0]) @ [1, 1, 1, 1]).round(4)
+    array([0.1818, 0.1818, 0.1818, 0.1818])
+    """
     return InverseOperator(_chan, Toeplitz.parse(c_or_cr))
 
 
@@ -57,10 +81,20 @@ def _chan(T: Toeplitz) -> Solve:
 
 @quiet_underflow
 def tau_preconditioner(c: ArrayLike) -> LinearOperator:
-    """The inverse of the natural τ matrix of the symmetric Toeplitz matrix with first column `c`.
+    """The inverse of the natural τ matrix, which the sine transform diagonalizes.
 
-    The sine transform diagonalizes it. It suits a symbol with zeros of order 2 at most. For
-    higher orders, take `band_preconditioner`.
+    It suits a symbol with zeros of order 2 at most. For higher orders, take `band_preconditioner`.
+
+    Parameters
+    ----------
+    c
+        The first column of a symmetric Toeplitz matrix.
+
+    Examples
+    --------
+    >>> from cqt import structured
+    >>> (structured.tau_preconditioner([4, 1, 0, 0]) @ [1, 1, 1, 1]).round(4)
+    array([0.2105, 0.1579, 0.1579, 0.2105])
     """
     column = as_vector(c, "c")
     return InverseOperator(_tau, Toeplitz(column, column))

@@ -168,7 +168,13 @@ class Quasiseparable:
         )
 
     def matvec(self, x: Any) -> Array:
-        """``A @ x``, for `scipy.sparse.linalg`."""
+        """``A @ x``, for `scipy.sparse.linalg`.
+
+        Parameters
+        ----------
+        x
+            A vector, or an array of columns.
+        """
         return for_columns(self._finite_times, x, self.shape[0])
 
     def _same_shape(self, other: Quasiseparable) -> Realization:

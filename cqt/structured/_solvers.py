@@ -117,9 +117,20 @@ def _reversed_hankel(c_or_cr: Any) -> Toeplitz:
 
 @quiet_underflow
 def solve_hankel(c_or_cr: Any, b: ArrayLike, *, method: str = "auto") -> Array:
-    """Solve ``H x = b`` for the Hankel matrix with first column `c` and last row `r`.
+    """Solve ``H x = b`` for a Hankel matrix.
 
-    With `c` alone, `r` is zero. Otherwise as `solve_toeplitz`.
+    Parameters
+    ----------
+    c_or_cr
+        The first column and the last row as a tuple. With the column alone, the row is zero.
+    b, method
+        As for `solve_toeplitz`.
+
+    Examples
+    --------
+    >>> from cqt import structured
+    >>> structured.solve_hankel(([1, 2], [2, 3]), [3, 5]).round(12)
+    array([1., 1.])
     """
     T = _reversed_hankel(c_or_cr)
     return solve_toeplitz((T.c, T.r), b, method=method)[::-1].copy()
@@ -174,7 +185,23 @@ def _eliminated(system: System, pivoted: Solve, b: ArrayLike) -> Array:
 
 @quiet_underflow
 def solve_toeplitz_plus_hankel(toeplitz: Any, hankel: Any, b: ArrayLike) -> Array:
-    """Solve ``(T + H) x = b`` in O(n²), with each matrix given as for its own solver."""
+    """Solve ``(T + H) x = b``, in O(n²).
+
+    Parameters
+    ----------
+    toeplitz
+        `T`, as numbers in the form that `solve_toeplitz` takes.
+    hankel
+        `H`, as `solve_hankel` takes it.
+    b
+        One right side, or one in each column.
+
+    Examples
+    --------
+    >>> from cqt import structured
+    >>> structured.solve_toeplitz_plus_hankel([4, 1], ([1, 2], [2, 3]), [8, 10]).round(12)
+    array([1., 1.])
+    """
     T, R = Toeplitz.parse(toeplitz), _reversed_hankel(hankel)
     if T.n != R.n:
         raise ValueError(f"the Toeplitz matrix has size {T.n}, but the Hankel matrix {R.n}")

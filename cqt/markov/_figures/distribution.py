@@ -50,6 +50,13 @@ class Distribution:
 
     The errors of probabilities are absolute, and `error` estimates the largest. None is returned
     below zero. `tail` is accurate relative to its own value.
+
+    Examples
+    --------
+    >>> import cqt
+    >>> pi = cqt.gallery.tandem(1, (2, 1.5)).stationary()
+    >>> pi.axes, pi[0, :2].round(6), pi.mean().round(6)
+    (('first', 'second'), array([0.166667, 0.111111]), array([1., 2.]))
     """
 
     # pi[i] is a row for every i, so the default iteration would never end.
@@ -181,6 +188,18 @@ class Distribution:
         """The distribution of one coordinate: an array for whole numbers from 0, or else a dict.
 
         An unbounded axis ends where the rest of the probability is under the tolerance.
+
+        Parameters
+        ----------
+        axis
+            The name of the coordinate.
+
+        Examples
+        --------
+        >>> import cqt
+        >>> pi = cqt.gallery.tandem(1, (2, 1.5)).stationary()
+        >>> pi.marginal("first")[:3].round(6)
+        array([0.5  , 0.25 , 0.125])
         """
         coordinate, small = self._coordinate(axis), current().tol / 4
         if isinstance(coordinate, Label):
@@ -202,10 +221,24 @@ class Distribution:
 
     @quiet_underflow
     def tail(self, axis: str | tuple[str, ...], n: ArrayLike) -> Any:
-        """The probability that an axis, or the sum of a tuple of them, exceeds `n`.
+        """The probability that a coordinate exceeds `n`.
 
-        `n` is an integer or an array of them. The result is accurate relative to itself, however
-        small it is, or else it comes with an `AccuracyWarning`.
+        The result is accurate relative to itself, however small it is, or it comes with an
+        `AccuracyWarning`.
+
+        Parameters
+        ----------
+        axis
+            The name of a coordinate, or a tuple of names for their sum.
+        n
+            An integer or an array of them.
+
+        Examples
+        --------
+        >>> import cqt
+        >>> pi = cqt.gallery.tandem(1, (2, 1.5)).stationary()
+        >>> print(f"{pi.tail('first', 99):.6e} {0.5**100:.6e}")
+        7.888609e-31 7.888609e-31
         """
         coordinates, bounds = self._numeric(axis), np.asarray(n)
         if bounds.dtype.kind not in "iu" and bounds.size:
@@ -218,9 +251,21 @@ class Distribution:
 
     @quiet_underflow
     def quantile(self, axis: str | tuple[str, ...], p: ArrayLike) -> Any:
-        """The least `n` with ``P(axis ≤ n) ≥ p``, for an axis or the sum of a tuple of them.
+        """The least `n` with ``P(axis ≤ n) ≥ p``.
 
-        `p` is a number strictly between 0 and 1, or an array of them.
+        Parameters
+        ----------
+        axis
+            The name of a coordinate, or a tuple of names for their sum.
+        p
+            A number strictly between 0 and 1, or an array of them.
+
+        Examples
+        --------
+        >>> import cqt
+        >>> pi = cqt.gallery.tandem(1, (2, 1.5)).stationary()
+        >>> pi.quantile("first", [0.9, 0.999])
+        array([3, 9])
         """
         coordinates, levels = self._numeric(axis), as_levels(p)
         labels, masses = self._outcomes([c for c in coordinates if isinstance(c, Label)])
@@ -254,6 +299,18 @@ class Distribution:
 
         It is 0 for an axis that ends or falls faster than geometrically. Where the ratios are
         periodic, it is their geometric mean.
+
+        Parameters
+        ----------
+        axis
+            The name of a coordinate, or a tuple of names for their sum.
+
+        Examples
+        --------
+        >>> import cqt
+        >>> pi = cqt.gallery.tandem(1, (2, 1.5)).stationary()
+        >>> round(pi.decay("first"), 6)
+        0.5
         """
         coordinates = self._numeric(axis)
         if self._refinable.is_thin or all(c.size < math.inf for c in coordinates):
@@ -263,14 +320,26 @@ class Distribution:
 
     @quiet_underflow
     def expect(self, f: Callable[..., Any]) -> float:
-        """The mean of ``f(*state)``; of a condition, its probability.
+        """The mean of a function of the state. That of a condition is its probability.
 
-        `f` may be written for numbers, with ``if`` and ``max``. A function that is a
-        polynomial of degree 6 or less beyond some thresholds takes the same time at any load. Any
-        other is called on every likely state. If `f` lives on unlikely states, as a rare condition
-        does, the result is accurate relative to itself, or comes with an `AccuracyWarning`.
+        Parameters
+        ----------
+        f
+            A function of the coordinates, written for plain numbers, with ``if`` and ``max``.
 
-        A private copy of `f` is also called with objects that stand for whole ranges of states.
+        Notes
+        -----
+        A function that is a polynomial of degree 6 or less beyond some thresholds takes the same
+        time at any load. Any other is called on every likely state. A rare condition is accurate
+        relative to its own probability, or comes with an `AccuracyWarning`. A private copy of `f`
+        is also called with objects that stand for whole ranges of states.
+
+        Examples
+        --------
+        >>> import cqt
+        >>> pi = cqt.gallery.tandem(1, (2, 1.5)).stationary()
+        >>> round(pi.expect(lambda first, second: first > second), 6)
+        0.25
         """
         return confirmed_mean(self._expectation(f, "f")).sum.total
 
@@ -286,15 +355,43 @@ class Distribution:
     def rate(self, event: Callable[..., Any]) -> float:
         """How often an event happens: ``Σ π(x) q(x, y)`` over all states x and y.
 
-        The event gives its next states y and rates q as a `Model`'s transition function does.
+        Parameters
+        ----------
+        event
+            A function that gives the next states y and their rates q, as the function of a `Model`
+            does.
+
+        Examples
+        --------
+        >>> import cqt
+        >>> pi = cqt.gallery.tandem(1, (2, 1.5)).stationary()
+        >>> def arrival(first, second):
+        ...     yield (first + 1, second), 1
+        >>> round(pi.rate(arrival), 6)
+        1.0
         """
         return max(confirmed_mean(self._rate(event)[0]).sum.total, 0.0)
 
     @quiet_underflow
     def after(self, event: Callable[..., Any]) -> Distribution:
-        """The distribution just after an event, given as for `rate`.
+        """The distribution just after an event.
 
-        Each state counts in proportion to the event's rate there, so arrivals need not be Poisson.
+        Each state counts in proportion to the rate of the event there, so arrivals need not be
+        Poisson.
+
+        Parameters
+        ----------
+        event
+            As for `rate`.
+
+        Examples
+        --------
+        >>> import cqt
+        >>> pi = cqt.gallery.tandem(1, (2, 1.5)).stationary()
+        >>> def arrival(first, second):
+        ...     yield (first + 1, second), 1
+        >>> pi.after(arrival).mean().round(6)
+        array([2., 2.])
         """
         moved, rate = confirmed_after(*self._rate(event))
         base, edge = rate.wider if rate and rate.wider else (self, self._refinable.edge)
@@ -347,9 +444,13 @@ class Distribution:
 
     @quiet_underflow
     def mean(self, axis: str | tuple[str, ...] | None = None) -> Any:
-        """The mean of an axis, or of the sum of a tuple of them; by default, an array of all.
+        """The mean of a coordinate. It is NaN for a mode whose values are not numbers.
 
-        A mode whose values are not numbers has the mean NaN.
+        Parameters
+        ----------
+        axis
+            The name of a coordinate, or a tuple of names for their sum. The default gives an array
+            of all means.
         """
         means = self._first_moments()[1]
         for k, c in enumerate(self._layout):

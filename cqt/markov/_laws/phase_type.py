@@ -67,7 +67,21 @@ class PhaseType:
 
     @staticmethod
     def erlang(k: int, mean: float) -> PhaseType:
-        """The sum of `k` equal exponential times."""
+        """The sum of `k` equal exponential times.
+
+        Parameters
+        ----------
+        k
+            The number of phases.
+        mean
+            The mean of the sum.
+
+        Examples
+        --------
+        >>> from cqt import markov
+        >>> round(markov.PhaseType.erlang(4, mean=2).var(), 12)
+        1.0
+        """
         k, mean = as_count(k, "k"), as_real(mean, "mean")
         if not (k > 0 and mean > 0):
             raise ValueError(f"k and mean must be positive, got {k} and {mean:g}")
@@ -77,8 +91,19 @@ class PhaseType:
     def fit(law: Any, max_phases: int = 20) -> PhaseType:
         """The phase type with the fewest phases that has the first three moments of `law`.
 
-        `law` is a frozen ``scipy.stats`` distribution, an array of samples, or a constant time. If
-        `max_phases` allows only fewer moments, an `AccuracyWarning` says which.
+        Parameters
+        ----------
+        law
+            A frozen ``scipy.stats`` distribution, an array of samples, or a constant time.
+        max_phases
+            If this allows only fewer moments, an `AccuracyWarning` says which are matched.
+
+        Examples
+        --------
+        >>> from cqt import markov
+        >>> from scipy import stats
+        >>> markov.PhaseType.fit(stats.gamma(3)).phases
+        3
         """
         if (most := as_count(max_phases, "max_phases")) < 1:
             raise ValueError(f"max_phases must be at least 1, got {most}")
@@ -103,7 +128,13 @@ class PhaseType:
         return f"<PhaseType of {size}, mean {self.mean():.6g}, std {self.std():.6g}{fit}>"
 
     def moment(self, k: int) -> float:
-        """The mean of the time to the power `k`."""
+        """The mean of the time to the power `k`.
+
+        Parameters
+        ----------
+        k
+            A whole number.
+        """
         if (k := as_integer(k, "k")) < 0:
             raise ValueError(f"k cannot be negative, got {k}")
         return moment(self.initial, self.generator, k)
@@ -136,20 +167,44 @@ class PhaseType:
 
     @quiet_underflow
     def pdf(self, t: ArrayLike) -> Any:
-        """The density at `t`, a number or an array."""
+        """The density at `t`.
+
+        Parameters
+        ----------
+        t
+            A time or an array of times.
+        """
         return (self._at(t)[..., :-1] @ self._exits * np.greater_equal(t, 0))[()]
 
     def cdf(self, t: ArrayLike) -> Any:
-        """The probability that the time is at most `t`."""
+        """The probability that the time is at most `t`.
+
+        Parameters
+        ----------
+        t
+            A time or an array of times.
+        """
         rows = self._at(t)
         return np.where(rows[..., -1] < 0.5, rows[..., -1], 1 - rows[..., :-1].sum(axis=-1))[()]
 
     def sf(self, t: ArrayLike) -> Any:
-        """The probability that the time exceeds `t`."""
+        """The probability that the time exceeds `t`.
+
+        Parameters
+        ----------
+        t
+            A time or an array of times.
+        """
         return np.minimum(self._at(t)[..., :-1].sum(axis=-1), 1)[()]
 
     def ppf(self, p: ArrayLike) -> Any:
-        """The `t` with ``cdf(t) = p``."""
+        """The `t` with ``cdf(t) = p``.
+
+        Parameters
+        ----------
+        p
+            A probability or an array of them.
+        """
         levels = as_array(p, "p")
         if np.iscomplexobj(levels) or not ((levels >= 0) & (levels <= 1)).all():
             raise ValueError(f"p must lie between 0 and 1, got {p!r}")

@@ -19,11 +19,27 @@ from cqt.markov._models.one_dimensional import finite_rates
 
 @dataclasses.dataclass(frozen=True)
 class Absorption:
-    """What `absorption` returns. The rows of the arrays are those of the chain's matrix."""
+    """What `absorption` returns. The rows of the arrays are those of the chain's matrix.
 
-    times: Array  #: the mean time from each state to any target
-    probabilities: Array  #: entry [i, k] is that of reaching target k first, from state i
-    targets: list[list[Any]]  #: the states of each target
+    Attributes
+    ----------
+    times
+        The mean time from each state to any target.
+    probabilities
+        Entry ``[i, k]`` is the probability of reaching target k first, from state i.
+    targets
+        The states of each target.
+
+    Examples
+    --------
+    >>> from cqt import markov
+    >>> markov.absorption([[0.75, 0.25], [0, 1]]).times
+    array([4., 0.])
+    """
+
+    times: Array
+    probabilities: Array
+    targets: list[list[Any]]
 
 
 def _groups(targets: Any, labels: list[Any]) -> list[list[int]]:

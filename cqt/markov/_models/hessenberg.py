@@ -154,6 +154,12 @@ class GM1(_Hessenberg):
         and `boundary` holds the first `k` block columns.
     normalize
         Whether to repair rows that were rounded for print, as `QBD` does.
+
+    Examples
+    --------
+    >>> from cqt import markov
+    >>> markov.GM1([1, -3, 2], boundary=[-1, 2]).stationary()[:3, 0].round(12)
+    array([0.5  , 0.25 , 0.125])
     """
 
     _transposed = True

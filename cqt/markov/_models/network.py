@@ -34,7 +34,19 @@ _ROUNDING = 1e-12
 
 
 class QueueingNetwork(Model):
-    """The `Model` that `network` returns. It also has `waiting_time`."""
+    """The `Model` that `network` returns. It also has `waiting_time`.
+
+    Parameters
+    ----------
+    transitions
+        Internal. Build a network with `network`.
+
+    Examples
+    --------
+    >>> from cqt import markov
+    >>> round(markov.network(1, 2, [[0]]).waiting_time(0).mean(), 6)
+    0.5
+    """
 
     def __init__(self, transitions: Transitions) -> None:
         self._parts, stations, names = transitions, transitions.stations, transitions.names
@@ -91,9 +103,14 @@ class QueueingNetwork(Model):
 
     @quiet_underflow
     def waiting_time(self, station: int | str) -> PassageTime:
-        """The time from joining a station, given by its name or number, until service starts.
+        """The time from joining a station until service starts, as a `PassageTime`.
 
         It is that of all who join in the long run, including those who need not wait.
+
+        Parameters
+        ----------
+        station
+            Its name or number.
         """
         parts = self._parts
         names = parts.names[: len(parts.stations)]

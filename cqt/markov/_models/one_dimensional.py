@@ -102,12 +102,18 @@ def _probabilities(x: Array, states: float) -> Array:
 
 @quiet_underflow
 def stationary(P: QT | ArrayLike, *, normalize: bool = False) -> Array:
-    """The stationary distribution of the chain with generator or transition matrix `P`.
+    """The stationary distribution of a chain that is given as one matrix.
 
     For infinitely many states, the array ends where the rest is under the tolerance. Nothing is
-    subtracted, so each probability is accurate relative to itself. ``normalize=True`` repairs rows
-    that were rounded for print, as `QBD` does. The columns of a pandas frame are matched to its
-    rows by their labels, and the result is in the order of the rows.
+    subtracted, so each probability is accurate relative to itself.
+
+    Parameters
+    ----------
+    P
+        A generator or a transition matrix: a `QT`, an array or a pandas frame. The columns of a
+        frame are matched to its rows by their labels, and the result is in the order of the rows.
+    normalize
+        Whether to repair rows that were rounded for print, as `QBD` does.
 
     Raises
     ------
@@ -178,6 +184,8 @@ def transient(
 
     Parameters
     ----------
+    P
+        A generator or a transition matrix: a `QT`, an array or a pandas frame.
     initial
         The starting state, or the starting probabilities followed by zeros. For a pandas frame,
         also a label, or a series or mapping by labels.

@@ -60,15 +60,18 @@ class QBD(BlockModel):
                        down         local  up
                                     ...    ...  ...
 
-    The blocks are `QT` matrices, finite or semi-infinite, or arrays. Rows that sum to 0 hold
-    rates, and rows that sum to 1 probabilities. A limit in a block is a jump from any phase to one
-    of the first. If the `QT` matrices have block symbols, the phase counts their rows.
-
-    The defaults are ``boundary = local + down``, ``boundary_up = up`` and ``boundary_down = down``.
-    Level 0 may have its own number of phases.
-
-    ``normalize=True`` repairs rows that were rounded for print, and are off by at most 1% of their
-    size: it rescales probabilities, or resets the diagonal of rates.
+    Parameters
+    ----------
+    down, local, up
+        The blocks: `QT` matrices, finite or semi-infinite, or arrays. Rows that sum to 0 hold
+        rates, and rows that sum to 1 probabilities. A limit in a block is a jump from any phase to
+        one of the first. With block symbols, the phase counts the rows.
+    boundary, boundary_up, boundary_down
+        The blocks of level 0, which may have its own number of phases. The defaults are ``local +
+        down``, `up` and `down`.
+    normalize
+        Whether to repair rows that were rounded for print, and are off by at most 1% of their size.
+        Probabilities are rescaled, and the diagonal of rates is reset.
 
     Examples
     --------

@@ -47,10 +47,21 @@ class Timed(Process):
 
     @quiet_underflow
     def transient(self, t: ArrayLike, start: Any = None) -> Any:
-        """The `Distribution` at time `t`, or a list of them for a list of times.
+        """The `Distribution` at a time. The model need not be stable.
 
-        `start` is a state or a `Distribution`. The model need not be stable. In discrete time, `t`
-        counts steps.
+        Parameters
+        ----------
+        t
+            A time, or a list of times, which gives a list. In discrete time, it counts steps.
+        start
+            A state or a `Distribution`. The default is the model's own start.
+
+        Examples
+        --------
+        >>> import cqt
+        >>> model = cqt.gallery.tandem(1, (2, 1.5))
+        >>> model.transient(2).mean().round(4)
+        array([0.6945, 0.5965])
         """
         times = as_times(t, must_be_whole=self._is_discrete)
         if times.ndim > 1:
@@ -80,15 +91,24 @@ class Timed(Process):
         *,
         transitions: Callable[..., Any] | None = None,
     ) -> PassageTime:
-        """The time until ``until(*state)`` first holds; 0 if it holds at the start.
+        """The time until a condition first holds, as a `PassageTime`.
 
         Parameters
         ----------
+        until
+            A function of the state. If it holds at the start, the time is 0.
         start
-            A state or a `Distribution`.
+            A state or a `Distribution`. The default is the model's own start.
         transitions
             Replaces the model's own from time 0. To follow a tagged customer, start just `after`
             its arrival, and leave out what happens behind it.
+
+        Examples
+        --------
+        >>> import cqt
+        >>> model = cqt.gallery.tandem(1, (2, 1.5))
+        >>> round(model.passage_time(lambda first, second: first == 0, start=(3, 0)).mean(), 6)
+        3.0
         """
         source, first = self._begin(start, is_own=transitions is None)
         until = self._inner_function(until, gives_states=False)

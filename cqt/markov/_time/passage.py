@@ -29,6 +29,13 @@ class PassageTime:
 
     Its methods are those of ``scipy.stats``. In discrete time it counts steps. If the goal may
     never be reached, the mean is infinite, and ``cdf(inf)`` is the probability of reaching it.
+
+    Examples
+    --------
+    >>> from cqt import markov
+    >>> wait = markov.network(1, 2, [[0]]).waiting_time(0)
+    >>> print(f"{wait.mean():.4f} {wait.sf(0):.4f} {wait.ppf(0.95):.4f}")
+    0.5000 0.5000 2.3026
     """
 
     _passage: Passage
@@ -156,17 +163,35 @@ class PassageTime:
 
     @quiet_underflow
     def cdf(self, t: ArrayLike) -> Any:
-        """The probability that the time is at most `t`, a number or an array."""
+        """The probability that the time is at most `t`.
+
+        Parameters
+        ----------
+        t
+            A time or an array of times.
+        """
         return self._split(t)[..., 0][()]
 
     @quiet_underflow
     def sf(self, t: ArrayLike) -> Any:
-        """The probability that the time exceeds `t`."""
+        """The probability that the time exceeds `t`.
+
+        Parameters
+        ----------
+        t
+            A time or an array of times.
+        """
         return self._split(t)[..., 1][()]
 
     @quiet_underflow
     def ppf(self, p: ArrayLike) -> Any:
-        """The least `t` with ``cdf(t) ≥ p``, for `p` strictly between 0 and 1."""
+        """The least `t` with ``cdf(t) ≥ p``.
+
+        Parameters
+        ----------
+        p
+            A number strictly between 0 and 1, or an array of them.
+        """
         levels = as_levels(p)
         if (levels > 1 - _AGREEMENT / 10).any():
             warn_accuracy("p is so close to 1 that its quantile may have few correct digits")
