@@ -109,7 +109,41 @@ def test_the_reference_lists_every_public_name():
     for module in (cqt, cqt.markov, cqt.structured, cqt.gallery, cqt.plot):
         for name in module.__all__:
             assert f"`{name}" in reference or f".{name}`" in reference, name
-            assert getattr(module, name).__doc__, name
+
+
+def test_every_public_name_has_its_parameters_and_an_example():
+    for module in (cqt, cqt.markov, cqt.structured, cqt.gallery, cqt.plot):
+        for item in map(vars(module).get, module.__all__):
+            if inspect.ismodule(item):
+                continue
+            assert ">>>" in item.__doc__, item
+            members = inspect.getmembers(item, inspect.isroutine) if inspect.isclass(item) else []
+            methods = [
+                f
+                for name, f in members
+                if name[0] != "_" and "cqt" in str(getattr(f, "__module__", ""))
+            ]
+            for f in (
+                methods
+                if inspect.isclass(item) and issubclass(item, Exception)
+                else [item, *methods]
+            ):
+                lines = re.findall(r"^\w+(?:, \w+)*$", inspect.getdoc(f), re.MULTILINE)
+                assert set(inspect.signature(f).parameters) <= {
+                    "self",
+                    *", ".join(lines).split(", "),
+                }, f
+
+
+def test_the_links_of_the_readme_lead_somewhere():
+    for path, _, anchor in re.findall(
+        r"\]\(([^#)]+)(#(.*?))?\)", (ROOT / "README.md").read_text("utf-8")
+    ):
+        assert (ROOT / path).exists(), path
+        assert (
+            not anchor
+            or f"# {anchor.replace('-', ' ')}\n" in (ROOT / path).read_text("utf-8").lower()
+        )
 
 
 def test_results_repeat_and_global_state_is_left_alone():
@@ -150,7 +184,8 @@ def test_the_source_distribution_holds_the_tests_and_its_wheel_works_elsewhere(t
     with tarfile.open(archive) as file:
         names = {name.partition("/")[2] for name in file.getnames()}
     for folder in ("tests", "demos", "docs"):
-        assert {p.relative_to(source).as_posix() for p in (source / folder).rglob("*")} <= names
+        files = (p for p in (source / folder).rglob("*") if p.is_file())
+        assert {p.relative_to(source).as_posix() for p in files} <= names
     offline = "--no-deps", "--no-index", "--no-build-isolation", "--no-cache-dir", "--no-compile"
     run("-m", "pip", "install", "-q", *offline, "--target", target, archive)
     model = "cqt.gallery.tandem(1, (2, 1.5)).stationary()"

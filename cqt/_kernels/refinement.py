@@ -1,5 +1,6 @@
 """Around every linear solver: refinement, a residual check, and a test for singularity."""
 
+import functools
 import math
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
@@ -94,6 +95,23 @@ class System(NamedTuple):
         raise SingularError(
             f"the matrix is singular to working precision, or the method cannot solve it: {failure}"
         )
+
+    def solved_once(self, routes: Iterable[Callable[[], Solve]], B: Array) -> Array:
+        """For solvers that start afresh in each call: B goes along with their first probe."""
+
+        def carrying(route: Callable[[], Solve]) -> Solve:
+            solve, known = route(), list[Array]()
+
+            def solve_both(P: Array) -> Array:
+                if known:
+                    return known[0] if P is B else solve(P)
+                X = solve(np.hstack([P, B]))
+                known.append(X[:, P.shape[1] :])
+                return X[:, : P.shape[1]]
+
+            return solve_both
+
+        return self.checked(self.first_stable(functools.partial(carrying, r) for r in routes), B)
 
     def probe(self, solve: Solve, rows: int) -> tuple[float, float]:
         """The backward error on random right sides, and the condition number that they show."""

@@ -12,8 +12,6 @@ from cqt._types import Array
 
 # Complex entries of each work array.
 _BATCH = 2**20
-# Entries of the columns that are multiplied at once. Each such pass forms all resolvents anew.
-_COLUMNS = 2**23
 
 
 def _times_each(X: Array, diagonals: Array) -> Array:
@@ -101,7 +99,7 @@ class ResolventSum:
     def times(self, X: Array, *, transposed: bool, rows: int, is_real: bool) -> Array:
         """The first rows of the product; with `is_real`, those of its real part."""
         Y = np.empty((rows, X.shape[1]), float if is_real else complex, order="F")
-        count = max(_COLUMNS // self._space.n, 1)
+        count = max(2 * _BATCH // self._space.n, 1)
         for k in range(0, X.shape[1], count):
             piece = self._times(X[:, k : k + count], self._kernels, transposed)[:rows]
             Y[:, k : k + count] = piece.real if is_real else piece

@@ -36,13 +36,13 @@ _RANK_PER_NAT = 0.7
 # Random vectors on each side, by which the size of each term is judged.
 _PROBES = 2
 # A symbol this small at ±1, for its norm, is expanded there, up to this order.
-_NEAR_ZERO, _ZERO_ORDER = 1e-3, 4
+_NEAR_ZERO, _ZERO_ORDER = 1e-4, 4
 
 
 def _values(a: Symbol, size: int, twist: float) -> Array:
     """a(z) at the roots of z**size = exp(i twist). Those near a zero at ±1 keep their digits."""
     values, errors = _on_grid(a, size, twist), np.full(size, a._norm)
-    for sign in (1, -1):
+    for sign in (1, -1) if np.abs(values).min() < _NEAR_ZERO * a._norm else ():
         signs = float(sign) ** np.arange(a.lowest, a.highest + 1)
         b = Symbol._of(a.coefficients * signs, a.lowest)
         if abs(b._at_one()) > _NEAR_ZERO * a._norm:
@@ -54,7 +54,7 @@ def _values(a: Symbol, size: int, twist: float) -> Array:
         for _ in range(_ZERO_ORDER):
             head += power * complex(*map(math.fsum, (b.coefficients.real, b.coefficients.imag)))
             b, power = _divided_difference(b), power * step
-            if not (is_better := np.abs(power) * b._norm < errors / 2).any():
+            if not (b._norm and (is_better := np.abs(power) * b._norm < errors / 2).any()):
                 break
             signs = float(sign) ** np.arange(b.lowest, b.highest + 1)
             rest = _on_grid(Symbol._of(b.coefficients * signs, b.lowest), size, twist)
@@ -139,8 +139,10 @@ class Wrapped:
         charge(3 * STEP + 3e4 * FLOP * n)
         near, rest, allowed = self._split(a)
         self.symbol = near + self._faded(rest, allowed) if rest._norm else a
-        spectra = [(_values(self.symbol, n, twist), twist) for twist in twists]
-        self.values, self.twist = max(spectra, key=lambda pair: np.abs(pair[0]).min())
+        self.twist = twists[0]
+        if twists[1:]:
+            self.twist = max(twists, key=lambda t: np.abs(_on_grid(self.symbol, n, t)).min())
+        self.values = _values(self.symbol, n, self.twist)
         turn = {0: 1, math.pi: -1}.get(self.twist) or complex(
             math.cos(self.twist), math.sin(self.twist)
         )

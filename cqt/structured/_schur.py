@@ -18,10 +18,8 @@ from cqt._types import EPS, Array, Solve, quiet_underflow
 from cqt.structured._displacement import Generators, unit
 from cqt.structured._nodes import as_nodes, one_minus
 from cqt.structured._superfast import not_definite, predictors
-from cqt.structured._toeplitz import Toeplitz
+from cqt.structured._toeplitz import ROUNDED_DIAGONAL, Toeplitz
 
-# An FFT leaves autocovariances with an imaginary part of a few roundings in c[0].
-_ROUNDED_DIAGONAL = 1e-13
 # A Pick matrix may miss being definite by this share of its terms.
 _SLACK = 64 * EPS
 
@@ -89,7 +87,7 @@ def _keep_definite(positive: Array, negative: Array, slack: Array) -> None:
 def hermitian_column(c: ArrayLike, *, blocks: bool = False) -> Array:
     column = (as_terms if blocks else as_vector)(c, "c")
     adjoint = transposed_terms(column[:1]).conj()
-    if np.abs(column[0] - adjoint).max() > 2 * _ROUNDED_DIAGONAL * np.abs(column).max():
+    if np.abs(column[0] - adjoint).max() > ROUNDED_DIAGONAL * np.abs(column).max():
         what = "a real diagonal" if column.ndim == 1 else "Hermitian blocks on its diagonal"
         raise ValueError(f"a Hermitian matrix has {what}, but c[0] is {column[0]}")
     return np.concatenate([column[:1] / 2 + adjoint / 2, column[1:]])

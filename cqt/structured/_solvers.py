@@ -58,9 +58,12 @@ def solve_toeplitz(c_or_cr: Any, b: ArrayLike, *, method: str = "auto") -> Array
     array([1., 1., 1.])
     """
     T, method = Toeplitz.parse(c_or_cr, blocks=True), as_choice(method, "method", METHODS)
-    return for_columns(
-        lambda B: _solver(T.system(), toeplitz_routes(T, method, B.shape[1]))(B), b, T.n
-    )
+
+    def solve(B: Array) -> Array:
+        routes = toeplitz_routes(T, method, B.shape[1])
+        return T.system().solved_once(routes, B) if T.m > 1 else _solver(T.system(), routes)(B)
+
+    return for_columns(solve, b, T.n)
 
 
 @quiet_underflow
@@ -180,7 +183,7 @@ def _eliminated(system: System, pivoted: Solve, b: ArrayLike) -> Array:
         check_dense_size(n, n, "the dense fallback")
         return lu_solver(system.multiply(np.eye(n, order="F")))
 
-    return for_columns(lambda B: _solver(system, [lambda: pivoted, dense])(B), b, n)
+    return for_columns(lambda B: system.solved_once([lambda: pivoted, dense], B), b, n)
 
 
 @quiet_underflow

@@ -56,6 +56,7 @@ def predictors(c: Array) -> Predictors:
     """For the Hermitian matrix with this first column."""
     c, scale = as_stack(c), float(np.abs(c).max()) or 1.0
     c, m = c / scale, c.shape[1]
+    c[0] = (c[0] + c[0].conj().T) / 2
     run = _Run(c[0])
     theta = run.steps(np.concatenate([c[1:], c[:-1]], axis=2))
     # The filters start as I and z I. The backward one ends with a delay, which is taken off.

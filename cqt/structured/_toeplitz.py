@@ -24,6 +24,8 @@ from cqt.structured._grid import Convolution
 
 # Up to this many diagonals of blocks, a product needs no FFT.
 _DIRECT = 20
+# An FFT leaves autocovariances whose c[0] is Hermitian only up to this.
+ROUNDED_DIAGONAL = 2e-13
 
 
 class Toeplitz:
@@ -56,9 +58,11 @@ class Toeplitz:
 
     @functools.cached_property
     def is_hermitian(self) -> bool:
-        """Up to the rounding that computed covariances have."""
+        """Up to rounding, of which a computed variance has more than the rest."""
+        gaps = np.abs(self.c - transposed_terms(self.r).conj())
+        peak = np.abs(self.c).max()
         return bool(
-            np.abs(self.c - transposed_terms(self.r).conj()).max() <= 4 * EPS * np.abs(self.c).max()
+            gaps[0].max() <= ROUNDED_DIAGONAL * peak and gaps[1:].max(initial=0) <= 4 * EPS * peak
         )
 
     @functools.cached_property

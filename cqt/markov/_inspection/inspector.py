@@ -10,7 +10,8 @@ from cqt.markov._inspection.boxes import Box, Survey, Undecided
 from cqt.markov._inspection.mentions import largest_in, mentioned
 from cqt.markov._inspection.tracing import Blurred, Opaque, Smooth, Tracer
 
-# Calls of a search on the parts of its boxes; and its splits for a value that is no polynomial.
+# A search makes at most so many calls, and a comparison that is still open then stays unseen. For
+# a value that is no polynomial, it makes at most the second number of splits.
 _MOST_SEARCHED, _MOST_SMOOTH = 8000, 300
 # The modes in which the keys of sets and dicts are tried as states.
 _MOST_MODES = 16

@@ -16,8 +16,11 @@ import numpy as np
 
 from cqt.markov._inspection.ranges import plain
 
-# Limits on the objects that are looked at, on the items of one container, and on the result.
-_MOST_OBJECTS, _MOST_ITEMS, _MOST_MARKS, _MOST_POINTS = 2000, 200, 16, 5000
+# Limits on the objects that are looked at, and on the items of one container.
+_MOST_OBJECTS, _MOST_ITEMS = 2000, 200
+# The result holds the first so many whole numbers among the function's constants, defaults and
+# variables, and the first so many keys of its sets and dicts.
+_MOST_MARKS, _MOST_POINTS = 16, 5000
 _LARGEST = 10**9
 _LIBRARIES = sys.stdlib_module_names | {"numpy", "scipy", "pandas", "mpmath"}
 

@@ -39,9 +39,16 @@ FAR = 10**9 // _PERIOD * _PERIOD
 _LONGEST_HEAD, _MOST_CELLS, _CELLS_PER_MODE = 20_000, 100_000, 2000
 # Past this, rates that settle only by rounding count as never settling: a list is far shorter.
 _FADING = 500
-# Each axis is scanned state by state this far; so many cells get the full set of probes.
-SCANNED, _PROBED_CELLS = 600, 200
-_FARTHEST_FALL, _MOST_ROUNDS, _PATIENT_ROUNDS, _MARKED = 200_000, 200, 20, 600
+# Each axis is scanned state by state this far. After the solve, the scan goes on as far as the
+# mass reaches, up to 8 times this.
+SCANNED = 600
+# So many cells get the full set of probes: along each axis, the diagonal, and at random distances.
+_PROBED_CELLS = 200
+# About so many states are tried at or beside the numbers that the function mentions.
+_MARKED = 600
+# The heads grow in at most so many rounds, and in leaps after the second number of them.
+_MOST_ROUNDS, _PATIENT_ROUNDS = 200, 20
+_FARTHEST_FALL = 200_000
 
 
 class Unsettled(Exception):

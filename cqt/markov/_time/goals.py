@@ -29,7 +29,7 @@ from cqt.markov._time.initial_value import InitialValueProblem, Patch, read
 from cqt.markov._time.regions import BoxRegion, ListedRegion
 from cqt.markov._time.start import Start
 
-# The condition is cheap beside the rates, so it is tried this far along each queue.
+# The condition is cheap beside the rates, so it is tried this far, on two lines along each queue.
 _SCANNED = 100_000
 
 
