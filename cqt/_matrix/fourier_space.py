@@ -1,5 +1,6 @@
 """The coordinates in which a twisted circulant C is diagonal, and sums of its resolvents there."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,8 +11,8 @@ from cqt._kernels.arrays import resized
 from cqt._kernels.dense import matmul
 from cqt._types import Array
 
-# Complex entries of each work array.
-_BATCH = 2**20
+# Complex entries of each work array, and of one that stays in the cache.
+_BATCH, _CACHED = 2**20, 2**17
 
 
 def _times_each(X: Array, diagonals: Array) -> Array:
@@ -75,12 +76,12 @@ class FourierSpace:
         """That of unit · (C - pole)⁻¹."""
         return unit / (self._values - pole)
 
-    def solved(self, X: Array, poles: Array, units: Array) -> Iterator[Array]:
-        """unit · (C - z)⁻¹ X for all poles z, side by side, a batch at a time."""
-        count = max(_BATCH // max(X.size, 1), 1)
-        for k in range(0, len(poles), count):
-            part = slice(k, k + count)
-            yield _times_each(X, self.diagonal(poles[part, None], units[part, None]))
+    def solved(self, X: Array, poles: Array, units: Array) -> Iterator[tuple[slice, Array]]:
+        """unit · (C - z)⁻¹ X for all poles z, side by side, in as many rows as the cache holds."""
+        count = max(_CACHED // max(X.shape[1] * len(poles), 1), 256)
+        count = len(X) if X.size * len(poles) <= _BATCH else count
+        for rows in (slice(k, k + count) for k in range(0, len(X), count)):
+            yield rows, _times_each(X[rows], units[:, None] / (self._values[rows] - poles[:, None]))
 
 
 class ResolventSum:
@@ -89,12 +90,11 @@ class ResolventSum:
     def __init__(self, space: FourierSpace, poles: Array, units: Array, kernels: Array) -> None:
         self._space, self._poles, self._units, self._kernels = space, poles, units, kernels
         is_small = space.U.size * len(poles) <= _BATCH
-        self._held = list(self._factors()) if is_small else None
+        self._held = [list(self._factor(k)) for k in (0, 1)] if is_small else None
 
-    def _factors(self) -> Iterator[tuple[Array, Array]]:
-        space, r = self._space, self._kernels.shape[1]
-        left, right = (space.solved(X[:, :r], self._poles, self._units) for X in (space.U, space.V))
-        return zip(left, right, strict=True)
+    def _factor(self, side: int) -> Iterator[tuple[slice, Array]]:
+        X = (self._space.U, self._space.V)[side][:, : self._kernels.shape[1]]
+        return self._space.solved(X, self._poles, self._units)
 
     def times(self, X: Array, *, transposed: bool, rows: int, is_real: bool) -> Array:
         """The first rows of the product; with `is_real`, those of its real part."""
@@ -113,7 +113,7 @@ class ResolventSum:
         if space.is_half and kernels.dtype.kind == "c":
             real, imaginary = (self._times(X, K, transposed) for K in (kernels.real, kernels.imag))
             return real + 1j * imaginary
-        Z, done = space.coordinates(X, on_left=transposed), 0
+        Z = space.coordinates(X, on_left=transposed)
         Y = np.zeros_like(Z)
         if self._held is None and 2 * r > X.shape[1]:  # it is less work to scale X than U and V
             left, right = (space.V, space.U) if transposed else (space.U, space.V)
@@ -122,12 +122,14 @@ class ResolventSum:
                 middle = matmul(K.T if transposed else K, space.inner(d * Z, right[:, :r]).T)
                 Y += np.multiply(piece := space.combined(left[:, :r], middle), d, out=piece)
             return space.vectors(Y, on_left=transposed)
-        for factors in self._held or self._factors():
-            left, right = factors[::-1] if transposed else factors
-            K = kernels[done : (done := done + left.shape[1] // r)]
-            middle = space.inner(Z, right).T.reshape(len(K), r, X.shape[1])
-            K = K.swapaxes(1, 2) if transposed else K
-            # NumPy's own threads would wake for larger ones.
-            middle = K @ middle if r < 16 else np.array(list(map(matmul, K, middle)))
-            Y += space.combined(left, middle.reshape(-1, X.shape[1]))
+        sides = [
+            self._held[k] if self._held else self._factor(k) for k in (transposed, not transposed)
+        ]
+        middle = functools.reduce(np.add, (space.inner(Z[rows], part) for rows, part in sides[1]))
+        middle = middle.T.reshape(len(kernels), r, X.shape[1])
+        K = kernels.swapaxes(1, 2) if transposed else kernels
+        # NumPy's own threads would wake for larger ones.
+        middle = K @ middle if r < 16 else np.array(list(map(matmul, K, middle)))
+        for rows, part in sides[0]:
+            Y[rows] = space.combined(part, middle.reshape(-1, X.shape[1]))
         return space.vectors(Y, on_left=transposed)

@@ -159,7 +159,12 @@ class Wrapped:
         is_half = has_real_poles and self.is_real and self.twist == math.pi
         probes = gaussian(n, 2 * _PROBES, seed=2)
         factors = [U, probes[:, :_PROBES]], [V, probes[:, _PROBES:]]
-        self._space = FourierSpace(self.values, self.twist, *factors, is_half=is_half)
+        # Real values halve the work on each resolvent.
+        is_hermitian = self.symbol == Symbol._of(
+            (b := self.symbol._reflected()).coefficients.conj(), b.lowest
+        )
+        values = self.values.real if is_hermitian else self.values
+        self._space = FourierSpace(values, self.twist, *factors, is_half=is_half)
 
     def _graded(self, X: Array, on_left: bool) -> tuple[Array, Array]:
         """(Q, R) with X = Q R, where the columns of Q, and those of C⁻¹ Q, are orthogonal.
@@ -204,7 +209,8 @@ class Wrapped:
         r, units = self._rank, np.maximum(np.abs(poles), np.abs(self.values).max())
         charge(STEP + FLOP * len(poles) * (self.n * (r + 2) * (8 * r + 400) + 40 * r**3))
         space = self._space
-        tables = np.hstack([space.inner(space.V, X) for X in space.solved(space.U, poles, units)])
+        parts = space.solved(space.U, poles, units)
+        tables = functools.reduce(np.add, (space.inner(space.V[rows], X) for rows, X in parts))
         tables = tables.reshape(r + _PROBES, len(poles), -1).swapaxes(0, 1)
         # How a term splits its size between U and V is arbitrary, and must not sway the pivoting.
         w = self._weights
