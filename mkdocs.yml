@@ -1,6 +1,7 @@
 site_name: cqt
 site_description: Infinite quasi-Toeplitz matrices, and queues without bounds
 hooks: [docs/hooks.py]
+extra_css: [site.css]
 exclude_docs: |
   *.py
   __pycache__/

@@ -84,7 +84,7 @@ class Rational:
 
     Notes
     -----
-    With ``c = sqrt(1 - p²)``, the lower triangular `A` and the column `b` are ::
+    With ``c = sqrt(1 - p²)``, the lower triangular `A` and the column `b` are:
 
         A[k, k] = p[k],   A[k, i] = c[k] c[i] Π_{i<j<k} (-p[j]),   b[k] = c[k] Π_{i<k} (-p[i]).
 

@@ -76,7 +76,7 @@ def _trimmed(blocks: Array) -> Array:
 
 
 class MG1(_Hessenberg):
-    """A chain of M/G/1 type, whose level falls by at most 1 and may rise by any amount ::
+    """A chain of M/G/1 type, whose level falls by at most 1 and may rise by any amount:
 
         B0   B1   B2  ...
         A-1  A0   A1  ...
@@ -133,7 +133,7 @@ class MG1(_Hessenberg):
 
 
 class GM1(_Hessenberg):
-    """A chain of G/M/1 type, whose level rises by at most 1 and may fall by any amount ::
+    """A chain of G/M/1 type, whose level rises by at most 1 and may fall by any amount:
 
         B0   A1
         B-1  A0   A1

@@ -53,7 +53,7 @@ _DENSE_PHASES = 400
 
 
 class QBD(BlockModel):
-    """A chain whose level moves by at most 1, with the block tridiagonal matrix ::
+    """A chain whose level moves by at most 1, with the block tridiagonal matrix:
 
         boundary       boundary_up
         boundary_down  local        up
