@@ -92,8 +92,7 @@ def eig(A: QT, *, digits: int | None = None) -> Spectrum:
     -----
     A finite section gives the eigenvectors that die out inside it. Newton's method finds the
     others, from the eigenvalues of that section and from points beside the curve of the symbol.
-    Each value is checked by its residual, so none is spurious. But one can be missed; `eig_near`
-    looks where you suspect one.
+    Each value is checked by its residual. One can be missed; `eig_near` looks where you suspect it.
 
     Examples
     --------
@@ -149,7 +148,7 @@ def normalized(A: QT) -> tuple[Parts, Problem | Closure, Chart]:
     if parts.shape != SEMI_INFINITE:
         raise ValueError(
             f"eig needs a semi-infinite matrix, got shape {shape_text(parts.shape)}; for a finite "
-            "one, use scipy.linalg.eig(A.toarray()) or scipy.sparse.linalg.eigs(A)"
+            "one, use cqt.eigvalsh, scipy.linalg.eig(A.toarray()) or scipy.sparse.linalg.eigs(A)"
         )
     if len(parts.limit):
         raise ValueError(

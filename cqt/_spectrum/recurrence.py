@@ -66,54 +66,38 @@ class Recurrence:
         Also how far the roots of those solutions are from the others.
         """
         scales = np.maximum(np.abs(values), self.symbol._norm) + 1e-300
-        forms = [
-            _schur(*pair) for pair in zip(*self.pencil(values, scales[:, None, None]), strict=True)
-        ]
+        forms = list(map(_schur, *self.pencil(values, scales[:, None, None])))
         stack = _Form(*map(np.array, zip(*forms, strict=True)))
-        alpha, beta = (X.diagonal(0, 1, 2) for X in stack[:2])
-        is_flat = (np.abs(alpha) + np.abs(beta) < 16 * EPS * self.degree).any(axis=1)
-        _refuse(values, is_flat, "is on a flat band, and so an eigenvalue of infinite multiplicity")
-        roots = alpha / np.where(np.abs(beta) > 1e-100, beta, 1e-100)
+        roots = _roots(stack, values)
         depths = (1 - np.abs(roots)) / (1 + np.abs(roots))
         distances = np.abs(roots[:, :, None] - roots[:, None])
         is_near = np.abs(depths) < _NEAR_CIRCLE
         is_same = (distances < _SAME_ROOT) & is_near[:, None] & is_near[:, :, None]
-        current = self._current() if self.symbol._is_hermitian() and is_near.any() else None
-        sides, is_mixed = (
-            np.where(values.imag < 0, -1, 1)[:, None, None],
-            np.zeros(len(values), bool),
-        )
-        if current is None:
-            self._require_off_the_curve(values, roots, depths, scales)
-            is_inside = depths > 0
-        else:
+        if has_waves := self.symbol._is_hermitian() and is_near.any():
+            currents = np.where(values.imag < 0, -1, 1)[:, None, None] * self._current()
             # A solution that decays carries a current outwards, so these two terms agree in sign.
             X = _eigenvectors(stack, roots, is_near)
-            scores = sides * (X.conj().swapaxes(1, 2) @ current @ X) * is_same
-            scores += depths[:, None] * np.eye(self.degree)
-            is_inside, is_mixed = _signs(scores, is_same)
+            scores = (X.conj().swapaxes(1, 2) @ currents @ X) * is_same
+            is_inside, is_mixed = _signs(scores + depths[:, None] * np.eye(self.degree), is_same)
+        else:
+            self._require_off_the_curve(values, roots, depths, scales)
+            is_inside, is_mixed = depths > 0, np.zeros(len(values), bool)
         result = np.empty((len(values), self.degree - self.decaying, self.degree), complex)
         for k, form in enumerate(forms):
-            if is_mixed[k] and current is not None:
-                Z = _sorted_out(form, roots[k], is_inside[k], is_same[k], sides[k] * current)
+            if is_mixed[k]:
+                Z = _sorted_out(form, roots[k], is_inside[k], is_same[k], currents[k])
             else:
                 Z = form.leading(is_inside[k]).Z[:, is_inside[k].sum() :]
-            _refuse(
-                values[k, None],
-                Z.shape[1] != result.shape[1],
-                _INSIDE if current is None else _TANGLED,
-            )
+            if Z.shape[1] != result.shape[1]:
+                raise no_resolvent(values[k], _TANGLED if has_waves else _INSIDE)
             result[k] = Z.conj().T
         is_across = is_inside[:, :, None] & ~is_inside[:, None]
         return result, np.where(is_across, distances, 1).min(axis=(1, 2)) * ~is_mixed
 
     def _current(self) -> Array:
         """The Hermitian form of what flows from the first half of a window into the second."""
-        half, C = (
-            self.decaying,
-            toeplitz_block(self.symbol, self.degree, self.degree).astype(complex),
-        )
-        C[half:] = C[:, :half] = 0
+        C = toeplitz_block(self.symbol, self.degree, self.degree).astype(complex)
+        C[self.decaying :] = C[:, : self.decaying] = 0
         return 1j * (C - C.conj().T) / (np.abs(C).max() or 1)
 
     def _require_off_the_curve(
@@ -146,6 +130,13 @@ def _schur(left: Array, right: Array) -> _Form:
     if info:
         raise ConvergenceError("the QZ iteration did not converge")
     return _Form(S, T, Z)
+
+
+def _roots(stack: _Form, values: Array) -> Array:
+    alpha, beta = stack.S.diagonal(0, 1, 2), stack.T.diagonal(0, 1, 2)
+    is_flat = (np.abs(alpha) + np.abs(beta) < 16 * EPS * alpha.shape[1]).any(axis=1)
+    _refuse(values, is_flat, "is on a flat band, and so an eigenvalue of infinite multiplicity")
+    return alpha / np.where(np.abs(beta) > 1e-100, beta, 1e-100)
 
 
 def _eigenvectors(stack: _Form, roots: Array, is_wanted: Array) -> Array:

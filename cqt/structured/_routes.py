@@ -35,38 +35,48 @@ def toeplitz_routes(T: Toeplitz, method: str, columns: float = math.inf) -> Iter
 
     The method "fast" is "auto" without its dear last resorts.
     """
-    is_free, n = method in ("auto", "fast"), T.n
-    is_small = n <= (_SMALL if T.m == 1 else _DENSE_BLOCKS)
-    if method == "banded" or (is_free and T.bandwidth <= min(_NARROW, n // 3)):
-        yield lambda: banded_solver(*T.band_form())
-    if method == "auto" and T.m > 1 and is_small:
-        yield lambda: lu_solver(T.toarray())
-    if method == "krylov" or (is_free and not is_small):
-        if T.m > 1 and columns <= T.m:
-            yield lambda: _krylov(T, 8 * EPS)
-        else:
-            yield lambda: _gohberg_semencul(T, lambda X: _krylov(X, 1e-11))
+    for name in _suitable(T) if method in ("auto", "fast") else [method]:
+        yield _route(T, name, columns)
     if method == "krylov":
         yield lambda: _krylov(T, 1e-11)
-    if method == "superfast" or (method == "levinson" and T.m > 1):
-        if not T.is_hermitian:
-            raise ValueError(f'method="{method}" needs a Hermitian matrix here; use method="auto"')
-        yield lambda: predictors(T.c).inverse()
-    elif is_free and not is_small and T.is_hermitian:
-        yield lambda: predictors(T.c).inverse()
-    if method == "split":
-        yield functools.partial(split_inverse, T)
-    if T.m == 1 and (method == "levinson" or (is_free and n <= 2**17)):
-        yield lambda: _gohberg_semencul(T, lambda X: functools.partial(_levinson, X))
-    if method == "pivoted" or is_free:
-        yield lambda: _gohberg_semencul(T, lambda X: X.generators().pivoted)
     # The inverse formula loses the square of the condition number, which refinement cannot always
     # regain. These two are backward stable.
-    if method == "auto" and n <= _SMALL:
-        yield lambda: lu_solver(T.toarray())
-    elif method in ("pivoted", "auto"):
+    if method == "pivoted" or (method == "auto" and T.n > _SMALL):
         yield lambda: T.generators().pivoted
-        yield lambda: lu_solver(T.toarray())
+    if method in ("pivoted", "auto"):
+        yield _route(T, "dense", columns)
+
+
+def _suitable(T: Toeplitz) -> Iterator[str]:
+    """The cheapest first."""
+    if T.bandwidth <= min(_NARROW, T.n // 3):
+        yield "banded"
+    if T.n > (_SMALL if T.m == 1 else _DENSE_BLOCKS):
+        yield "krylov"
+        if T.is_hermitian:
+            yield "superfast"
+    elif T.m > 1:
+        yield "dense"
+    if T.m == 1 and T.n <= 2**17:
+        yield "levinson"
+    yield "pivoted"
+
+
+def _route(T: Toeplitz, name: str, columns: float) -> Route:
+    if name == "superfast" or (name == "levinson" and T.m > 1):
+        if not T.is_hermitian:
+            raise ValueError(f'method="{name}" needs a Hermitian matrix here; use method="auto"')
+        return lambda: predictors(T.c).inverse()
+    if name == "krylov" and T.m > 1 and columns <= T.m:  # fewer than the inverse would need
+        return lambda: _krylov(T, 8 * EPS)
+    return {
+        "banded": lambda: banded_solver(*T.band_form()),
+        "dense": lambda: lu_solver(T.toarray()),
+        "krylov": lambda: _gohberg_semencul(T, lambda X: _krylov(X, 1e-11)),
+        "levinson": lambda: _gohberg_semencul(T, lambda X: functools.partial(_levinson, X)),
+        "pivoted": lambda: _gohberg_semencul(T, lambda X: X.generators().pivoted),
+        "split": lambda: split_inverse(T),
+    }[name]
 
 
 def _right_sides(T: Toeplitz) -> tuple[Array, Array]:
