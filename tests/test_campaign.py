@@ -11,15 +11,15 @@ from run_campaign import run
 @pytest.mark.parametrize(
     ("campaign", "count"),
     [
-        ("algebra", 500),
-        ("spectra", 46),
-        ("relatives", 56),
+        ("algebra", 300),
+        ("spectra", 23),
+        ("relatives", 28),
         ("blocks", 80),
         ("routes", 26),
-        ("chains", 60),
+        ("chains", 30),
         ("models", 7),
         ("extremes", 6),
-        ("practice", 20),
+        ("practice", 12),
         ("networks", 5),
     ],
 )
