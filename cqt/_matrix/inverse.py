@@ -41,6 +41,7 @@ from cqt._types import EPS
 from cqt._work import FLOP, STEP, charge, within
 
 _ILL_CONDITIONED = 1e4
+# From this size on, a dense inverse is dear enough to test a narrow band for singularity first.
 _LARGE = 1000
 
 

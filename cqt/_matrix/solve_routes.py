@@ -28,7 +28,7 @@ from cqt._matrix.pointwise import (
 from cqt._matrix.sections import dense_allowance
 from cqt._matrix.triangular import TriangularInverse
 from cqt._matrix.truncation import truncate
-from cqt._matrix.wrapped import is_cut, wrapping
+from cqt._matrix.wrapped import is_cut, on_twisted_grid, wrapping
 from cqt._options import check_dense_size, fits_dense
 from cqt._symbols.factorization import factorize
 from cqt._types import Array, Solve
@@ -164,13 +164,7 @@ def circulant(A: Parts) -> Solve:
     """
     n, (below, above), symbol = A.shape[0], A.bandwidths, A.symbol
     check_dense_size(n, 2 * (below + above + A.top.rank + A.bottom.rank), "the circulant solver")
-    powers = np.arange(symbol.lowest, symbol.highest + 1)
-
-    def eigenvalues(twist: float) -> Array:
-        line = np.zeros(n, complex)
-        line[powers] = symbol.coefficients * np.exp(1j * twist * powers / n)
-        return scipy.fft.ifft(line, norm="forward")
-
+    eigenvalues = functools.partial(on_twisted_grid, symbol, n)
     twists = (math.pi, 1.9, -2.3)
     twist = max(twists, key=lambda t: np.abs(eigenvalues(t)).min())
     spectrum, ramp = eigenvalues(twist)[:, None], np.exp(1j * twist * np.arange(n) / n)[:, None]

@@ -41,10 +41,9 @@ _NEAR_ZERO, _ZERO_ORDER = 1e-4, 4
 
 def _values(a: Symbol, size: int, twist: float) -> Array:
     """a(z) at the roots of z**size = exp(i twist). Those near a zero at ±1 keep their digits."""
-    values, errors = _on_grid(a, size, twist), np.full(size, a._norm)
+    values, errors = on_twisted_grid(a, size, twist), np.full(size, a._norm)
     for sign in (1, -1) if np.abs(values).min() < _NEAR_ZERO * a._norm else ():
-        signs = float(sign) ** np.arange(a.lowest, a.highest + 1)
-        b = Symbol._of(a.coefficients * signs, a.lowest)
+        b = _signed(a, sign)
         if abs(b._at_one()) > _NEAR_ZERO * a._norm:
             continue
         # With w = ±z, b(w) = b(1) + (w - 1) c(w) holds for the tail sums c, and so on for c.
@@ -56,14 +55,19 @@ def _values(a: Symbol, size: int, twist: float) -> Array:
             b, power = _divided_difference(b), power * step
             if not (b._norm and (is_better := np.abs(power) * b._norm < errors / 2).any()):
                 break
-            signs = float(sign) ** np.arange(b.lowest, b.highest + 1)
-            rest = _on_grid(Symbol._of(b.coefficients * signs, b.lowest), size, twist)
+            rest = on_twisted_grid(_signed(b, sign), size, twist)
             values[is_better] = (head + power * rest)[is_better]
             errors[is_better] = np.abs(power[is_better]) * b._norm
     return values
 
 
-def _on_grid(a: Symbol, size: int, twist: float) -> Array:
+def _signed(a: Symbol, sign: int) -> Symbol:
+    """a(sign · z)."""
+    return Symbol._of(a.coefficients * float(sign) ** np.arange(a.lowest, a.highest + 1), a.lowest)
+
+
+def on_twisted_grid(a: Symbol, size: int, twist: float) -> Array:
+    """The same points as `_values`, by one FFT: accurate only in norm."""
     line, powers = np.zeros(size, complex), np.arange(a.lowest, a.highest + 1)
     np.add.at(line, powers % size, a.coefficients * np.exp(1j * twist / size * powers))
     return scipy.fft.ifft(line, norm="forward")
@@ -141,7 +145,7 @@ class Wrapped:
         self.symbol = near + self._faded(rest, allowed) if rest._norm else a
         self.twist = twists[0]
         if twists[1:]:
-            self.twist = max(twists, key=lambda t: np.abs(_on_grid(self.symbol, n, t)).min())
+            self.twist = max(twists, key=lambda t: np.abs(on_twisted_grid(self.symbol, n, t)).min())
         self.values = _values(self.symbol, n, self.twist)
         turn = {0: 1, math.pi: -1}.get(self.twist) or complex(
             math.cos(self.twist), math.sin(self.twist)

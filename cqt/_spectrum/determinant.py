@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from cqt._errors import SingularError, SizeLimitError
+from cqt._kernels.arrays import resized
 from cqt._kernels.block_series import as_stack, in_blocks, weighted
 from cqt._kernels.dense import inner
 from cqt._kernels.determinants import SINGULAR, Determinant, confirmed, difference
@@ -175,7 +176,7 @@ def _by_lemma(A: Parts) -> Determinant | None:
         solver = Solver(Parts(A.shape, a))
         if solver.condition() > _WELL_CONDITIONED and fits_dense(*A.shape):
             return None
-        U = np.pad(E.U, [(0, A.shape[0] - len(E.U)), (0, 0)])
+        U = resized(E.U, A.shape[0])
         capacitance = confirmed(np.eye(E.rank) + inner(E.V, solver(U)), None)
     sign, logarithm = slogdet_toeplitz((a._range(1 - n, 0)[::-1], a._range(0, n - 1)))
     return sign * capacitance[0], logarithm + capacitance[1]

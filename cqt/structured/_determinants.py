@@ -21,6 +21,7 @@ from cqt.structured._superfast import predictors
 from cqt.structured._toeplitz import Toeplitz
 
 # The fast factorizations are stable only in norm, and lose a multiple of the condition number.
+# They are used up to the first of these, or up to the second for a definite matrix.
 _WELL_CONDITIONED, _DEFINITE = 1e5, 1e7
 # Rough limits under which LU is the faster: three times the diagonals, and the size.
 _NARROW, _SMALL = 300, 200

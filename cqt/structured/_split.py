@@ -76,11 +76,10 @@ def zw_toeplitz(c: ArrayLike) -> tuple[Array, Array]:
     n, T = len(c), Toeplitz(c, c)
     check_dense_size(n, 2 * n, "the ZW factors")
     Z, X = np.zeros((2, n, n), c.dtype)
+    line, places = np.pad(np.append(c[:0:-1], c), 1), np.arange(-n, 2 * n)
     for sign in (1, -1):
+        right = n // 2 + (n % 2 and sign < 0)
         # T times a vector of this parity about the centre, continued past both ends.
-        line, right = np.zeros(2 * n + 1, c.dtype), n // 2 + (n % 2 and sign < 0)
-        line[1:-1] = np.append(c[:0:-1], c)
-        places = np.arange(-n, 2 * n)
         r = line.take(n + places - right, mode="clip")
         if 2 * right >= n:
             r = r + sign * r[::-1]
