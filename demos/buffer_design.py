@@ -13,9 +13,9 @@ import scipy.optimize
 from cqt import markov
 
 SENDING = {"quiet": 0.4, "burst": 2.5}
-SWITCHING = {"quiet": ("burst", 0.05), "burst": ("quiet", 0.25)}
+SWITCHING = {"quiet": ("burst", 0.2), "burst": ("quiet", 1.0)}
 CLASSIFIER, LINK = 2.0, 1.2
-LOSS, DELAY = 1e-12, 15.0
+LOSS, DELAY = 1e-12, 10.0
 
 
 def arrivals(first, second, source):
@@ -85,7 +85,7 @@ def main() -> None:
     print(f"The least buffer is {least}, and loses {loss(least):.3e}")
     print(f"The 99th percentile of the delay: {delay(LINK).ppf(0.99):.4f}")
     speed = scipy.optimize.brentq(
-        lambda x: math.log(delay(x).sf(DELAY) / 0.01), 1.5, 2.5, xtol=1e-4
+        lambda x: math.log(delay(x).sf(DELAY) / 0.01), 1.4, 2.2, xtol=1e-4
     )
     print(f"For a percentile of {DELAY}, the link needs the speed {speed:.4f}")
     print(f"It then is {delay(speed).ppf(0.99):.4f}")

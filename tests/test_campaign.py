@@ -8,6 +8,7 @@ from campaign.judging import FAULTS, RIGHT
 from run_campaign import run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("campaign", "count"),
     [

@@ -72,6 +72,7 @@ def test_tandem_truncation():
     assert cut[0][1] < exact[0] / 2
 
 
+@pytest.mark.slow
 def test_the_sweep_is_the_same_on_a_process_pool_and_on_dask():
     rows = table("sweep.py")
     assert rows == table("sweep.py", "--dask")
@@ -140,5 +141,6 @@ def test_kriging(tmp_path):
     assert (tmp_path / "a.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_the_benchmarks_run():
     assert run("benchmarks/run.py", "--quick").count("###") == 23

@@ -39,10 +39,12 @@ LAYERS = [
 
 # What each package of `markov` may import, directly or through these.
 MARKOV = {
-    "_models": {"_time", "_laws"},
+    "_models": {"_ways", "_time", "_laws"},
+    "_ways": {"_figures"},
     "_laws": set(),
     "_time": {"_figures"},
-    "_figures": {"_reading", "_solving"},
+    "_figures": {"_reading", "_trains"},
+    "_trains": {"_solving"},
     "_reading": {"_inspection", "_form"},
     "_solving": {"_form"},
     "_inspection": set(),
@@ -175,6 +177,7 @@ def test_jupyter_shows_a_small_table():
     assert page.count("<tr>") == 8
 
 
+@pytest.mark.slow
 def test_the_source_distribution_holds_the_tests_and_its_wheel_works_elsewhere(tmp_path):
     source, target = tmp_path / "source", tmp_path / "target"
     hidden = shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build", "dist", "venv")
@@ -210,6 +213,7 @@ def test_help_tracebacks_and_pickles_show_no_private_module():
     assert type(pickle.loads(pickle.dumps(caught.value))) is caught.type
 
 
+@pytest.mark.slow
 def test_a_script_that_follows_the_docs_runs_and_passes_strict_mypy():
     script = ROOT / "tests" / "typed_script.py"
     runpy.run_path(str(script))

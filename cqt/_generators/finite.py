@@ -62,3 +62,9 @@ def finite_row(
         return FiniteRow(x, error, True)
     x[order] = stationary_row(Q, width)
     return FiniteRow(x, error, True)
+
+
+def imbalance(x: Array, rates: Array | scipy.sparse.csr_array) -> float:
+    """``Σ |inflow - outflow| / Σ (inflow + outflow)`` over all states."""
+    exits = rates.sum(axis=1)
+    return float(np.abs(x @ rates - x * exits).sum() / (2 * x @ exits or 1))

@@ -68,7 +68,7 @@ def distribution(
         ranges.append(np.arange(count) + (round(mean - count / 2) if isinstance(c, Signed) else 0))
     pairs = zip(coordinates, ranges, strict=True)
     indices = [x if isinstance(c, Label) else c.indices(x) for c, x in pairs]
-    table, ax = pi._grid(coordinates, indices), axes_or_new(ax)
+    table, ax = pi._backend.grid(coordinates, indices), axes_or_new(ax)
     if table.ndim == 1:
         ax.bar(ranges[0], table, log=log)
         ax.set_ylabel("probability")
@@ -117,11 +117,12 @@ def tail(
     >>> ax = cqt.plot.tail(pi, "first")
     """
     _require(pi, Distribution, "pi", ".stationary()")
-    smallest = pi._plotted if smallest is None else smallest
+    smallest = pi._backend.least_quick_tail if smallest is None else smallest
     if not 1e-250 <= as_real(smallest, "smallest") < 1:
         raise ValueError(f"smallest must lie between 1e-250 and 1, got {smallest!r}")
-    last = pi._beyond(axis, smallest)
-    first = pi._beyond(axis, 0.999) if any(isinstance(c, Signed) for c in pi._summed(axis)) else 0
+    coordinates = pi._numeric(axis)
+    last = pi._backend.inverse_tails(coordinates, np.array(smallest))
+    first = pi.quantile(axis, 0.001) if any(isinstance(c, Signed) for c in coordinates) else 0
     n = np.unique(np.linspace(min(last - 1, first), last, 300).astype(np.int64))
     values, name = pi.tail(axis, n), axis if isinstance(axis, str) else " + ".join(axis)
     ax = axes_or_new(ax)

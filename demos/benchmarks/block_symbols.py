@@ -9,8 +9,8 @@ import cqt
 
 from timing import Bench, heading, once, row
 
-# For each block size and number of block diagonals a side: the targets of `inv` and `expm`.
-BANDS = {(2, 1): (0.03, 0.1), (4, 1): (0.03, 0.15), (16, 1): (0.06, 0.5), (4, 10): (0.1, 1.5)}
+# Block sizes, each with its number of block diagonals a side.
+BANDS = [(2, 1), (4, 1), (16, 1), (4, 10)]
 
 
 def random_band(m: int, b: int, n: float = np.inf) -> cqt.QT:
@@ -47,27 +47,25 @@ def two_regimes(n: int) -> cqt.QT:
 
 
 def blocks(bench: Bench) -> None:
-    heading("Block symbols, in yardsticks", "workload", "yardsticks", "target")
-    for (m, b), targets in list(BANDS.items())[: 1 if bench.quick else None]:
-        for f, target in zip((cqt.inv, cqt.expm), targets, strict=True):
+    heading("Block symbols, in yardsticks", "workload", "yardsticks")
+    for m, b in BANDS[: 1 if bench.quick else None]:
+        for f in cqt.inv, cqt.expm:
             time = bench.yardsticks(lambda f=f, m=m, b=b: f(random_band(m, b)))
-            row(f"`{f.__name__}`, blocks of {m}, {b} a side", time, target)
+            row(f"`{f.__name__}`, blocks of {m}, {b} a side", time)
     if bench.quick:
         return
-    endless, finite = (
-        bench.yardsticks(lambda n=n: cqt.inv(random_band(4, 1, n))) for n in (np.inf, 10**9)
-    )
-    row("`inv`, blocks of 4, n = 1e9", finite, 3 * endless)
-    for modes, target in (2, 5), (4, 20):
+    finite = bench.yardsticks(lambda: cqt.inv(random_band(4, 1, 10**9)))
+    row("`inv`, blocks of 4, n = 1e9", finite)
+    for modes in 2, 4:
         work = functools.partial(cqt.solve_quadratic, *modulated_tandem(modes))
-        row(f"`G` of a tandem, {modes} modes, load 0.8", bench.yardsticks(work), target)
+        row(f"`G` of a tandem, {modes} modes, load 0.8", bench.yardsticks(work))
     Q = 1000 * modulated_queue(4)
     ours, X = bench.seconds(functools.partial(cqt.expm, Q))
     size = 4 * (1 + len(X.symbol.coefficients))
     theirs = once(functools.partial(scipy.linalg.expm, Q[:size, :size]))[0]
-    row(f"`expm` of an MMPP/M/1 queue: times faster than SciPy on {size} rows", theirs / ours, 20)
+    row(f"`expm` of an MMPP/M/1 queue: times faster than SciPy on {size} rows", theirs / ours)
     ours, scalar = (
         bench.seconds(functools.partial(cqt.expm, A))[0]
         for A in (two_regimes(4096), cqt.gallery.merton(8192))
     )
-    row("`expm` of Merton's matrix with two regimes: times the scalar one", ours / scalar, 8)
+    row("`expm` of Merton's matrix with two regimes: times the scalar one", ours / scalar)

@@ -21,28 +21,28 @@ def laplacian(n: int) -> cqt.QT:
     return cqt.QT([2, -1], [2, -1], shape=(n, n))
 
 
-def _workloads(quick: bool) -> Iterator[tuple[str, Work, float]]:
+def _workloads(quick: bool) -> Iterator[tuple[str, Work]]:
     n, large, small, huge = (200, 300, 200, 400) if quick else (2000, 20_000, 1000, 100_000)
     A, B, L, M = long_range(n), long_range(large), laplacian(small), laplacian(huge)
-    yield f"1/k², n = {n}: `solve`", lambda: cqt.solve(A, np.ones(n)), 1
-    yield f"1/k², n = {n}: `@`", lambda: A @ A, 3
-    yield f"1/k², n = {n}: `inv`", lambda: cqt.inv(A), 10
-    yield f"1/k², n = {n}: `expm`", lambda: cqt.expm(A), 30
-    yield f"1/k², n = {large}: `@`", lambda: B @ B, 10
-    yield f"1/k², n = {large}: `expm`", lambda: cqt.expm(B), 300
-    yield f"Laplacian, n = {small}: `logm`", lambda: cqt.logm(L), 10
-    yield f"Laplacian, n = {small}: power 0.75", lambda: cqt.fractional_matrix_power(L, 0.75), 10
-    yield f"Laplacian, n = {small}: Lyapunov", lambda: cqt.solve_lyapunov(L, cqt.eye(small)), 10
-    yield f"Laplacian, n = {huge}: `inv`", lambda: cqt.inv(M), 10
-    yield f"Laplacian, n = {huge}: `sqrtm`", lambda: cqt.sqrtm(M), 200
+    yield f"1/k², n = {n}: `solve`", lambda: cqt.solve(A, np.ones(n))
+    yield f"1/k², n = {n}: `@`", lambda: A @ A
+    yield f"1/k², n = {n}: `inv`", lambda: cqt.inv(A)
+    yield f"1/k², n = {n}: `expm`", lambda: cqt.expm(A)
+    yield f"1/k², n = {large}: `@`", lambda: B @ B
+    yield f"1/k², n = {large}: `expm`", lambda: cqt.expm(B)
+    yield f"Laplacian, n = {small}: `logm`", lambda: cqt.logm(L)
+    yield f"Laplacian, n = {small}: power 0.75", lambda: cqt.fractional_matrix_power(L, 0.75)
+    yield f"Laplacian, n = {small}: Lyapunov", lambda: cqt.solve_lyapunov(L, cqt.eye(small))
+    yield f"Laplacian, n = {huge}: `inv`", lambda: cqt.inv(M)
+    yield f"Laplacian, n = {huge}: `sqrtm`", lambda: cqt.sqrtm(M)
 
 
 def finite(bench: Bench) -> None:
-    heading("Finite matrices", "workload", "seconds", "yardsticks", "target", "rank")
-    for name, work, target in _workloads(bench.quick):
+    heading("Finite matrices", "workload", "seconds", "yardsticks", "rank")
+    for name, work in _workloads(bench.quick):
         seconds, result = bench.seconds(work)
         rank = result.correction.rank + result.bottom.rank if isinstance(result, cqt.QT) else "-"
-        row(name, seconds, seconds / bench.seconds(yardstick)[0], target, rank)
+        row(name, seconds, seconds / bench.seconds(yardstick)[0], rank)
 
 
 def _families(n: int) -> dict[str, cqt.QT]:

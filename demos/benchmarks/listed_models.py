@@ -108,17 +108,16 @@ def call_centre(agents: int = 1000, lines: int = 1100, calls: float = 980) -> St
     return Statement(transitions, (0, 0), ("orbit",))
 
 
-# Each with its target, in yardsticks at rtol=1e-6.
-MODELS: dict[str, tuple[Statement, float]] = {
-    "shortest of 3, load 0.8": (shortest(3, 0.8), 10),
-    "shortest of 3, load 0.9": (shortest(3, 0.9), 30),
-    "shortest of 4, load 0.8": (shortest(4, 0.8), 30),
-    "shorter of 2 out of 3, load 0.8": (shortest(3, 0.8, 2), 15),
-    "a dispatcher, then the shorter of 2": (dispatcher(), 10),
-    "exhaustive polling of 3, load 0.4": (exhaustive_polling(3, 0.4), 4),
-    "exhaustive polling of 3, load 0.7": (exhaustive_polling(3, 0.7), 150),
-    "exhaustive polling of 4, load 0.4": (exhaustive_polling(4, 0.4), 20),
-    "gated polling of 2, load 0.7": (gated_polling(0.7), 100),
-    "processor sharing, 3 classes, load 0.8": (processor_sharing(0.8), 150),
-    "1000 agents with retrials": (call_centre(), 30),
+MODELS: dict[str, Statement] = {
+    "shortest of 3, load 0.8": shortest(3, 0.8),
+    "shortest of 3, load 0.9": shortest(3, 0.9),
+    "shortest of 4, load 0.8": shortest(4, 0.8),
+    "shorter of 2 out of 3, load 0.8": shortest(3, 0.8, 2),
+    "a dispatcher, then the shorter of 2": dispatcher(),
+    "exhaustive polling of 3, load 0.4": exhaustive_polling(3, 0.4),
+    "exhaustive polling of 3, load 0.7": exhaustive_polling(3, 0.7),
+    "exhaustive polling of 4, load 0.4": exhaustive_polling(4, 0.4),
+    "gated polling of 2, load 0.7": gated_polling(0.7),
+    "processor sharing, 3 classes, load 0.8": processor_sharing(0.8),
+    "1000 agents with retrials": call_centre(),
 }

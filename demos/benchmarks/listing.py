@@ -71,8 +71,8 @@ def _stationary(R: scipy.sparse.csr_array, guess: np.ndarray, is_direct: bool) -
 
 def listed(bench: Bench) -> None:
     title = "Models that are listed, in yardsticks"
-    heading(title, "model", f"`rtol={RTOL}`", "target", "default", "truncation", "its states")
-    for name, (statement, target) in list(MODELS.items())[: 1 if bench.quick else None]:
+    heading(title, "model", f"`rtol={RTOL}`", "default", "truncation", "its states")
+    for name, statement in list(MODELS.items())[: 1 if bench.quick else None]:
         unit = bench.seconds(yardstick)[0]
         ours = bench.seconds(functools.partial(_means, statement, RTOL))[0]
         finer, exact = once(functools.partial(_means, statement, 1e-7 if bench.quick else None))
@@ -80,5 +80,5 @@ def listed(bench: Bench) -> None:
         seconds = 0 if bench.quick else PATIENCE * unit
         theirs, states = once(functools.partial(truncated, statement, places, exact, seconds))
         rival = (theirs / unit, states) if states else (f"over {PATIENCE}", "")
-        row(name, ours / unit, target, finer / unit, *rival)
+        row(name, ours / unit, finer / unit, *rival)
     print(f"\nThe process has peaked at {process_megabytes()}, the truncations included.")

@@ -63,20 +63,20 @@ def spectrum() -> Workload:
     return Workload(lambda: cqt.eig(A), lambda result: float(np.max(result.residuals)))
 
 
-def _others(quick: bool) -> Iterator[tuple[str, Workload, float | None, str]]:
+def _others(quick: bool) -> Iterator[tuple[str, Workload, float | None]]:
     rate = 0.6 * (0.8 if quick else 0.99)
     heavy = cqt.markov.jackson_network((rate, rate), (1, 1), (0.4, 0.4))
-    yield "Jackson, loads 0.99", quadratic(heavy.down, heavy.local, heavy.up), None, "8 yardsticks"
-    yield "strip, m = 262144", strip(262144), 74, "200"
-    yield "`inv`, wide band, b = 2000", inverse(2000), 58, "640"
-    yield "`expm`, Merton, n = 4096", merton(256 if quick else 4096), 100, "30"
-    yield "`sqrtm`, support 1024", root(1024), 2.5, "12"
-    yield "`expm`, M/M/1, t = 1000", mm1(1000), 1.8, "25"
-    yield "`eig`, the example", spectrum(), None, "2 yardsticks"
+    yield "Jackson, loads 0.99", quadratic(heavy.down, heavy.local, heavy.up), None
+    yield "strip, m = 262144", strip(262144), 74
+    yield "`inv`, wide band, b = 2000", inverse(2000), 58
+    yield "`expm`, Merton, n = 4096", merton(256 if quick else 4096), 100
+    yield "`sqrtm`, support 1024", root(1024), 2.5
+    yield "`expm`, M/M/1, t = 1000", mm1(1000), 1.8
+    yield "`eig`, the example", spectrum(), None
 
 
-def targets(bench: Bench) -> None:
-    columns = "seconds", "yardsticks", "toolbox in Octave", "times faster", "target"
+def problems(bench: Bench) -> None:
+    columns = "seconds", "yardsticks", "toolbox in Octave", "times faster"
     heading(
         "Reference problems",
         "workload",
@@ -87,7 +87,7 @@ def targets(bench: Bench) -> None:
         "default threads",
     )
 
-    def measure(name: str, load: Workload, toolbox: float | None, target: str) -> float:
+    def measure(name: str, load: Workload, toolbox: float | None) -> float:
         seconds, yardsticks, slowdown, result = bench.against_yardstick(load.work)
         ratio = toolbox / yardsticks if toolbox else "-"
         cells = (
@@ -96,21 +96,19 @@ def targets(bench: Bench) -> None:
             f"{kernel_share(load.work):.0%}",
             slowdown,
         )
-        row(name, seconds, yardsticks, toolbox or "-", ratio, target, *cells)
+        row(name, seconds, yardsticks, toolbox or "-", ratio, *cells)
         return (toolbox or 0) / yardsticks
 
     ratios = []
     for case in (2, 9) if bench.quick else range(1, 11):
         network, toolbox = gallery.jackson(case), JACKSON.get(case)
         load = quadratic(network.down, network.local, network.up)
-        ratios.append(
-            measure(f"Jackson {case}", load, toolbox, "50" if toolbox else "0.2 yardsticks")
-        )
+        ratios.append(measure(f"Jackson {case}", load, toolbox))
     process = process_megabytes()
     for workload in _others(bench.quick):
         measure(*workload)
     mean = statistics.geometric_mean(filter(None, ratios))
-    print(f"\nJackson, geometric mean: {mean:.0f} times (target 100). Whole process: {process}.")
+    print(f"\nJackson, geometric mean: {mean:.0f} times. Whole process: {process}.")
 
 
 def growth(bench: Bench) -> None:

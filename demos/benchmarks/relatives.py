@@ -31,7 +31,6 @@ def relatives(bench: Bench) -> None:
         "More structured solvers, in yardsticks",
         "workload",
         "yardsticks",
-        "target",
         "MB",
         "rival",
         "its yardsticks",
@@ -42,13 +41,10 @@ def relatives(bench: Bench) -> None:
         bench.seconds(yardstick)[0],
     )
 
-    def measure(
-        name: str, ours: Work, target: object, rival: str = "-", theirs: Work | None = None
-    ) -> None:
+    def measure(name: str, ours: Work, rival: str = "-", theirs: Work | None = None) -> None:
         row(
             name,
             bench.yardsticks(ours),
-            target,
             megabytes(ours),
             rival,
             once(theirs)[0] / unit if theirs else "-",
@@ -62,7 +58,6 @@ def relatives(bench: Bench) -> None:
     measure(
         f"kriging on a {n}² grid, to 1e-8",
         lambda: grid().solve(field, rtol=1e-8),
-        8,
         "`cg`, no preconditioner",
         plain,
     )
@@ -73,19 +68,17 @@ def relatives(bench: Bench) -> None:
     measure(
         f"{name}, solve",
         lambda: structured.solve_toeplitz(c, b),
-        0.2,
         "dense LU",
         lambda: np.linalg.solve(dense, b),
     )
-    measure(f"{name}, predictor", lambda: structured.levinson_durbin(c), 0.7)
-    measure(f"{name}, determinant", lambda: structured.slogdet_toeplitz(c), 0.7)
+    measure(f"{name}, predictor", lambda: structured.levinson_durbin(c))
+    measure(f"{name}, determinant", lambda: structured.slogdet_toeplitz(c))
 
-    for n, target in (2**15 // shrink, 3), (2**20 // shrink**2, 120):
+    for n in 2**15 // shrink, 2**20 // shrink**2:
         c = fractional_noise(n)
         measure(
             f"`slogdet_toeplitz`, fractional noise, n = {n}",
             lambda c=c: structured.slogdet_toeplitz(c),
-            target,
         )
     c = fractional_noise(2**13 // shrink)
     b = rng.standard_normal(len(c))
@@ -94,7 +87,6 @@ def relatives(bench: Bench) -> None:
         measure(
             f'`method="{method}"`, n = {len(c)}',
             work,
-            "-",
             "SciPy's Levinson",
             lambda: scipy.linalg.solve_toeplitz(c, b),
         )
@@ -103,7 +95,6 @@ def relatives(bench: Bench) -> None:
     measure(
         f"`polyeig`, degree {len(p) - 1}",
         lambda: structured.polyeig(p),
-        5,
         "`numpy.roots`",
         lambda: np.roots(p),
     )
@@ -114,7 +105,6 @@ def relatives(bench: Bench) -> None:
     measure(
         f"Cauchy-like, n = {len(x)}, rank 2",
         cauchy,
-        8,
         "dense LU",
         lambda: np.linalg.solve(G @ H.T / (x[:, None] - x - 0.5), b),
     )
@@ -128,4 +118,4 @@ def relatives(bench: Bench) -> None:
         )
         K.solve(ones[:, 0]), K.slogdet()
 
-    measure(f"`Quasiseparable`, {n} rows, rank 4: solve and determinant", likelihood, 6)
+    measure(f"`Quasiseparable`, {n} rows, rank 4: solve and determinant", likelihood)

@@ -23,7 +23,7 @@ import timing
 import toeplitz
 
 SECTIONS = {
-    "targets": reference.targets,
+    "reference": reference.problems,
     "methods": reference.methods,
     "strip": dense.strip,
     "loads": queues.loads,

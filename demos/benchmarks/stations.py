@@ -33,11 +33,11 @@ def _tandem() -> Any:
     return network(0.9 / LOGNORMAL.mean(), LOGNORMAL, np.eye(2, k=1))
 
 
-TARGETS: dict[str, tuple[Callable[[], Any], float]] = {
-    "100 servers, with the wait": (lambda: _waiting(95, 1, servers=100), 2),
-    "one server with 20 phases, with the wait": (lambda: _waiting(0.9, PhaseType.erlang(20, 1)), 2),
-    "two lognormal stations, load 0.9": (lambda: _tandem().stationary(), 5),
-    "six stations with feedback, load 0.9": (_six, 40),
+WORKLOADS: dict[str, Callable[[], Any]] = {
+    "100 servers, with the wait": lambda: _waiting(95, 1, servers=100),
+    "one server with 20 phases, with the wait": lambda: _waiting(0.9, PhaseType.erlang(20, 1)),
+    "two lognormal stations, load 0.9": lambda: _tandem().stationary(),
+    "six stations with feedback, load 0.9": _six,
 }
 FEEDBACK = np.eye(4, k=1) + 0.2 * np.eye(4, k=-3)
 # Each with its arrival, service, routing and servers for Ciw.
@@ -79,9 +79,9 @@ def _simulated(parts: Callable[[Any], tuple], seconds: float) -> np.ndarray:
 
 
 def stations(bench: Bench) -> None:
-    heading("Stations and routing, in yardsticks", "model", "time", "target")
-    for name, (work, target) in list(TARGETS.items())[: 1 if bench.quick else None]:
-        row(name, bench.yardsticks(work), target)
+    heading("Stations and routing, in yardsticks", "model", "time")
+    for name, work in list(WORKLOADS.items())[: 1 if bench.quick else None]:
+        row(name, bench.yardsticks(work))
     heading(
         f"Against {SIMULATED} seconds of Ciw",
         "model",

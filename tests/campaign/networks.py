@@ -6,7 +6,8 @@ import functools
 import numpy as np
 
 import cqt
-from cqt.markov._models.listed_solutions import ListSolver
+from cqt.markov._ways.axes import AxesWay
+from cqt.markov._ways.listed import PER_STATE, ListedWay
 
 from campaign.judging import RIGHT, UNJUDGED, WARNED, WRONG, Verdict, attempt, refusal
 from campaign.practice import birth_death, moved, styled
@@ -134,9 +135,10 @@ def light(rng):
     network.helped = tuple(np.flatnonzero(rng.random(4) < 0.3).tolist())
 
     def law():
-        reading = cqt.markov.Model(*network.moves(4), names := ("x0", "x1", "x2", "x3"))._reading
-        pi = attempt(lambda: ListSolver(reading, 1e-8, lambda *_: None).solve(400_000)[0])[0]
-        return pi and [pi.marginal(name) for name in names]
+        diagnosis = cqt.markov.Model(*network.moves(4), ("x0", "x1", "x2", "x3"))._solver._diagnosis
+        way = ListedWay(diagnosis, 1e-8, AxesWay(diagnosis, None))
+        listed = attempt(lambda: way.advance(400_000 * PER_STATE))[0]
+        return list(map(listed.marginal, listed.layout)) if hasattr(listed, "layout") else None
 
     return network, law
 

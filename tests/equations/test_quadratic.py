@@ -161,6 +161,7 @@ def test_bad_arguments():
         cqt.solve_quadratic([[1]], [[3]], [[1]], method="magic")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", range(1, 11))
 def test_the_three_methods_agree(case):
     network = gallery.jackson(case)

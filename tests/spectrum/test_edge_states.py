@@ -63,6 +63,7 @@ def test_a_scalar_matrix_in_blocks_keeps_its_spectrum():
     assert all(region.point in region for region in found.regions)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("m", [5, 12, 26])
 def test_the_gaps_of_a_periodic_potential(m):
     """The edge states are those Dirichlet states of a cell, less one site, that decay."""

@@ -1,4 +1,4 @@
-"""A figure of a network stands when two solves agree on it. Small ones need tilts of their own."""
+"""A figure of a train stands when two solves agree on it. Small ones need tilts of their own."""
 
 from __future__ import annotations
 
@@ -11,9 +11,9 @@ import numpy as np
 from cqt._errors import QTError
 from cqt.markov._figures.quantiles import inverse_tail
 from cqt.markov._form.chain import Chain
-from cqt.markov._form.network import Coding
-from cqt.markov._solving.train_solution import TrainSolution
-from cqt.markov._solving.trains import TAIL_POWERS, Trains
+from cqt.markov._form.factored import Coding
+from cqt.markov._trains.solution import TrainSolution
+from cqt.markov._trains.solves import TAIL_POWERS, Trains
 
 Pair = tuple[TrainSolution, TrainSolution]
 
@@ -21,8 +21,10 @@ Pair = tuple[TrainSolution, TrainSolution]
 _PLAIN = 3e-6
 # The decay of a tail is read between these levels.
 _LEVELS = np.array([1e-3, 1e-5])
-# For one tail: the operations that may be spent, and the least tolerance that is worth a try.
-_ALLOWANCE, _LEAST_TOLERANCE = 3e12, 1e-11
+# The operations that may be spent on one tail.
+_ALLOWANCE = 3e12
+# Sweeps do not reach a tolerance under this.
+_LEAST_TOLERANCE = 1e-11
 
 
 class Solves:
@@ -46,7 +48,7 @@ class Solves:
     def pairs(self, queues: Sequence[int], depth: float, agreement: float) -> Iterator[Pair]:
         """Ever better for the sum of these queues, out to where its tail is `depth`."""
         key, start = tuple(sorted(queues)), self._stationary[0]
-        is_endless = any(start.frame(k).is_endless for k in key)
+        is_endless = any(start.chart(k).is_endless for k in key)
         if depth >= _PLAIN or not is_endless:
             yield self.pair
         if key in self._tilted and depth > self._tilted[key][0] / 10:

@@ -16,12 +16,12 @@ from cqt.markov._figures.expectation import Expectation, Mean, confirmed_mean
 from cqt.markov._figures.indexing import probabilities
 from cqt.markov._figures.states import ZERO_MASS, States
 from cqt.markov._figures.tails import RefinableSolution
-from cqt.markov._form.chain import Chain
+from cqt.markov._form.chain import Chain, Unsettled
 from cqt.markov._form.layout import Layout, layout_of
 from cqt.markov._form.space import Row, Rule, State
 from cqt.markov._form.state_list import most_states
 from cqt.markov._inspection.inspector import Inspector
-from cqt.markov._reading.probing import SCANNED, Prober, Unsettled
+from cqt.markov._reading.probing import SCANNED, Prober
 from cqt.markov._reading.rule import Source
 from cqt.markov._solving.solution import UNDERFLOW, Solution, TensorSolution
 
@@ -171,7 +171,7 @@ def confirmed_after(rate: Expectation, event: Rule) -> tuple[After, Mean | None]
         return moved, None
     mean = confirmed_mean(rate)
     if mean.wider:
-        old, table = mean.wider[0]._refinable, event_table(mean.states, event, inspector)
+        old, table = mean.wider[0].refinable, event_table(mean.states, event, inspector)
     total, largest = mean.sum.total, mean.sum.largest
     small = min(mean.depth, max(ZERO_MASS * abs(total) / (largest or 1), UNDERFLOW))
     moved = after_event(mean.states, old, event, table, small)

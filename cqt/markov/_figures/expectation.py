@@ -172,7 +172,7 @@ def confirmed_mean(first: Expectation) -> Mean:
             if mean.is_blind or not (step := first.solved.widened(look.edge, aim)):
                 break
             mean = mean._replace(is_sure=False)
-            look = Expectation(look.f, step[0]._states, step[0]._refinable, max(step[1], UNDERFLOW))
+            look = Expectation(look.f, step[0].states, step[0].refinable, max(step[1], UNDERFLOW))
             mean = look.within_cut()._replace(wider=step)
         except QTError:
             break

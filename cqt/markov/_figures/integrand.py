@@ -4,13 +4,7 @@ The first states are summed one by one. Where the function is a polynomial along
 axis, a few more calls and the moments in closed form stand for all of that rest.
 """
 
-import contextlib
-import itertools
-import math
-import numbers
-import reprlib
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,15 +12,14 @@ from cqt._basis import Sums
 from cqt._errors import SizeLimitError
 from cqt._options import current
 from cqt._types import Array
+from cqt.markov._figures.function import Function
 from cqt.markov._figures.polynomial_tails import Axis, PolynomialTails, count_of
 from cqt.markov._figures.states import ZERO_MASS, States
-from cqt.markov._form.space import Space, State, failure
-from cqt.markov._inspection.inspector import Inspector
 from cqt.markov._solving.solution import UNDERFLOW, Solution
 from cqt.markov._solving.sums import chunks
 
-# Where tracing fails, so many calls are made rather than trust a sample. An event's cost more.
-_PATIENCE, _EVENT_COST = 3 * 10**7, 5
+# Where tracing fails, so many calls are made rather than trust a sample.
+_PATIENCE = 3 * 10**7
 
 
 class Sum(NamedTuple):
@@ -39,53 +32,12 @@ class Sum(NamedTuple):
     is_sampled: bool  # whether the function was taken for a polynomial without proof
 
 
-class Function:
-    """With `event`, f is its total rate, takes the state as a tuple and raises its own errors."""
+class Integrand:
+    """Sums a function against a solution."""
 
-    def __init__(self, space: Space, f: Any, what: str, event: Any = None) -> None:
-        if not callable(f):
-            raise TypeError(f"{what} must be a function of the state, got {f!r}")
-        self._f, self.what, self._is_checked, self._space = f, what, event is not None, space
-        self.inspector = Inspector(f if event is None else event)
-
-    @np.errstate(all="ignore")  # far states may overflow, and likely ones get an error
-    def values(self, states: list[State], matters: Callable[[int], bool] | None = None) -> Array:
-        """NaN where the function fails. That is an error if the state at that index `matters`."""
-        mapping: Any = map if self._is_checked else itertools.starmap
-        with contextlib.suppress(Exception):
-            values = np.array(list(mapping(self._f, states)))
-            if values.dtype.kind in "biuf" and values.ndim == 1 and np.isfinite(values).all():
-                return values.astype(float)
-        values = np.full(len(states), math.nan)
-        for k, state in enumerate(states):
-            try:
-                values[k] = self._number(state)
-            except (TypeError, ValueError):
-                if matters and matters(k):
-                    raise
-        return values
-
-    def _number(self, state: State) -> float:
-        if self._is_checked:
-            return self._f(state)
-        space = self._space
-        try:
-            value = self._f(*state)
-        except Exception as error:
-            raise failure(self.what, space, state, error) from error
-        value = value.item() if isinstance(value, np.ndarray) and not value.ndim else value
-        is_real = isinstance(value, numbers.Number | np.bool_) and not isinstance(value, complex)
-        if not (is_real and abs(value) < 1e308):
-            raise (ValueError if is_real else TypeError)(
-                f"in the state {space.describe(state)}, {self.what} returned "
-                f"{reprlib.repr(value)}, which is not a finite real number"
-            )
-        return float(value)
-
-
-class Integrand(Function):
-    def __init__(self, states: States, f: Any, what: str, event: Any = None) -> None:
-        super().__init__(states.space, f, what, event)
+    def __init__(self, f: Function, states: States) -> None:
+        self.what, self.inspector, self.values = f.what, f.inspector, f.values
+        self._patience = _PATIENCE // f.cost
         if states.queues:  # a function that is wrong from the start is reported before any search
             table = states.solution.table([Sums.of(0, [0, 1])] * len(states.queues))
             *places, modes = found = np.nonzero(table > states.noise)
@@ -134,7 +86,7 @@ class Integrand(Function):
         """What tracing proves, unless that leaves too much to sum and a sample leaves far less."""
         tails, most = PolynomialTails(states, reaches), 3 * current().max_dense_size
         (axes, is_followed), is_sampled = tails.proven(self.inspector), False
-        patience = most if is_followed else _PATIENCE // (_EVENT_COST if self._is_checked else 1)
+        patience = most if is_followed else self._patience
         if (count := count_of(axes, states)) > min(patience, most):
             sampled = tails.sampled(self.values, self.inspector.marks)
             if 2 * count_of(sampled, states) < count:

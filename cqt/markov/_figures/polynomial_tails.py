@@ -16,10 +16,18 @@ from cqt.markov._form.space import State
 from cqt.markov._inspection.boxes import Box
 from cqt.markov._inspection.inspector import Inspector, marked_points
 
-_DEGREE, _LEAST_HEAD = 6, 8
-# Without a proof, so many states are summed one by one, and so many of a line are tried.
-_DIRECT, _SCANNED = 40_000, 40_000
-_SPARSE_LINES, _MARKED_LINES = 24, 400
+# Differences of a higher order would lose too many digits.
+_DEGREE = 6
+# So many first states are always summed one by one, since most thresholds lie there.
+_LEAST_HEAD = 8
+# Without a proof, so many states are summed one by one.
+_DIRECT = 40_000
+# Without a proof, so many states of a line are tried.
+_SCANNED = 40_000
+# At least so many more lines are tried at a few random places.
+_SPARSE_LINES = 24
+# At most so many are tried at the numbers that the function mentions.
+_MARKED_LINES = 400
 
 
 class Axis(NamedTuple):

@@ -17,9 +17,16 @@ from cqt.markov._form.space import State, replaced
 from cqt.markov._inspection.boxes import Box, Survey
 from cqt.markov._inspection.inspector import Inspector, marked_points
 
-_MOST_MODES, _MOST_MARKED = 24, 3000
-# Traced calls: in one search; of those, on boxes without a ceiling; and more of both for each mode.
-_MOST_CALLS, _MOST_UNBOUNDED, _CALLS_PER_MODE = 20_000, 3000, 40
+# The function is tried along the queues in at most so many modes.
+_MOST_MODES = 24
+# It is tried at so many of the points that it marks.
+_MOST_MARKED = 3000
+# Traced calls in one search, which take about a second.
+_MOST_CALLS = 20_000
+# Of those, so many may go to boxes without a ceiling.
+_MOST_UNBOUNDED = 3000
+# Each mode adds so many to both.
+_CALLS_PER_MODE = 40
 # A box is dismissed by a ceiling this much over what a state may add, so that splitting ends.
 _SLACK = 3
 

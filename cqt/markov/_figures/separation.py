@@ -21,8 +21,15 @@ from cqt._types import Array
 
 Axes: TypeAlias = frozenset[int]
 
-_SAME, _EXACT = 1e-10, 1e-15
-_MOST_CALLS, _MOST_TERMS, _MOST_PASSES = 3_000_000, 150, 12
+# Values that differ by less than this share differ by rounding.
+_SAME = 1e-10
+# A train that is rounded to this loses nothing.
+_EXACT = 1e-15
+# So many calls take a few seconds.
+_MOST_CALLS = 3_000_000
+# With more terms, the function is no short sum.
+_MOST_TERMS = 150
+_MOST_PASSES = 12
 # Up to this many points, a table is cheaper than a cross.
 _SMALL = 20_000
 

@@ -10,8 +10,8 @@ import numpy as np
 from cqt._basis import Sums
 from cqt._errors import SizeLimitError
 from cqt._types import Array
-from cqt.markov._form.layout import Label, Layout, Queue
-from cqt.markov._form.space import Space, State
+from cqt.markov._form.layout import Label, Layout, Queue, space_of
+from cqt.markov._form.space import State
 from cqt.markov._inspection.boxes import Builder
 from cqt.markov._solving.solution import Solution
 from cqt.markov._solving.sums import chunks
@@ -21,14 +21,16 @@ ZERO_MASS = 1e-17
 
 
 class States:
-    """`noise` is the probability that a state may seem to have although it cannot be reached."""
+    """Turns the places and modes of a solution into states.
+
+    `noise` is the probability that a state may seem to have although it cannot be reached.
+    """
 
     def __init__(self, solution: Solution, layout: Layout, noise: float) -> None:
         self.solution, self.layout, self.noise = solution, layout, noise
         self.queues = sorted((c for c in layout if isinstance(c, Queue)), key=lambda c: c.axis)
         self.places = [layout.index(c) for c in self.queues]
-        endless = [k for k, c in enumerate(layout) if c.size == math.inf]
-        self.space = Space([c.name for c in layout], endless)
+        self.space = space_of(layout)
         self.masses = solution.moments[(0,) * solution.axes]
         self._reaches: dict[float, list[int]] = {}
 

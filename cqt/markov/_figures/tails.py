@@ -20,7 +20,7 @@ from cqt.markov._solving.problem import Refinement, Rougher
 from cqt.markov._solving.solution import UNDERFLOW, LevelSolution, Solution
 from cqt.markov._solving.sums import QueueSum
 
-# Takes an edge, and the one that is aimed at. Gives a distribution on a wider cut and its edge,
+# Takes an edge, and the one that is aimed at. Gives a `GridBackend` on a wider cut and its edge,
 # which is less than the first; or None if there is none to be had.
 Wider: TypeAlias = Callable[[float, float], tuple[Any, float] | None]
 
@@ -39,7 +39,6 @@ class RefinableSolution:
     # The mass that a cut leaves out, and the way to less.
     edge: float = 0.0
     wider: Wider | None = None
-    rtol: float = 0.0  # if less than the usual relative accuracy is asked
 
     def __init__(
         self,
@@ -48,8 +47,10 @@ class RefinableSolution:
         *,
         exact: bool = False,
         rougher: Rougher | None = None,
+        rtol: float = 0.0,
     ) -> None:
         self.solution, self.refinement, self.is_exact = solution, refinement, exact
+        self.rtol = rtol  # if less than the usual relative accuracy is asked
         self._rougher, self._views = rougher, list[Callable[[Solution], Solution]]()
 
     @property
@@ -70,9 +71,9 @@ class RefinableSolution:
         """`base` is this distribution's own solution, or a sharper one."""
         rougher = self._rougher if base is self.solution else None
         viewed = RefinableSolution(
-            view(base), self.refinement, exact=self.is_exact, rougher=rougher
+            view(base), self.refinement, exact=self.is_exact, rougher=rougher, rtol=self.rtol
         )
-        viewed._views, viewed.rtol = [*self._views, view], self.rtol
+        viewed._views = [*self._views, view]
         return viewed
 
     @property
@@ -207,8 +208,12 @@ class CutSolution(RefinableSolution):
             aim = max(values.min(initial=1) * self.agreement, UNDERFLOW)
             if edge <= aim or not (step := self.widened(edge, aim)):
                 break
-            pi, edge = step
-            solved, named, own_error = pi._refinable, {c.name: c for c in pi._layout}, pi.error
+            wider, edge = step
+            solved, named, own_error = (
+                wider.refinable,
+                {c.name: c for c in wider.layout},
+                wider.error,
+            )
             self._widest = solved, named, own_error, edge
         near_the_cut = (values * self.agreement < edge) & (edge > UNDERFLOW)
         for message in [] if near_the_cut.any() else filter(None, doubts):

@@ -17,8 +17,16 @@ import numpy as np
 from cqt._basis import ENDLESS, Move
 from cqt._options import check_dense_size
 from cqt._types import Array
+from cqt.markov._form.space import Row, State
 
 Term: TypeAlias = tuple[tuple[Move, ...], Array]
+
+
+class Unsettled(Exception):
+    """The rates keep changing along the coordinates at these places."""
+
+    def __init__(self, places: Iterable[int]) -> None:
+        self.places = set(places)
 
 
 def shift(start: int, step: int = 0, stop: int = ENDLESS) -> Move:
@@ -91,6 +99,18 @@ class Chain:
             box = tuple([Move(move[0], move[1], 0, False) for move in moves])
             totals[box] = totals[box] + exits if box in totals else exits
         return [(box, np.diag(-exits)) for box, exits in totals.items()]
+
+    def row(self, state: State) -> Row:
+        """The rates out of a state, which is a number on each axis and then a mode."""
+        x = np.array(state[:-1])
+        chosen = np.flatnonzero(((self.start <= x) & (x < self.stop)).all(axis=1))
+        targets = (self.step + x * ~self.is_reset)[chosen].tolist()
+        rates = self.rates[chosen, state[-1]]
+        row: Row = {}
+        for term, mode in np.argwhere(rates).tolist():
+            target = (*targets[term], mode)
+            row[target] = row.get(target, 0.0) + float(rates[term, mode])
+        return row
 
     def far_along(self, axis: int) -> tuple[Chain, Array]:
         """The chain of the other axes while this one is far out, and which terms it has kept."""

@@ -24,7 +24,7 @@ _MODES_IN_TURN, _EDGES = 20, 2 * 10**6
 _SHORT_JUMP = 12
 
 
-class Frame(NamedTuple):
+class Window(NamedTuple):
     """For each axis: the end of the *core*, which holds every state with rates of its own; the
     state from which it counts as far out; and the side of the box."""
 
@@ -33,18 +33,18 @@ class Frame(NamedTuple):
     sides: Array
 
     @staticmethod
-    def of(chain: Chain) -> Frame:
+    def of(chain: Chain) -> Window:
         heads, jumps = np.array(chain.thresholds, int), np.array(chain.jumps, int)
         for turns in (min(chain.modes, _MODES_IN_TURN), min(chain.modes, 4), 1):
             far = heads + jumps * (turns + 1)
             sides = far + 2 * jumps + 2
             if _fits(chain, sides):
                 break
-        return Frame(heads + jumps + 1, far, sides)
+        return Window(heads + jumps + 1, far, sides)
 
-    def without(self, axis: int) -> Frame:
+    def without(self, axis: int) -> Window:
         others = np.arange(len(self.core)) != axis
-        return Frame(*(x[others] for x in self))
+        return Window(*(x[others] for x in self))
 
 
 def _fits(chain: Chain, sides: Array) -> bool:
@@ -58,10 +58,10 @@ class Graph:
     Edges that leave the box are dropped, and their sources are *open*.
     """
 
-    def __init__(self, chain: Chain, frame: Frame | None = None) -> None:
-        self.chain, self.frame = chain, frame or Frame.of(chain)
+    def __init__(self, chain: Chain, window: Window | None = None) -> None:
+        self.chain, self.window = chain, window or Window.of(chain)
         term, mode, next_mode = np.nonzero(chain.rates)
-        sides = self.frame.sides
+        sides = self.window.sides
         widths = np.maximum(np.minimum(chain.stop, sides) - chain.start, 0)[term]
         counts, self.shape = widths.prod(axis=1, dtype=float), (*sides.tolist(), chain.modes)
         self.size = math.prod(self.shape)
@@ -81,7 +81,7 @@ class Graph:
         self._source, self._target = source[inside], target[inside]
         self._is_open = self.marked(source[~inside])
         self.states = np.indices(self.shape).reshape(len(self.shape), -1).T
-        self._in_core = (self.states[:, :-1] < self.frame.core).all(axis=1)
+        self._in_core = (self.states[:, :-1] < self.window.core).all(axis=1)
         self._edges = _adjacency(self._source, self._target, self.size)
         self._count, self._labels = connected_components(self._edges, connection="strong")
 
@@ -111,36 +111,36 @@ class Graph:
         A queue may grow only at the cost of another, as the distance between two queues does at
         that of the shorter. The way to a near state then leads far out, and the box must grow.
         """
-        graph, (core, far, _), count = self, self.frame, 0
+        graph, (core, far, _), count = self, self.window, 0
         reached = self.reached(self.nodes(starts))
         while not graph.is_connected:
             before, count = count, reached[(graph.states[:, :-1] <= far).all(axis=1)].sum()
             count += sum(graph._face(reached, k).sum() for k in range(len(far)))
             is_short = [graph._hides(reached, k) for k in range(len(far))]
-            sides = graph.frame.sides + (graph.frame.sides - core) * is_short
+            sides = graph.window.sides + (graph.window.sides - core) * is_short
             if count == before or not any(is_short):
                 break
             # Only the first wider box shows whether there are detours at all.
             if graph is not self and not _fits(self.chain, sides):
                 raise SizeLimitError("some states are reached only by detours too long to follow")
-            graph = Graph(self.chain, Frame(core, far, sides))
+            graph = Graph(self.chain, Window(core, far, sides))
             reached = graph.reached(graph.nodes(starts))
         return graph, reached
 
     def _face(self, reached: Array, k: int) -> Array:
         """Which first states of the other axes, and modes, are reached with this axis far out."""
-        window = [slice(x, None) if j == k else slice(x + 1) for j, x in enumerate(self.frame.far)]
+        window = [slice(x, None) if j == k else slice(x + 1) for j, x in enumerate(self.window.far)]
         return np.asarray(reached.reshape(self.shape)[tuple(window)].any(axis=k))
 
     def _hides(self, reached: Array, k: int) -> bool:
         """Whether more of them would be reached if this axis could not run empty."""
-        face, frame = self._face(reached, k), self.frame.without(k)
+        face, window = self._face(reached, k), self.window.without(k)
         if face.all() or not face.any():
             return False
         rest, kept = self.chain.far_along(k)
         stays = ~self.chain.is_reset[kept, k]
         inner = Graph(
-            Chain(rest.moves[stays], rest.rates[stays]), frame._replace(sides=frame.far + 1)
+            Chain(rest.moves[stays], rest.rates[stays]), window._replace(sides=window.far + 1)
         )
         return bool(inner.reached(np.flatnonzero(face)).sum() > face.sum())
 
@@ -211,8 +211,8 @@ class Graph:
         breaks = []
         for axis in range(chain.axes):
             last, head = self.states[visited, axis].max(), chain.thresholds[axis]
-            more = list(range(head, self.frame.core[axis] + 1)) if is_shared else []
-            if last < self.frame.far[axis]:
+            more = list(range(head, self.window.core[axis] + 1)) if is_shared else []
+            if last < self.window.far[axis]:
                 more.append(last + 1)
             breaks.append(chain.breaks(axis, more))
             live = np.logical_or.reduceat(live, breaks[-1], axis=axis)
@@ -233,7 +233,7 @@ def graph_of(chain: Chain) -> Graph:
     if max(chain.jumps, default=0) > _SHORT_JUMP:
         short = (np.abs(chain.shifts) <= _SHORT_JUMP).all(axis=1)
         graph = Graph(Chain(chain.moves[short], chain.rates[short]))
-        if graph.is_connected and (graph.frame.far >= chain.thresholds).all():
+        if graph.is_connected and (graph.window.far >= chain.thresholds).all():
             graph.chain = chain
             return graph
     return Graph(chain)

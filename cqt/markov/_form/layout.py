@@ -119,6 +119,11 @@ def layout_of(space: Space, places: Sequence[int], modes: Sequence[State]) -> La
     ]
 
 
+def space_of(layout: Layout) -> Space:
+    endless = [k for k, c in enumerate(layout) if c.size == math.inf]
+    return Space([c.name for c in layout], endless)
+
+
 def mode_offsets(coordinates: Sequence[Queue | Label], modes: int) -> Array:
     """What each mode adds to the sum of these coordinates."""
     return sum((c.numbers for c in coordinates if isinstance(c, Label)), np.zeros(modes))

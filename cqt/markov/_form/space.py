@@ -21,6 +21,10 @@ class Space:
         self.names, self.queues = tuple(names), tuple(queues)
         self.others = tuple(k for k in range(len(names)) if k not in queues)
 
+    def mode(self, state: State) -> State:
+        """All of the state but its queues."""
+        return tuple([state[k] for k in self.others])
+
     def named(self, places: Iterable[int]) -> str:
         return " and ".join(self.names[k] for k in places)
 

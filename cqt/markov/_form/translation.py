@@ -21,7 +21,10 @@ def fields_of(value: Any) -> tuple[str, ...]:
 
 
 class Translation:
-    """`signed` are places. Functions are wrapped in closures, which tracing can follow."""
+    """Leads from the user's states and functions to those of the solvers.
+
+    `signed` are places. Functions are wrapped in closures, which tracing can follow.
+    """
 
     def __init__(self, names: Sequence[str], signed: Sequence[int], record: type | None) -> None:
         self.names, self.signed, self.record = tuple(names), tuple(signed), record
@@ -34,10 +37,19 @@ class Translation:
             values[k] = -values[k] if is_negative else values[k]
         return values
 
+    @property
+    def is_plain(self) -> bool:
+        return not (self.signed or self.record)
+
+    def flat(self, given: Any) -> Any:
+        """A record becomes a tuple."""
+        if self.record and isinstance(given, self.record):
+            return tuple([getattr(given, name) for name in self.names])
+        return given
+
     def inner(self, given: Any) -> Any:
         """What is no state stays as it is, for the usual checks to report."""
-        if self.record and isinstance(given, self.record):
-            given = tuple([getattr(given, name) for name in self.names])
+        given = self.flat(given)
         if not self.signed:
             return given
         given = given.tolist() if isinstance(given, np.ndarray) else given
@@ -57,7 +69,7 @@ class Translation:
                 return f(*values(state))
             return f(record(**dict(zip(names, values(state), strict=True))))
 
-        return translated if callable(f) else f
+        return f if self.is_plain or not callable(f) else translated
 
     def rule(self, f: Any) -> Any:
         """Of a function that gives next states and their rates."""
@@ -73,4 +85,8 @@ class Translation:
                 for x in pairs
             ]
 
-        return translated if callable(f) else f
+        return f if self.is_plain or not callable(f) else translated
+
+
+# For states that the solvers take as they are.
+PLAIN = Translation((), (), None)

@@ -15,7 +15,7 @@ from cqt._kernels.arrays import frozen
 from cqt._kernels.dense import lu_solver
 from cqt._residuals import check_residual
 from cqt._types import Array, Size, quiet_underflow
-from cqt.markov._figures.distribution import Distribution, stationary_of
+from cqt.markov._figures.grid_backend import GridBackend, stationary_of
 from cqt.markov._form.blocks import with_phases_as_modes
 from cqt.markov._form.chain import Chain
 from cqt.markov._form.layout import Layout, level_and_phase
@@ -47,7 +47,7 @@ class _Hessenberg(BlockRows, BlockModel):
     def _whole(self) -> tuple[Chain, Layout, tuple[Size, Size]]:
         return self._chain, level_and_phase(self._chain.modes), (self._phases_at_zero, self._phases)
 
-    def _stationary(self, rtol: float | None) -> Distribution:
+    def _stationary(self, rtol: float | None) -> GridBackend:
         self._verdict.require()
         return stationary_of(
             Problem(self._verdict.stable, rtol=rtol), level_and_phase(self._chain.modes)

@@ -11,18 +11,18 @@ from scipy.special import binom
 
 from cqt._basis import Sums
 from cqt._types import Array
-from cqt.markov._figures.distribution import Distribution
+from cqt.markov._figures.grid_backend import GridBackend
 from cqt.markov._solving.problem import Refinement
 from cqt.markov._solving.solution import Solution
 
 
-def interleaved(pi: Distribution, m: int) -> Distribution:
+def interleaved(pi: GridBackend, m: int) -> GridBackend:
     if m == 1:
         return pi
-    refinable = pi._refinable.through(functools.partial(_Interleaved, m=m), pi._solution)
+    refinable = pi.refinable.through(functools.partial(_Interleaved, m=m), pi.solution)
     if refinable.refinement:
-        refinable.refinement = _InBlocks(refinable.refinement, pi._solution.axes - 1, m)
-    return Distribution._of(refinable, pi._layout, pi._report)
+        refinable.refinement = _InBlocks(refinable.refinement, pi.solution.axes - 1, m)
+    return GridBackend(refinable, pi.layout, pi.report)
 
 
 class _Interleaved(Solution):

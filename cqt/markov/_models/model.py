@@ -9,16 +9,16 @@ from typing import Any
 
 from cqt._inputs import as_integer
 from cqt._types import quiet_underflow
-from cqt.markov._figures.distribution import Distribution
-from cqt.markov._figures.translated import Translated
+from cqt.markov._figures.backend import Backend
 from cqt.markov._form.space import Space
 from cqt.markov._form.translation import Translation, fields_of
 from cqt.markov._inspection.inspector import Inspector
-from cqt.markov._models.solver import Solver
 from cqt.markov._models.timed import Timed
 from cqt.markov._reading.rule import CheckedRule, Named, Source, coordinate_names, takes_one
 from cqt.markov._solving.verdict import Wording
 from cqt.markov._time.start import Start
+from cqt.markov._ways.diagnosis import Diagnosis
+from cqt.markov._ways.solver import Solver
 
 
 class Model(Timed):
@@ -91,21 +91,19 @@ class Model(Timed):
             if unknown := [name for name in given if name not in names]:
                 raise ValueError(f"{what} names {unknown[0]!r}, but the coordinates are {names}")
         space = Space(names, [k for k, name in enumerate(names) if name in (*queues, *signed)])
-        claims, self._translation = None if settles is None else _claims(settles, space), None
-        if signed or record:
-            own = self._translation = Translation(
-                names, sorted({*map(names.index, signed)}), record
-            )
-            space = Space(own.inner_names, space.queues)
-            transitions, start = own.rule(transitions), own.inner(start)
+        claims = None if settles is None else _claims(settles, space)
+        own = self._translation = Translation(names, sorted({*map(names.index, signed)}), record)
+        space = Space(own.inner_names, space.queues)
+        transitions, start = own.rule(transitions), own.inner(start)
         rule = CheckedRule(transitions, space, "transitions", is_discrete=self._is_discrete)
         source = (
             Source(rule, space, Inspector(transitions))
             if claims is None
             else Source(rule, space, settles=claims)
         )
-        self._solver = Solver(source, space.start(start), Wording(space.names, self._unit))
-        self._reading, self._source, self._space = self._solver.reading, source, space
+        diagnosis = Diagnosis(source, space.start(start), Wording(space.names, self._unit))
+        self._solver, self._reading = Solver(diagnosis), diagnosis.reading
+        self._source, self._space = source, space
 
     def __reduce__(self) -> tuple:
         return functools.partial(Model, **self._keywords), self._arguments
@@ -115,8 +113,8 @@ class Model(Timed):
         facts = [f"{names[k]} never settles" for k in reading.never_settle]
         if reading.is_finite:
             facts = [f"{len(reading.near.states)} states"]
-        elif not reading.form and not facts and (network := reading.network):
-            heads = zip(self._space.queues, network.chain.thresholds, strict=False)
+        elif not reading.form and not facts and (factored := reading.factored):
+            heads = zip(self._space.queues, factored.chain.thresholds, strict=False)
             facts = [f"{names[k]} settles from {head}" for k, head in heads]
         elif not (form := reading.form):
             facts += ["its likely states are listed"] * (len(facts) < len(self._space.queues))
@@ -138,21 +136,11 @@ class Model(Timed):
     def _is_stable(self) -> bool:
         return self._solver.is_stable()
 
-    def _stationary(self, rtol: float | None) -> Distribution:
-        return self._outer(self._solver.stationary(rtol))
-
-    def _outer(self, pi: Distribution) -> Distribution:
-        return Translated(pi, self._translation) if self._translation else pi
-
-    def _inner_function(self, function: Any, *, gives_states: bool) -> Any:
-        if not (own := self._translation):
-            return function
-        return own.rule(function) if gives_states else own.function(function)
+    def _stationary(self, rtol: float | None) -> Backend:
+        return self._solver.stationary(rtol)
 
     def _begin(self, start: Any, *, is_own: bool) -> tuple[Source, Start]:
-        if isinstance(start, Translated):
-            start = start._inner
-        elif self._translation and not (start is None or isinstance(start, Distribution)):
+        if not (start is None or isinstance(start, Backend)):
             start = self._translation.inner(start)
         first = Start(self._reading.start if start is None else start, self._space)
         if not is_own:

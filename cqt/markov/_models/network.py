@@ -16,14 +16,14 @@ from numpy.typing import ArrayLike
 from cqt._errors import ConvergenceError, SizeLimitError
 from cqt._generators.elimination import reached
 from cqt._types import Array, Size, quiet_underflow
-from cqt.markov._figures.distribution import Distribution, Report
-from cqt.markov._figures.tails import RefinableSolution
+from cqt.markov._figures.backend import Backend, Report
+from cqt.markov._figures.distribution import Distribution
+from cqt.markov._figures.grid_backend import GridBackend
 from cqt.markov._form.layout import Label
 from cqt.markov._models.labels import aligned
 from cqt.markov._models.model import Model
-from cqt.markov._models.stations import Source, Station, Transitions, blamed, is_pair
+from cqt.markov._models.stations import Arrivals, Station, Transitions, blamed, is_pair
 from cqt.markov._reading.rule import Named
-from cqt.markov._solving.solution import TensorSolution
 from cqt.markov._solving.verdict import Verdict
 from cqt.markov._time.passage import PassageTime
 
@@ -90,7 +90,7 @@ class QueueingNetwork(Model):
     def _is_stable(self) -> bool:
         return self._loads.is_stable if self._loads else super()._is_stable()
 
-    def _stationary(self, rtol: float | None) -> Distribution:
+    def _stationary(self, rtol: float | None) -> Backend:
         if self._loads:
             self._loads.require()
         try:
@@ -138,13 +138,13 @@ def _marginal(pi: Distribution, names: list[str]) -> Distribution:
     coordinates = pi._summed(tuple(names))
     phases = [c for c in coordinates[1:] if isinstance(c, Label)]
     sizes = len(pi.marginal(names[0])), *(len(c.labels) for c in phases)
-    table = pi._grid(coordinates, list(map(np.arange, sizes)))
+    table = pi._backend.grid(coordinates, list(map(np.arange, sizes)))
     table = table * (table > pi.error / 1e6)
     counts, *codes = found = np.nonzero(table)
     layout = [Label(names[0], counts.tolist(), math.inf)]
     layout += [Label(c.name, [c.labels[j] for j in codes[0].tolist()]) for c in phases]
-    solved = RefinableSolution(TensorSolution(table[found] / table.sum(), []), exact=True)
-    return Distribution._of(solved, layout, Report(pi.method, pi.residual, 0))
+    report = Report(pi.method, pi.residual, 0)
+    return Distribution._of(GridBackend.of_list(table[found] / table.sum(), layout, report))
 
 
 def _flows(outside: Array, routing: Array, most: Array) -> Array:
@@ -265,5 +265,5 @@ def network(
             arrivals[k] is None or (isinstance(arrivals[k], numbers.Real) and arrivals[k] == 0)
         ):
             with blamed(f"the arrival at {name}"):
-                sources[k] = Source(arrivals[k])
+                sources[k] = Arrivals(arrivals[k])
     return QueueingNetwork(Transitions(names, stations, sources, table))

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from cqt._errors import QTError, SingularError
 from cqt._functions.exponential import expm
 from cqt._generators.elimination import closed_classes
+from cqt._generators.finite import finite_row, imbalance
 from cqt._generators.rows import ZERO_RATE, mean_step, null_row, reset_rate
 from cqt._inputs import as_array, as_real, as_vector
 from cqt._kernels.arrays import padded_sum, resized, without_tail
@@ -21,7 +22,7 @@ from cqt._matrix.qt import QT
 from cqt._options import check_dense_size, current, fits_dense, options
 from cqt._residuals import check_residual
 from cqt._types import Array, quiet_underflow
-from cqt.markov._figures.distribution import stationary_of
+from cqt.markov._figures.grid_backend import stationary_of
 from cqt.markov._form.blocks import entries, is_narrow, phase_moves
 from cqt.markov._form.chain import Chain
 from cqt.markov._form.graph import reducible
@@ -35,8 +36,9 @@ from cqt.markov._models.validation import (
     require_real,
     row_total,
 )
-from cqt.markov._solving import ladder
-from cqt.markov._solving.problem import Problem
+from cqt.markov._solving.acceptance import accepted
+from cqt.markov._solving.problem import Candidate, Evidence, Problem, Series
+from cqt.markov._solving.solution import TensorSolution
 from cqt.markov._solving.stability import examined
 from cqt.markov._solving.verdict import Wording, growth
 
@@ -139,7 +141,7 @@ def _stationary(M: QT | Array, total: int) -> Array:
         verdict = examined(chain, np.zeros((1, 2), int), wording, lambda x: m * x[0] + x[1])
         verdict.require()
         pi = stationary_of(Problem(verdict.stable), [Queue("queue", 0)])
-        return interleaved(pi, m).marginal("queue")
+        return interleaved(pi, m).marginal(pi.layout[0])
     if is_narrow(M) and fits_dense(n, 8 * (extent(M)[1] + 8)):
         return _finite(_sparse(M))
     return _probabilities(_in_qt_arithmetic(M - total * identity_like(M), wording), n)
@@ -159,8 +161,16 @@ def _finite(rates: Array | scipy.sparse.csr_array) -> Array:
     if more:
         raise reducible(members[0], more[0][0])
     x = np.zeros(rates.shape[0])
-    x[members] = ladder.solve(Problem(rates=rates[members][:, members])).candidate.solution.moments
+    series = _finite_candidates(rates[members][:, members])
+    x[members] = accepted("elimination", series, None).candidate.solution.moments
     return x
+
+
+def _finite_candidates(rates: Array | scipy.sparse.csr_array) -> Series:
+    x, error, _ = finite_row(rates)
+    residual = imbalance(x, rates)
+    evidence = [Evidence(error + residual, lambda: residual)]
+    yield Candidate(TensorSolution(np.maximum(x, 0), []), math.inf, evidence)
 
 
 def _in_qt_arithmetic(Q: QT, wording: Wording) -> Array:

@@ -4,17 +4,21 @@ import abc
 
 from cqt._inputs import as_real
 from cqt._types import quiet_underflow
+from cqt.markov._figures.backend import Backend
 from cqt.markov._figures.distribution import Distribution
+from cqt.markov._form.translation import PLAIN
 
 
 class Process(abc.ABC):
     _is_discrete: bool
+    # From the user's coordinates to those of the solvers.
+    _translation = PLAIN
 
     @abc.abstractmethod
     def _is_stable(self) -> bool: ...
 
     @abc.abstractmethod
-    def _stationary(self, rtol: float | None) -> Distribution: ...
+    def _stationary(self, rtol: float | None) -> Backend: ...
 
     @property
     def _unit(self) -> str:
@@ -58,4 +62,4 @@ class Process(abc.ABC):
         """
         if rtol is not None and not 1e-14 <= (rtol := as_real(rtol, "rtol")) <= 0.1:
             raise ValueError(f"rtol must lie between 1e-14 and 0.1, got {rtol:g}")
-        return self._stationary(rtol)
+        return Distribution._of(self._stationary(rtol), self._translation)

@@ -22,7 +22,7 @@ from cqt._matrix.blocks import (
 )
 from cqt._matrix.qt import QT
 from cqt._types import Size, quiet_underflow
-from cqt.markov._figures.distribution import Distribution, stationary_of
+from cqt.markov._figures.grid_backend import GridBackend, stationary_of
 from cqt.markov._form.blocks import (
     Blocks,
     entries,
@@ -232,7 +232,7 @@ class QBD(BlockModel):
         strips = self._given, self._given.mapped(flipped)
         return [(bool(k), strip.mapped(top_corner)) for k, strip in enumerate(strips)]
 
-    def _stationary(self, rtol: float | None) -> Distribution:
+    def _stationary(self, rtol: float | None) -> GridBackend:
         self._verdict.require()
         if stable := self._verdict.stable:
             m = stable.chain.modes if stable.chain.axes == 2 else 1
@@ -250,7 +250,7 @@ class QBD(BlockModel):
         (verdict := self._examined(chain)).require()
         return stationary_of(Problem(verdict.stable, rtol=rtol), self._layout(chain))
 
-    def _from_one_end(self, rtol: float | None) -> Distribution | None:
+    def _from_one_end(self, rtol: float | None) -> GridBackend | None:
         """Solve a long strip as a quarter plane, if its mass keeps to one end."""
         phases = self._phases[1]
         for mirrored, end in self._ends() if phases > LONG_CHAIN else []:
@@ -258,7 +258,7 @@ class QBD(BlockModel):
                 if stable := self._examined(self._tabulated(end)).stable:
                     layout = Queue("level", 0), Queue("phase", 1, phases, mirrored)
                     pi = stationary_of(Problem(stable, rtol=rtol), layout)
-                    if pi._solution.reach(1, 1e-16) < phases // 2:
+                    if pi.solution.reach(1, 1e-16) < phases // 2:
                         return pi
         return None
 

@@ -56,7 +56,7 @@ def is_pair(given: Any) -> bool:
     return len(rows) == 2 and all(np.ndim(row) == 1 for row in rows)
 
 
-class Source:
+class Arrivals:
     """A Markovian arrival process. `place` is that of its phase, if it has several."""
 
     place: int | None = None
@@ -151,7 +151,7 @@ class Transitions:
         self,
         names: Sequence[str],
         stations: list[Station],
-        sources: dict[int, Source],
+        sources: dict[int, Arrivals],
         routing: Array,
     ) -> None:
         self.stations, self.sources, self.routing = stations, sources, routing

@@ -28,18 +28,14 @@ from cqt.markov._time.regions import BoxRegion, ListedRegion
 from cqt.markov._time.start import Start
 
 
+def _unwrapped(start: Any) -> Any:
+    return start._backend if isinstance(start, Distribution) else start
+
+
 class Timed(Process):
     @abc.abstractmethod
     def _begin(self, start: Any, *, is_own: bool) -> tuple[Source, Start]:
         """The model's transitions, and the start, which it must have if the chain `is_own`."""
-
-    def _outer(self, pi: Distribution) -> Distribution:
-        """In the user's coordinates."""
-        return pi
-
-    def _inner_function(self, function: Any, *, gives_states: bool) -> Any:
-        """A function of the user's coordinates, in those of the solvers."""
-        return function
 
     def _problem(self, source: Source, start: Start) -> InitialValueProblem | None:
         form = read(source, start)[0]
@@ -66,7 +62,7 @@ class Timed(Process):
         times = as_times(t, must_be_whole=self._is_discrete)
         if times.ndim > 1:
             raise ValueError(f"t must be a number or a flat list, got the shape {times.shape}")
-        source, first = self._begin(start, is_own=True)
+        source, first = self._begin(_unwrapped(start), is_own=True)
         if not times.size:
             return []
         if problem := self._problem(source, first):
@@ -77,9 +73,9 @@ class Timed(Process):
         wanted, places = np.unique(times, return_inverse=True)
         groups = itertools.groupby(wanted.tolist(), time_scale)
         results = [
-            self._outer(pi)
+            Distribution._of(solved, self._translation)
             for _, group in groups
-            for pi in distributions(evolution, [*group], first.error)
+            for solved in distributions(evolution, [*group], first.error)
         ]
         return [results[k] for k in places] if times.ndim else results[0]
 
@@ -110,10 +106,10 @@ class Timed(Process):
         >>> round(model.passage_time(lambda first, second: first == 0, start=(3, 0)).mean(), 6)
         3.0
         """
-        source, first = self._begin(start, is_own=transitions is None)
-        until = self._inner_function(until, gives_states=False)
+        source, first = self._begin(_unwrapped(start), is_own=transitions is None)
+        until = self._translation.function(until)
         if transitions is not None:
-            transitions = self._inner_function(transitions, gives_states=True)
+            transitions = self._translation.rule(transitions)
             rule = CheckedRule(
                 transitions, first.space, "transitions", is_discrete=self._is_discrete
             )
@@ -156,9 +152,7 @@ class BlockModel(Timed):
 
     def _problem(self, source: Source, start: Start) -> InitialValueProblem | None:
         chain, layout, _ = self._whole()
-        if (
-            chain.axes == 2 and chain.modes > 1
-        ):  # the rates along the phase repeat, and never settle
+        if chain.axes == 2 and chain.modes > 1:  # the rates along the phase never settle
             return None
         start.prepare(range(chain.axes))
         modes: dict[tuple, int] = {(k,): k for k in range(chain.modes)}

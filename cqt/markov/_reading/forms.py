@@ -9,13 +9,13 @@ import numpy as np
 
 from cqt._errors import SizeLimitError
 from cqt._types import Array
-from cqt.markov._form.chain import Chain
+from cqt.markov._form.chain import Chain, Unsettled
 from cqt.markov._form.conservation import bounded_axes
 from cqt.markov._form.graph import Graph, graph_of
 from cqt.markov._form.layout import Layout, layout_of
 from cqt.markov._form.space import State, replaced
 from cqt.markov._reading.enumeration import Cut, require_ends
-from cqt.markov._reading.probing import SCANNED, Prober, Suspects, Unsettled
+from cqt.markov._reading.probing import SCANNED, Prober, Suspects
 from cqt.markov._reading.rule import Source
 
 # Modes make dense blocks, so beside an unbounded queue there can be only so many.
@@ -95,7 +95,7 @@ class ProbedChain:
     def _folded(self, states: list[list[int]]) -> Array:
         """A state outside the box of the graph stands for one inside, whole strides nearer."""
         nodes, strides = np.array(states), np.array(self.chain.strides)
-        excess = np.maximum(nodes[:, :-1] + 1 - self.graph.frame.sides, 0)
+        excess = np.maximum(nodes[:, :-1] + 1 - self.graph.window.sides, 0)
         nodes[:, :-1] -= -(-excess // strides) * strides
         return np.maximum(nodes, 0)
 

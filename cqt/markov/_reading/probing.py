@@ -20,7 +20,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from cqt.markov._form.chain import Chain
+from cqt.markov._form.chain import Chain, Unsettled
 from cqt.markov._form.space import Row, State, replaced
 from cqt.markov._inspection.boxes import Box, Undecided
 from cqt.markov._inspection.inspector import marked_points
@@ -49,13 +49,6 @@ _MARKED = 600
 # The heads grow in at most so many rounds, and in leaps after the second number of them.
 _MOST_ROUNDS, _PATIENT_ROUNDS = 200, 20
 _FARTHEST_FALL = 200_000
-
-
-class Unsettled(Exception):
-    """The rates keep changing along the coordinates at these places."""
-
-    def __init__(self, places: Iterable[int]) -> None:
-        self.places = set(places)
 
 
 class Prober:

@@ -1,4 +1,4 @@
-"""Random states of a network, as codes. They are the same in every run."""
+"""Random states of a factored chain, as codes. They are the same in every run."""
 
 import contextlib
 import itertools
@@ -8,19 +8,28 @@ from collections.abc import Sequence
 import numpy as np
 
 from cqt._types import Array
-from cqt.markov._form.network import Coding, Pairs
+from cqt.markov._form.factored import Coding, Pairs
 from cqt.markov._inspection.boxes import Box, Undecided
 from cqt.markov._inspection.inspector import Inspector
 
-# States in a batch, for each factor; and in the batch that confirms a reading.
-_BATCH, _THOROUGH = 15, 90
+# States in a batch, for each factor.
+_BATCH = 15
+# The same in the batch that confirms a reading.
+_THOROUGH = 90
 # Each state has its own share of empty queues, since rules ask for all empty or all busy.
 _EMPTY = (0, 0.1, 0.3, 0.6, 0.85)
-# The usual scale of the queues is up to the first; in a share of the states, up to the second.
-_NEAR, _FAR, _FAR_SHARE = 60, 1e5, 0.15
+# The usual scale of the queues is up to this.
+_NEAR = 60
+# In some states it is up to this, to find a late threshold.
+_FAR = 1e5
+# Those are this share of all.
+_FAR_SHARE = 0.15
 # The share of the entries that are numbers which the function mentions.
 _MARKED = 0.12
-_TRACED, _GRID = 100, 2000
+# Tracing supplies at most so many special states.
+_TRACED = 100
+# Up to so many combinations of ranges are all tried.
+_GRID = 2000
 
 
 class RandomStates:

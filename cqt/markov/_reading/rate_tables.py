@@ -20,7 +20,7 @@ from cqt._basis import ENDLESS
 from cqt._errors import SizeLimitError
 from cqt._types import Array
 from cqt.markov._form.chain import Chain
-from cqt.markov._form.network import Coding, Pairs
+from cqt.markov._form.factored import Coding, Pairs
 from cqt.markov._form.space import Rule, replaced
 from cqt.markov._reading.random_states import RandomStates
 
@@ -30,12 +30,20 @@ Kind: TypeAlias = tuple[int | None, ...]
 
 # The last threshold of a queue, and the values of a mode. Each makes the vectors of a core.
 MOST_VALUES = 300
-_MOST_KINDS, _MOST_CELLS, _MOST_CALLS, _MOST_ROUNDS = 2000, 20_000, 60_000, 60
-_MOST_CONJUNCTIONS, _SAME = 300, 1e-13
+# Each cell of each kind is a term of the generator, and a train is slow with more than these.
+_MOST_KINDS = 2000
+_MOST_CELLS = 20_000
+# So many calls take a second or two. A function that needs more has no small tables.
+_MOST_CALLS = 60_000
+_MOST_ROUNDS = 60
+# Around so many cells that depend on several factors, all neighbouring ranges are tried.
+_MOST_CONJUNCTIONS = 300
+# Rates that differ by less than this share differ by rounding.
+_SAME = 1e-13
 
 
 class RateTables:
-    """`on_break` is told of each axis and place at which the rates change."""
+    """Learns the tables from calls. `on_break` is told where on an axis the rates change."""
 
     def __init__(self, rule: Rule, coding: Coding, on_break: Callable[[int, int], None]) -> None:
         self._rule, self._coding, self._on_break = rule, coding, on_break
@@ -136,7 +144,8 @@ class RateTables:
     def _reconcile(self) -> bool:
         """Split cells until all their points agree. Returns whether any was split."""
         has_split, count = False, 0
-        while count < (count := len(self._rows)):  # `_row` and `_table` bound both loops
+        while count < len(self._rows):  # `_row` and `_table` bound both loops
+            count = len(self._rows)
             for kind in list(self._columns):
                 while self._split_once(kind):
                     has_split = True

@@ -7,25 +7,30 @@ import numpy as np
 
 from cqt._errors import SizeLimitError
 from cqt._progress import logger
-from cqt.markov._form.network import MOST_QUEUES, Network
+from cqt.markov._form.factored import MOST_QUEUES, FactoredChain
 from cqt.markov._form.space import Row, State
 from cqt.markov._form.state_list import StateList
 from cqt.markov._reading.enumeration import Cut, list_all, require_ends
+from cqt.markov._reading.factoring import read_factored
 from cqt.markov._reading.forms import MOST_PROBED, ProbedChain, Reader
-from cqt.markov._reading.networks import read_network
 from cqt.markov._reading.probing import predicted
 from cqt.markov._reading.rate_tables import MOST_VALUES
 from cqt.markov._reading.rule import Source
 from cqt.markov._reading.witness import Witness
 
-# States that are listed at once if the queues are cut; and in a search for a mode, or for an end.
-_NEAR, _SEARCHED = 400, 20_000
+# States that are listed at once if the queues are cut.
+_NEAR = 400
+# States that are listed in a search for a mode, or for an end.
+_SEARCHED = 20_000
 # The most modes beside the most axes.
 _MODES = 16
 
 
 class Reading:
-    """`form` has the queues that settle as its axes. Without one, `near` lists the first states."""
+    """Reads a function into the forms that it has, and notices if it changes later.
+
+    `form` has the queues that settle as its axes. Without one, `near` lists the first states.
+    """
 
     def __init__(self, source: Source, start: State, most_axes: float) -> None:
         self.space, self.start, self.near = source.space, start, StateList(source.rule, [start])
@@ -33,7 +38,7 @@ class Reading:
         self.source = source._replace(require_same=self._witness.require_same)
         self.form: ProbedChain | None = None
         count, reader = len(self.space.queues), Reader(self.source, [start])
-        is_probed = not (self._is_too_wide(most_axes) and self.network) and count <= MOST_PROBED
+        is_probed = not (self._is_too_wide(most_axes) and self.factored) and count <= MOST_PROBED
         reader.cut_places = set() if is_probed else set(self.space.queues)
         self.form, self.cut = reader.form(most_axes=most_axes)
         self.never_settle = sorted(reader.never_settle)
@@ -42,23 +47,28 @@ class Reading:
         elif self.cut.places and not self.near.fill(_NEAR):
             require_ends(source.rule, self.space, self.near.states)
             self._witness.ask_around(start, 20)
-        if self.form and not self.cut.places:
-            self._witness.keep(self.form.prober.real_rows())
+        if self.uncut:
+            self._witness.keep(self.uncut.prober.real_rows())
         else:
             listed = np.flatnonzero(self.near.is_listed)
             states = (self.near.states[k] for k in listed[:: len(listed) // 200 + 1])
             self._witness.keep({state: source.rule(state) for state in states})
+
+    @property
+    def uncut(self) -> ProbedChain | None:
+        """The form, if all queues are its axes."""
+        return None if self.cut.places else self.form
 
     def _is_too_wide(self, most_axes: float) -> bool:
         """For a solve with axes."""
         if (count := len(self.space.queues)) != most_axes or not self.space.others:
             return count > most_axes
         self.near.fill(_NEAR)
-        return len({tuple([x[k] for k in self.space.others]) for x in self.near.states}) > _MODES
+        return len(set(map(self.space.mode, self.near.states))) > _MODES
 
     @functools.cached_property
-    def network(self) -> Network | None:
-        """None if the function is none. What probing has found is taken into account."""
+    def factored(self) -> FactoredChain | None:
+        """None if the function has no such form. What probing has found is taken into account."""
         if len(self.space.queues) > MOST_QUEUES:
             return None
         if self.form:
@@ -69,9 +79,9 @@ class Reading:
             self.near.fill(_NEAR)
             known = self.near.states[: _NEAR // 2]
         try:
-            return read_network(self.current(), self.start, known)
+            return read_factored(self.current(), self.start, known)
         except SizeLimitError as error:
-            logger.debug("no network: %s", error)
+            logger.debug("no factors: %s", error)
             return None
 
     @property
@@ -94,19 +104,14 @@ class Reading:
             return self.source
         if self.is_finite:
             rates, states = self.near.rates(), self.near.states
-        elif not self.form or self.cut.places:
+        elif not self.uncut:
             self.source.require_same()
 
         def recorded(state: State) -> Row:
             if self.is_finite and (k := self.near.index.get(state)) is not None:
                 row = slice(*rates.indptr[k : k + 2])
-                return dict(
-                    zip(
-                        map(states.__getitem__, rates.indices[row]),
-                        rates.data[row].tolist(),
-                        strict=True,
-                    )
-                )
+                targets = [states[j] for j in rates.indices[row]]
+                return dict(zip(targets, rates.data[row].tolist(), strict=True))
             if self.form and (cell := self.form.prober.cell(state)) in self.form.prober.patterns:
                 return predicted(self.form.prober.patterns[cell], state)
             self.source.require_same()
@@ -116,10 +121,7 @@ class Reading:
 
     def unreached_mode(self, states: Iterable[State]) -> State | None:
         """One of these states whose mode the model never has."""
-
-        def mode_of(state: State) -> State:
-            return tuple([state[k] for k in self.space.others])
-
+        mode_of = self.space.mode
         known = self.form.prober.real_rows() if self.form else self.near.states
         modes = set(map(mode_of, known))
         unknown = [state for state in states if mode_of(state) not in modes]

@@ -2,19 +2,17 @@
 
 import functools
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from cqt._basis import Basis, Plain, Sums
+from cqt._basis import Basis, Sums
 from cqt._errors import ConvergenceError, SingularError
 from cqt._generators.factorization import RARE
-from cqt._types import EPS, Array
+from cqt._types import EPS
 from cqt.markov._form.stable import StableChain
 from cqt.markov._solving.bases import (
     FIRST_GUESS,
-    MAX_FLOPS,
     bounded_basis,
     checked_cost,
     level_axes,
@@ -32,9 +30,14 @@ from cqt.markov._solving.solution import Solution
 _SHARES = (1.0, 1.12, 1.33, 1.6, 2.0, 2.6, 3.4)
 # With three queues the cost grows as the sixth power of the share, so they start lower.
 _THREE_SHARES = (0.8, 0.93, 1.1, 1.35, 1.7, 2.2)
-# Rough *pilot* solves find out how far the queues reach. They pay from this many rows of a block if
-# the drifts give no guess, and from the second number always.
-_PILOTS, _PILOT_SHARE, _SMALL, _LARGE = 5, 0.45, 70, 330
+# Up to so many rough *pilot* solves find out how far the queues reach.
+_PILOTS = 5
+# Their bases have this share of the usual size.
+_PILOT_SHARE = 0.45
+# They pay from this many rows of a block, if the drifts give no guess.
+_SMALL = 70
+# From this many, they always do.
+_LARGE = 330
 # For large blocks, shares that are this much larger save a third solve.
 _HEAD_START = 1.07
 # With more amplification than this, times the least mean, a residual at rounding level cannot show
@@ -42,7 +45,7 @@ _HEAD_START = 1.07
 _QUICK = 4000
 # With less, one solve may do. At this share it does for nearly all random walks.
 _QUICK_SHARE = 1.22
-# A basis or a cut that does not suit the chain fails. So many of them are forgiven.
+# A basis that does not suit the chain fails. So many of them are forgiven.
 _FAILURES = 2
 
 
@@ -128,50 +131,9 @@ def _projections(stable: StableChain, axis: int, is_affordable: Budget) -> Serie
         are_means_known, means = max(np.divide(revised, means)) < 2, revised
 
 
-def doubled(margins: Array, tails: Array, history: list[float], room: float) -> Array:
-    """The next cuts, given the mass beyond half of each. They can grow `room` times in all.
-
-    A geometric tail is squared by each doubling. Once cuts are dear, a slower one is hopeless.
-    """
-    tail = min(float(tails.max()), 1)
-    is_slow = bool(history) and tail > max(history[-1] ** 1.4, 1e-12)
-    if room < 8 and (is_slow or not tail ** (2 * room) < 1e-10):
-        raise ConvergenceError("the queues spread too far")
-    history.append(tail)
-    # An axis whose last half is already empty needs to grow but little.
-    return np.where(tails > 1e-15, 2 * margins, margins + 4)
-
-
-def _truncations(stable: StableChain, axis: int, is_affordable: Budget) -> Series:
-    """The other axes are cut off, and the cuts doubled. Every rate stays nonnegative."""
-    rest, check = stable.others(axis), SeriesCheck(stable.chain)
-    heads = np.array([stable.exact_states(k) for k in rest])
-    margins, failures = np.array([max(12, 4 * stable.chain.jumps[k]) for k in rest]), 0
-    history: list[float] = []
-    for _ in range(20):
-        bases = [Plain(int(size)) for size in heads + margins]
-        if not is_affordable(cost := checked_cost(stable, axis, bases)):
-            return
-        try:
-            solution = solve_by_levels(stable.confined, axis, bases, stable.anchor)
-        except (ConvergenceError, SingularError):  # a short cut can make the level unstable
-            if (failures := failures + 1) > _FAILURES:
-                raise
-            margins = 2 * margins
-            continue
-        yield Candidate(solution, cost, check.evidence(solution), LevelRefinement(stable, solution))
-        middles = zip(rest, heads + margins // 2, strict=True)
-        tails = np.abs([solution.along(k, Sums.of(1, [n]))[0] for k, n in middles])
-        margins = doubled(margins, tails, history, (MAX_FLOPS / cost) ** (1 / 3 / len(rest)))
-
-
-def _for_each_level(
-    series: Callable[[StableChain, int, Budget], Series], problem: Problem, is_affordable: Budget
-) -> list[Series]:
-    return [
-        series(problem.stable_chain, axis, is_affordable)
-        for axis in level_axes(problem.stable_chain)
-    ]
+def _for_each_level(problem: Problem, is_affordable: Budget) -> list[Series]:
+    stable = problem.stable_chain
+    return [_projections(stable, axis, is_affordable) for axis in level_axes(stable)]
 
 
 DENSE_BLOCKS = Route(
@@ -183,12 +145,6 @@ DENSE_BLOCKS = Route(
 PROJECTION = Route(
     "projection",
     takes=lambda problem: problem.queues > 1,
-    series=functools.partial(_for_each_level, _projections),
+    series=_for_each_level,
     most_queues=3,  # each more multiplies the rows of a block by about 25
-)
-TRUNCATION = Route(
-    "truncation",
-    takes=lambda problem: problem.queues > 1,
-    series=functools.partial(_for_each_level, _truncations),
-    is_truncated=True,
 )

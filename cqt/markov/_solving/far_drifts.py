@@ -1,8 +1,12 @@
 """Stability along queues whose rates never settle, from chains with their rates very far out."""
 
+import contextlib
 from collections.abc import Iterable
+from typing import Protocol
 
+from cqt._errors import ConvergenceError
 from cqt._types import Array
+from cqt.markov._form.chain import Unsettled
 from cqt.markov._form.graph import Graph
 from cqt.markov._solving.stability import Regime, regimes_of, verdict_of
 from cqt.markov._solving.verdict import Verdict, Wording
@@ -11,7 +15,27 @@ from cqt.markov._solving.verdict import Verdict, Wording
 _FADING = 1e-5
 
 
-def far_verdict(chains: Iterable[tuple[Graph, Array, list[int]]], wording: Wording) -> Verdict:
+class FarChains(Protocol):
+    """The chains of a model far out, whose rates may repeat with this `period`."""
+
+    period: int
+
+    def chains(self, offset: int) -> Iterable[tuple[Graph, Array, list[int]]]: ...
+
+
+def unsettled_verdict(far: FarChains, wording: Wording, names: str) -> Verdict:
+    """The rates may depend on a residue, so neighbouring far states must give one verdict."""
+    with contextlib.suppress(Unsettled):
+        offsets = range(max(far.period, 2))
+        first, *others = (_far_verdict(far.chains(offset), wording) for offset in offsets)
+        if all(x.is_stable == first.is_stable for x in others) and not first.is_critical:
+            return first
+    raise ConvergenceError(
+        f"the rates of {names} never settle, and the drifts cannot decide stability"
+    )
+
+
+def _far_verdict(chains: Iterable[tuple[Graph, Array, list[int]]], wording: Wording) -> Verdict:
     """Each chain, with its reached nodes, holds while these axes are in falling order."""
     regimes: list[Regime] = []
     for graph, reached, order in chains:

@@ -1,4 +1,4 @@
-"""The route that lists states by their probability, for any rates and any number of queues.
+"""Lists states by their probability, for any rates and any number of queues.
 
 A step out of the list does not happen. The share of all jumps that are blocked so is the *loss*.
 Each round solves the listed chain, and follows the blocked flows outwards. Errors fall in
@@ -17,7 +17,7 @@ from scipy.sparse.csgraph import connected_components
 
 from cqt._errors import ConvergenceError, SizeLimitError
 from cqt._generators.elimination import banded_order
-from cqt._generators.finite import MAX_FLOPS, finite_row
+from cqt._generators.finite import MAX_FLOPS, finite_row, imbalance
 from cqt._kernels.arrays import resized
 from cqt._options import current, fits_dense
 from cqt._progress import logger, steps
@@ -25,12 +25,19 @@ from cqt._types import Array
 from cqt.markov._form.graph import reducible
 from cqt.markov._form.space import Space, State
 from cqt.markov._form.state_list import StateList, most_states
-from cqt.markov._solving.solution import UNDERFLOW
+from cqt.markov._solving.problem import Candidate, Evidence
+from cqt.markov._solving.solution import UNDERFLOW, TensorSolution
 
-# A round aims at a loss that is this much less, or at its power if that is less still.
-_FALL, _POWER = 1e-3, 1.5
-# It multiplies the states by at most this, and may add so many on top.
-_GROWTH, _HEAD_START, _SLACK = 4, 300, 1.15
+# A round aims at a loss that is this much less.
+_FALL = 1e-3
+# Or at this power of the loss, if that is less still.
+_POWER = 1.5
+# It multiplies the states by at most this, since the guesses of their flows can be far off.
+_GROWTH = 4
+# It may add so many states on top. The first round has as many.
+_HEAD_START = 300
+# It may list this many times the states that are foreseen, which saves a last small round.
+_SLACK = 1.15
 # Two rounds tell the error once the loss has fallen by this factor between them.
 _CONTRAST = 10
 # Errors are taken to be this many times what the rounds suggest.
@@ -43,18 +50,24 @@ FOUND = 1e-3
 _PATIENCE = 30_000
 # The loss may cause this share of the error that is allowed. The rest is for the solve.
 _SHARE = 0.8
-_POOR, _MOST_ROUNDS = 1e-4, 200
+# At the limit of size, a result with errors up to this is better than none.
+_POOR = 1e-4
+_MOST_ROUNDS = 200
 # An iteration takes as long as this many operations of an elimination, for each state.
 _FLOPS = 2e4
 # It keeps a probability accurate relative to itself at least down to this.
 _FLOOR = 1e-20
 # So many modes get a state in the list, however seldom they are entered: the chain may stay long.
 _MOST_MODES = 3000
-# With more modes than this, their masses are searched for a valley of this depth.
-_FEW_MODES, _VALLEY = 20, 1e-4
+# More modes than this may count something, and so have two wells.
+_FEW_MODES = 20
+# Between two wells, a value has less than this share of the probability of either.
+_VALLEY = 1e-4
 
 
 class Round(NamedTuple):
+    """The solution on one list."""
+
     members: Array  # the states that the solved chain keeps to
     probabilities: Array
     lengths: Array  # of the queues, one column for each member
@@ -88,15 +101,14 @@ class Round(NamedTuple):
 
 
 class Listing:
-    """It keeps its rounds, so that a later call goes on where the last one stopped.
+    """Grows a list round by round. A later call goes on where the last one stopped.
 
-    It gives up where it foresees over `allowance` states. While there are under `spare`, it aims at
-    the tolerance too.
+    While it needs under `spare` states, it aims at the tolerance too.
     """
 
     def __init__(self, states: StateList, space: Space, spare: int = 0) -> None:
         self.list, self.space, self.rounds = states, space, list[Round]()
-        self.allowance, self._spare = most_states(), spare
+        self._spare = spare
         self._lengths, self._flows = np.zeros((len(space.queues), 0), np.int64), np.zeros(0)
         self._modes: set[State] = set()
         self._wells, self._margins = np.zeros((0, len(space.queues)), int), np.zeros(0)
@@ -161,8 +173,24 @@ class Listing:
             errors += shifts.sum() * np.array([1, (self._wells / (last.means + 1e-3)).max()])
         return errors
 
-    def converge(self, rtol: float) -> None:
-        """Raises `SizeLimitError` as soon as it shows that the allowance will not do."""
+    def states_of(self, solved: Round) -> list[State]:
+        return [self.list.states[k] for k in solved.members.tolist()]
+
+    def candidate(self, last: Round) -> Candidate:
+        """Of the round that `converge` has returned. Each of its states is a mode."""
+        error, of_means = self.errors() + last.noise
+        means = (last.means, last.means * of_means) if last.blocked else None
+        evidence = [Evidence(error + last.residual, lambda: last.residual, means)]
+        method = "truncation" if last.blocked else "elimination" if last.is_direct else "iteration"
+        solution, is_exact = TensorSolution(last.probabilities, []), method != "iteration"
+        return Candidate(solution, math.inf, evidence, None, is_exact, method)
+
+    @np.errstate(all="ignore")
+    def converge(self, rtol: float, allowance: float) -> Round | None:
+        """The last round; or None as soon as it shows that so many states will not do."""
+        # At the limit of size, a poorer result with a warning is better than none.
+        is_last = allowance >= most_states()
+        allowance = _CAUTION * most_states() if is_last else allowance
         for _ in steps(_MOST_ROUNDS, "listing the likely states", open_ended=True):
             if not self.rounds:
                 self.advance(0, rtol)
@@ -173,18 +201,16 @@ class Listing:
             if errors.max() <= goal * _SHARE:
                 if self.latest.noise > rtol * (1 - _SHARE) / 2:  # it was meant as an early round
                     self.rounds[-1] = self._solved({}, max(rtol / 20, 1e-12), _FLOOR)
-                return
+                return self.latest
             fall = goal * _SHARE / errors.max()
-            # At the last limit, a poorer result with a warning is better than none.
-            is_last = self.allowance >= most_states()
             needed = self.size_for(max(goal, _POOR * is_last) / errors.max())
             is_full = len(self.list.states) >= most_states()
             if is_full and errors.max() < _POOR:
-                return
+                return self.latest
             if self.latest.loss > FOUND and len(self.list) < _PATIENCE:
                 needed = _GROWTH * len(self.list.states)
-            if is_full or needed > self.allowance * (_CAUTION if is_last else 1):
-                raise SizeLimitError(f"it needs over {self.allowance} states")
+            if is_full or needed > allowance:
+                return None
             self.advance(fall / 4, goal)
         raise ConvergenceError("the list of likely states does not converge")
 
@@ -233,7 +259,7 @@ class Listing:
     def _is_new_mode(self, state: State) -> bool:
         count = len(self._modes)
         if count < _MOST_MODES:
-            self._modes.add(tuple([state[k] for k in self.space.others]))
+            self._modes.add(self.space.mode(state))
         return len(self._modes) > count
 
     def _fill_box(self) -> None:
@@ -258,18 +284,13 @@ class Listing:
             width = banded_order(inner)[1]
             if not fits_dense(len(members), 2 * width) or len(members) * width**2 > MAX_FLOPS:
                 raise SizeLimitError(f"a box around the wells has {len(members)} states")
-        flops = (
-            math.inf
-            if len(self._wells)
-            else MAX_FLOPS
-            if self.list.is_closed
-            else _FLOPS * len(members)
-        )
+            flops = math.inf
+        else:
+            flops = MAX_FLOPS if self.list.is_closed else _FLOPS * len(members)
         x, noise, is_direct = finite_row(
             inner, guess, 1e-12 if self.list.is_closed else rtol, flops, floor
         )
-        exits = inner.sum(axis=1)
-        residual = float(np.abs(x @ inner - x * exits).sum() / (2 * x @ exits or 1))
+        residual = imbalance(x, inner)
         pace = x @ totals[members] or 1
         flows[members], leaving = x * totals[members] / pace, x @ rows / pace
         self._flows, leaving[members] = flows, 0

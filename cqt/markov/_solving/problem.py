@@ -5,15 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple, Protocol, TypeAlias
 
-import scipy.sparse
-
 from cqt._matrix.qt import QT
 from cqt._types import Array
 from cqt.markov._form.blocks import Blocks
 from cqt.markov._form.stable import StableChain
-from cqt.markov._solving.listing import Listing
 from cqt.markov._solving.solution import Solution
-from cqt.markov._solving.trains import Trains
 
 
 class Problem(NamedTuple):
@@ -21,10 +17,8 @@ class Problem(NamedTuple):
 
     stable: StableChain | None = None
     blocks: Callable[[], Blocks[QT]] | None = None  # built on demand, since that is slow
-    rates: Array | scipy.sparse.csr_array | None = None  # between the states of one closed class
-    listing: Listing | None = None
-    trains: Trains | None = None
     rtol: float | None = None  # asked of the means; None for the usual goals
+    may_list: bool = True  # a `Model` lists its states itself, under a budget
 
     @property
     def stable_chain(self) -> StableChain:
@@ -94,5 +88,3 @@ class Route(NamedTuple):
     takes: Callable[[Problem], bool]
     series: Callable[[Problem, Budget], Iterable[Series]]
     most_queues: float = 0  # beyond this, it is better to cut them all
-    is_truncated: bool = False
-    leeway: float = 1  # the error of probabilities that will do, over the one asked of the means

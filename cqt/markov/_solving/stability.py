@@ -81,7 +81,7 @@ def _regimes(chain: Chain, face: _Face, nodes: Array, wording: Wording) -> list[
     """Those in which at least one more axis is far out, and which these nodes lead to."""
     graph, found = face.graph, []
     for k in range(len(face.axes)):
-        states = graph.states[nodes & (graph.states[:, k] >= graph.frame.far[k])]
+        states = graph.states[nodes & (graph.states[:, k] >= graph.window.far[k])]
         if not len(states):
             continue
         if (simple := _birth_and_death(chain, face, k)) is not None:
@@ -144,7 +144,7 @@ def _induced(face: _Face, k: int) -> _Face:
         resets = resets.plus(Chain(rest.moves[ends], rest.rates[ends]))
         rest, kept = Chain(rest.moves[~ends], rest.rates[~ends]), kept[~ends]
     axes = face.axes[:k] + face.axes[k + 1 :]
-    return _Face(Graph(rest, face.graph.frame.without(k)), axes, face.terms[kept], resets)
+    return _Face(Graph(rest, face.graph.window.without(k)), axes, face.terms[kept], resets)
 
 
 def _regime(chain: Chain, face: _Face, members: Array, deeper: list[Regime]) -> Regime:

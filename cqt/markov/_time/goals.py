@@ -21,9 +21,9 @@ from cqt.markov._reading.freezing import Freezing
 from cqt.markov._reading.probing import SCANNED
 from cqt.markov._reading.rule import Source
 from cqt.markov._reading.witness import Witness
+from cqt.markov._solving.far_drifts import unsettled_verdict
 from cqt.markov._solving.stability import regimes_of, verdict_of
 from cqt.markov._solving.verdict import Wording
-from cqt.markov._time.escape import unsettled_verdict
 from cqt.markov._time.evolution import Evolution
 from cqt.markov._time.initial_value import InitialValueProblem, Patch, read
 from cqt.markov._time.regions import BoxRegion, ListedRegion

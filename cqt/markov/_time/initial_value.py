@@ -88,17 +88,7 @@ def rule_of(chain: Chain) -> Rule:
 
     def rule(state: State) -> Row:
         block, mode = divmod(state[1], chain.modes)
-        x = np.array((state[0], block)[: chain.axes])
-        chosen = np.flatnonzero(((chain.start <= x) & (x < chain.stop)).all(axis=1))
-        targets, rates = (
-            (chain.step + x * ~chain.is_reset)[chosen].tolist(),
-            chain.rates[chosen, mode],
-        )
-        row: Row = {}
-        for term, j in np.argwhere(rates).tolist():
-            level, *rest = targets[term]
-            target = level, sum(rest) * chain.modes + j
-            row[target] = row.get(target, 0.0) + float(rates[term, j])
-        return row
+        row = chain.row((*(state[0], block)[: chain.axes], mode))
+        return {(y[0], sum(y[1:-1]) * chain.modes + y[-1]): rate for y, rate in row.items()}
 
     return rule

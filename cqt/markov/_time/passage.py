@@ -13,13 +13,14 @@ from numpy.typing import ArrayLike
 from cqt._errors import ConvergenceError, QTError, SizeLimitError, overflow, warn_accuracy
 from cqt._types import Array, quiet_underflow
 from cqt.markov._figures.quantiles import as_levels
-from cqt.markov._time.evolution import Evolution, Stage, Task, as_times
+from cqt.markov._time.evolution import Evolution, Task, as_times
 from cqt.markov._time.goals import Passage
-from cqt.markov._time.projected_flow import Projection
-from cqt.markov._time.regions import Region
+from cqt.markov._time.stage import Stage
 
-# Two projections must agree to this, and a region may lose this share of a figure.
-_AGREEMENT, _LOSS = 1e-8, 1e-12
+# Two projections must agree to this.
+_AGREEMENT = 1e-8
+# A region may lose this share of a figure.
+_LOSS = 1e-12
 # A projection subtracts, and so loses a factor of the number of jumps.
 _MOST_JUMPS = 1e8
 
@@ -59,33 +60,30 @@ class PassageTime:
         if self._passage.is_endless:
             return math.inf, math.inf
 
-        def figures(stage: Projection, rows: Array) -> Array:
-            first, second = rows @ stage.flow.mass
+        def figures(stage: Stage, rows: Array) -> Array:
+            first, second = rows @ stage.mass
             assert self._evolution.problem
             if second * self._evolution.problem.pace > _MOST_JUMPS:
                 raise ConvergenceError("the passage takes too many jumps")
             return np.log([first, second]) / _AGREEMENT
 
-        def losses(region: Region, rows: Array) -> Array:
+        def losses(region: Stage, rows: Array) -> Array:
             if self._is_trapped(region, rows):
                 return 0 * region.losses(rows[0])
             return np.max([region.losses(row) for row in rows], axis=0)
 
         task = Task(lambda stage: stage.occupations(), 200, figures, losses, _LOSS)
         stage, rows, *_ = self._evolution.solve(task)
-        if isinstance(stage, Region):
-            if self._is_trapped(stage, rows):
-                return math.inf, math.inf
-            # A well that leaks into a sink loses little probability, but most of its time.
-            if wider := stage.with_wells():
-                walled = task._replace(rows=lambda region: region.occupations(is_walled=True))
-                stage, rows, *_ = Evolution(wider, None).solve(walled)
-                if isinstance(stage, Region) and self._is_trapped(stage, rows):
-                    return math.inf, math.inf
-        first, second = rows[:2, : stage.inner] @ stage.flow.mass[: stage.inner]
+        # A well that leaks into a sink loses little probability, but most of its time.
+        if not self._is_trapped(stage, rows) and (wider := stage.with_wells()):
+            walled = task._replace(rows=lambda region: region.occupations(is_walled=True))
+            stage, rows, *_ = Evolution(wider, None).solve(walled)
+        if self._is_trapped(stage, rows):
+            return math.inf, math.inf
+        first, second = rows[:2, : stage.inner] @ stage.mass[: stage.inner]
         return float(first), float(second)
 
-    def _is_trapped(self, region: Region, rows: Array) -> bool:
+    def _is_trapped(self, region: Stage, rows: Array) -> bool:
         """Whether the chain can get to states that it never leaves."""
         error = self._passage.start.error
         return region.has_traps and (not error or 1 - rows[0, region.inner :].sum() > 100 * error)
@@ -146,7 +144,7 @@ class PassageTime:
         finite, pairs = wanted[wanted < math.inf].tolist(), np.zeros((len(wanted), 2))
 
         def both(stage: Stage, rows: Array) -> Array:
-            rest = np.delete(rows, stage.inner, axis=1) @ np.delete(stage.flow.mass, stage.inner)
+            rest = np.delete(rows, stage.inner, axis=1) @ np.delete(stage.mass, stage.inner)
             return np.column_stack([rows[:, stage.inner], rest])
 
         # The rows of all times are held at once.
@@ -212,21 +210,17 @@ class PassageTime:
             mean = math.nan
         if mean == math.inf and p >= self._ever:
             return math.inf
-        low, high = (
-            0.0,
-            float(math.ceil(mean)) if self._passage.is_discrete and mean < math.inf else mean,
-        )
-        high = high if high < math.inf else 1.0
+        low, high = 0.0, mean if mean < math.inf else 1.0
+        if self._passage.is_discrete:
+            high = float(math.ceil(high))
         for _ in range(1000):
             if excess(high) >= -tie:
                 break
             low, high = high, 2 * high
         if not self._passage.is_discrete:
-            return (
-                high
-                if excess(high) <= 0
-                else scipy.optimize.brentq(excess, low, high, xtol=1e-300, rtol=1e-10)
-            )
+            if excess(high) <= 0:
+                return high
+            return scipy.optimize.brentq(excess, low, high, xtol=1e-300, rtol=1e-10)
         while high - low > 1:
             middle = (low + high) // 2
             if not low < middle < high:  # past 2**53

@@ -15,22 +15,28 @@ from cqt.markov._solving.bases import mean_excess
 from cqt.markov._solving.matrix_geometric import joint_mass, level_blocks
 from cqt.markov._solving.solution import Solution, TensorSolution
 from cqt.markov._time.initial_value import InitialValueProblem
+from cqt.markov._time.stage import Stage
 from cqt.markov._time.start import graded_cells
 
+# The projected generator is dense, and takes minutes beyond this size.
 _LARGEST = 6000
-# Poles per unit of artanh, and poles on top.
-_DENSITY, _SPARE = 11, 10
+# Poles per unit of artanh, which measures how near 1 they must come.
+_DENSITY = 11
+# Poles on top, which even a short queue needs.
+_SPARE = 10
 # A start that the bases miss by more than this is not followed.
 _FIT = 1e-8
 
 
-class Projection:
-    """`means` say how far each queue reaches. A row is the coordinates, then the goal."""
+class Projection(Stage):
+    """A stage that loses nothing. `means` say how far each queue reaches."""
+
+    method = "projection"
 
     def __init__(self, problem: InitialValueProblem, means: Sequence[float], share: float) -> None:
         chain, self._problem = problem.chain, problem
         self._heads, poles, self._shape = _plan(problem, means, share)
-        n = self.inner = math.prod(self._shape)
+        n = math.prod(self._shape)
         if n > _LARGEST or not chain.terms:
             raise SizeLimitError(f"the projected chain would have {n} states")
         self._bases = [Rational(p, head) for p, head in zip(poles, self._heads, strict=True)]
@@ -42,6 +48,20 @@ class Projection:
         self.flow = DenseFlow(
             Q, start / (start @ np.append(mass, 1)), np.append(mass, 1), problem.is_discrete
         )
+
+    @property
+    def inner(self) -> int:
+        return math.prod(self._shape)
+
+    @property
+    def mass(self) -> Array:
+        return self.flow.mass
+
+    def at(self, times: Sequence[float], small: float, *, is_exact: bool = False) -> Array:
+        return self.flow.at(times)
+
+    def error(self, row: Array, change: float) -> float:
+        return 2 * change + 1e-12
 
     def _start(self, scales: list[float], share: float) -> Array:
         """By least squares on ever longer ranges of states, as there may be no end to list."""
@@ -72,7 +92,7 @@ class Projection:
         return [mean_excess(solution, k, head - 1) for k, head in enumerate(self._heads)]
 
     def occupations(self) -> Array:
-        """The first two rows of `Region.occupations`, if the goal is sure to be reached."""
+        """Only if the goal is sure to be reached."""
         M = -self.flow.Q[:-1, :-1]
         unused = np.flatnonzero(~M.any(axis=1))  # states that are never entered have no rates
         M[unused, unused] = self._problem.pace

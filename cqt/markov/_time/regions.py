@@ -26,12 +26,15 @@ from cqt.markov._reading.rule import Source
 from cqt.markov._reading.scouts import Scouts
 from cqt.markov._solving.solution import Solution, TensorSolution
 from cqt.markov._time.initial_value import InitialValueProblem
+from cqt.markov._time.stage import Stage
 
 # A state of a box takes about as much memory as this many floats.
 _FLOATS_PER_STATE = 30
 # A list of so many states tells how far the chain spreads.
 _TELLING = 10_000
 _FIRST_STATES = 200
+# Krylov's method leaves an absolute error of up to this.
+_KRYLOV_ERROR = 2e-11
 # A head of up to so many states is always in the box, and has no room for a deep valley.
 _SHORT_HEAD = 16
 
@@ -41,8 +44,8 @@ class _Built(NamedTuple):
     kept: Array  # the states that the start leads to
 
 
-class Region(abc.ABC):
-    """The states of `flow` are the `inner` ones, then the goal, then a sink for each bound."""
+class Region(Stage):
+    """A stage of finitely many states. What leaves it ends in a sink, one for each bound."""
 
     size: int
 
@@ -68,6 +71,24 @@ class Region(abc.ABC):
     @property
     def inner(self) -> int:
         return len(self._built.kept)
+
+    @property
+    def mass(self) -> Array:
+        return self.flow.mass
+
+    @property
+    def is_exact(self) -> bool:
+        return self.flow.is_exact
+
+    @property
+    def method(self) -> str:
+        return "uniformization" if self.is_exact else "Krylov iteration"
+
+    def at(self, times: Sequence[float], small: float, *, is_exact: bool = False) -> Array:
+        return self.flow.at(times, small, is_exact=is_exact)
+
+    def error(self, row: Array, change: float) -> float:
+        return max(self.losses(row).sum(), 1e-300 if self.is_exact else _KRYLOV_ERROR)
 
     def _leading_to(self, ends: Array) -> Array:
         return np.flatnonzero(reached(self.flow.rates.T, ends)[: self.inner])
@@ -108,18 +129,8 @@ class Region(abc.ABC):
         rows[0, self.inner :] += start[self.inner :]
         return rows
 
-    def losses(self, row: Array) -> Array:
-        return np.abs(row[self.inner + 1 :])
-
-    @abc.abstractmethod
-    def with_wells(self) -> Region | None:
-        """With every place where the chain may stay long; None if there can be no such place."""
-
     @abc.abstractmethod
     def widened(self, losses: Array, small: float) -> Region: ...
-
-    @abc.abstractmethod
-    def solution(self, row: Array) -> tuple[Solution, Layout]: ...
 
 
 def _factors(losses: Array, small: float, most: float) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from cqt._basis import ENDLESS
 from cqt._options import check_dense_size
 from cqt._types import Array
-from cqt.markov._figures.distribution import Distribution
+from cqt.markov._figures.backend import Backend
 from cqt.markov._figures.states import ZERO_MASS, States
 from cqt.markov._form.layout import Label, layout_of
 from cqt.markov._form.space import Space, State
@@ -25,21 +25,25 @@ def graded_cells(singles: int, last: int, ratio: float) -> Array:
 
 
 class Start:
-    """`places` are those of the chain's axes. The other coordinates make up its modes."""
+    """Gives the probabilities at time 0, in whatever form a stage needs them.
+
+    `given` is a state, or the `Backend` of a distribution. Once `prepare` has been told the places
+    of the chain's axes, the other coordinates make up its modes.
+    """
 
     def __init__(self, given: Any, space: Space) -> None:
         self.space, self.error, self._refinement = space, 0.0, None
-        self.is_one_state = not isinstance(given, Distribution)
+        self.is_one_state = not isinstance(given, Backend)
         if self.is_one_state:
             self.states = _listed(space, [space.start(given)], np.ones(1))
             return
-        if given.axes != space.names:
+        if (names := given.space.names) != space.names:
             raise ValueError(
-                f"the start has the coordinates {given.axes}, but the model has {space.names}"
+                f"the start has the coordinates {names}, but the model has {space.names}"
             )
-        given = given._on_a_grid("a start from this distribution")
-        self.states, self.error = given._states, given.error
-        self._refinement = given._refinable.refinement
+        given = given.gridded("a start from this distribution")
+        self.states, self.error = given.states, given.error
+        self._refinement = given.refinable.refinement
 
     def prepare(self, places: Sequence[int]) -> None:
         """List the states if an axis of the distribution is none of the chain's."""

@@ -69,6 +69,7 @@ def test_a_burst_of_little_weight_governs_the_far_tail():
     assert tandem(0.9).tail("second", 10**12) == 0
 
 
+@pytest.mark.slow
 def test_tails_of_three_queues():
     pi = gallery.three_nodes((0.3, 0, 0), (1, 0.8, 0.6), np.eye(3, k=1)).stationary()
     assert pi.tail("third", 49) == pytest.approx(0.5**50, rel=1e-8, abs=0)

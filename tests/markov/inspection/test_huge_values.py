@@ -77,6 +77,7 @@ def test_a_lone_state_just_past_the_likely_ones():
     assert mean == pytest.approx(1 + 2e38 * 0.9**810, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_a_huge_rate_at_a_lone_state(pi):
     def event(a, b):
         yield (a + 1, b), 1 + TEN**46 * (a * b == PRODUCT)

@@ -118,6 +118,7 @@ def erlang_servers(phases, servers, load):
     return Model(transitions, (0,) * (phases + 1), "waiting")
 
 
+@pytest.mark.slow
 def test_many_servers_counted_by_phase():
     """There are 3060 modes. Each phase holds its share of the load, by Little's law."""
     pi = erlang_servers(4, 14, 0.6).stationary(rtol=1e-6)
@@ -161,6 +162,7 @@ def test_a_rate_that_settles_only_by_underflow():
     assert model.stationary().mean("n") == pytest.approx(law @ np.arange(500), rel=1e-10)
 
 
+@pytest.mark.slow
 def test_a_day_of_chained_transients():
     def hour(rate):
         def tandem(a, b):

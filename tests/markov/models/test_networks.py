@@ -273,6 +273,7 @@ def test_an_overloaded_station_is_named(build, words):
         model.stationary()
 
 
+@pytest.mark.slow
 def test_lu_and_kumar():
     means = [0.379911, 0.510245, 0.600528, 0.567035]
     np.testing.assert_allclose(lu_kumar(0.3).stationary(rtol=1e-4).mean(), means, rtol=1e-4)

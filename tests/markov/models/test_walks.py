@@ -102,6 +102,7 @@ def test_every_sign_pattern_of_the_drifts(level, phase, on_wall, on_floor):
             walk.stationary()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("push", "stable"), [(0.5, False), (0.95, False), (1.05, True), (9, True)])
 def test_a_walk_without_drift_is_decided_by_its_reflections(push, stable):
     # x² + 3xy + y² has no drift inside, and along the sides its drift has the sign of 1 - push.

@@ -155,6 +155,7 @@ def added_up(a, b):
     return rates
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("load", [0.6, 0.99])
 @pytest.mark.parametrize(
     ("f", "totals"),
@@ -175,6 +176,7 @@ def test_a_lone_state_that_is_computed(load, f, totals):
     )
 
 
+@pytest.mark.slow
 def test_events_at_a_lone_state_that_is_computed():
     pi, mass = gallery.tandem(0.99, (1, 1)).stationary(), 1e-4 * 0.99**434
     assert pi.rate(added_up) == pytest.approx(1 + 1e6 * mass, rel=1e-9)

@@ -170,14 +170,14 @@ def test_each_route_alone(monkeypatch):
     inside = {(1, 0): 1, (0, 2): 0.3, (-1, 0): 3, (0, -1): 3, (-1, 1): 0.5}
     tables = inside, {(1, 0): 1, (0, -1): 2}, {(0, 1): 1, (-1, 0): 2}, {(1, 1): 1}
     expected, methods = truncated_walk(tables, 60, 60), []
-    first, routes = markov._solving.ladder.ROUTES[:4], markov._solving.ladder.ROUTES[4:-1]
+    first, routes = markov._solving.ladder.ROUTES[:2], markov._solving.ladder.ROUTES[2:]
     for route in routes:
         monkeypatch.setattr(markov._solving.ladder, "ROUTES", [*first, route])
         pi = pickle.loads(pickle.dumps(quarter_plane_walk(*tables).stationary()))
         with cqt.options(tol=1e-13):
             assert_matches(pi, expected)
         methods.append(pi.method)
-    assert methods == ["projection", "QT cyclic reduction", "truncation", "truncation"]
+    assert methods == ["projection", "QT cyclic reduction", "truncation"]
 
 
 def test_a_failure_says_what_was_tried():
@@ -189,6 +189,7 @@ def test_a_failure_says_what_was_tried():
         network.stationary()
 
 
+@pytest.mark.slow
 def test_blocks_too_wide_for_a_table():
     jumps = 0.8 ** np.arange(140) / 25
     local = QT([-5 - jumps.sum(), 2], [-5 - jumps.sum(), *jumps], [[2]])

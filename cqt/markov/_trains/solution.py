@@ -1,4 +1,4 @@
-"""A distribution as a tensor train, with a core for each factor of a network."""
+"""A distribution as a tensor train, with a core for each factor of a chain."""
 
 from __future__ import annotations
 
@@ -13,10 +13,12 @@ from cqt._train.arithmetic import Train, applied, contracted, rounded, times
 from cqt._types import Array
 from cqt.markov._form.chain import Chain
 from cqt.markov._solving.solution import UNDERFLOW, Solution
-from cqt.markov._solving.train_bases import Frame, Profile, operator_of
+from cqt.markov._trains.charts import Chart, Profile, operator_of
 
-# The balance of a queue is followed out to this tail, or over so many states.
-_FOLLOWED, _MOST_FOLLOWED = 1e-8, 20_000
+# The balance of a queue is followed out to this tail.
+_FOLLOWED = 1e-8
+# But over no more states than this, since each makes a row of an array.
+_MOST_FOLLOWED = 20_000
 
 # An axis with a number for each of its values, or with None for a queue.
 Variable = tuple[int, Array | None]
@@ -25,21 +27,21 @@ Variable = tuple[int, Array | None]
 class TrainSolution(Solution):
     """Every factor is an axis, and there is one mode. Core k belongs to the axis `order[k]`."""
 
-    def __init__(self, train: Train, frames: Sequence[Frame], order: Sequence[int]) -> None:
-        self.total = contracted(train, [frame.mass for frame in frames])
-        self.train, self.frames, self.order = [train[0] / self.total, *train[1:]], frames, order
+    def __init__(self, train: Train, charts: Sequence[Chart], order: Sequence[int]) -> None:
+        self.total = contracted(train, [chart.mass for chart in charts])
+        self.train, self.charts, self.order = [train[0] / self.total, *train[1:]], charts, order
         self.axes = len(order)
 
     @property
     def rank(self) -> int:
         return max(map(len, self.train))
 
-    def frame(self, axis: int) -> Frame:
-        return self.frames[self.order.index(axis)]
+    def chart(self, axis: int) -> Chart:
+        return self.charts[self.order.index(axis)]
 
     @functools.cached_property
     def _summed(self) -> list[Array]:
-        return [frame.mass @ core for frame, core in zip(self.frames, self.train, strict=True)]
+        return [chart.mass @ core for chart, core in zip(self.charts, self.train, strict=True)]
 
     def paired(self, rows: Mapping[int, Array]) -> Array:
         """Entry i weighs each of these axes by its row i, and sums over the other axes."""
@@ -64,27 +66,26 @@ class TrainSolution(Solution):
         return table.transpose([own.index(axis) for axis in rows])
 
     def table(self, wanted: Sequence[Sums]) -> Array:
-        return self.crossed({k: self.frame(k).sums(sums) for k, sums in enumerate(wanted)})[
-            ..., None
-        ]
+        rows = {k: self.chart(k).sums(sums) for k, sums in enumerate(wanted)}
+        return self.crossed(rows)[..., None]
 
     @functools.cached_property
     def _marginals(self) -> dict[int, Array]:
-        return {k: self.crossed({k: np.eye(self.frame(k).size)}) for k in self.order}
+        return {k: self.crossed({k: np.eye(self.chart(k).size)}) for k in self.order}
 
     def profiles(self) -> list[Profile]:
-        return [self.frame(k).profile(self._marginals[k]) for k in range(self.axes)]
+        return [self.chart(k).profile(self._marginals[k]) for k in range(self.axes)]
 
     def along(self, axis: int, wanted: Sums) -> Array:
-        frame = self.frame(axis)
-        return frame.basis.sums((frame.scales * self._marginals[axis])[:, None], wanted)[:, 0]
+        chart = self.chart(axis)
+        return chart.basis.sums((chart.scales * self._marginals[axis])[:, None], wanted)[:, 0]
 
     @functools.cached_property
     def means(self) -> Array:
         return self.means_of([(k, None) for k in range(self.axes)])
 
     def _row(self, axis: int, numbers: Array | None) -> Array:
-        return self.frame(axis).moments[1] if numbers is None else self.frame(axis).mass * numbers
+        return self.chart(axis).moments[1] if numbers is None else self.chart(axis).mass * numbers
 
     def means_of(self, variables: Sequence[Variable]) -> Array:
         return np.array([self._row(k, x) @ self._marginals[k] for k, x in variables])
@@ -97,7 +98,7 @@ class TrainSolution(Solution):
                 if other != k:
                     mixed = self.paired({k: rows[i][None], other: rows[j][None]})[0]
                 else:
-                    squares = 2 * self.frame(k).moments[2] + rows[j] if x is None else x * rows[j]
+                    squares = 2 * self.chart(k).moments[2] + rows[j] if x is None else x * rows[j]
                     mixed = squares @ self._marginals[k]
                 result[i, j] = result[j, i] = mixed - means[i] * means[j]
         return result
@@ -108,41 +109,41 @@ class TrainSolution(Solution):
             return self.along(min(addends), Sums.of(1, np.maximum(places, 0)))
         places = np.maximum(places - sum(x.min() for x in addends.values() if x is not None), 0)
         # Beyond this, all is lost in underflow.
-        last = (
-            sum(self.reach(k, UNDERFLOW) if x is None else np.ptp(x) for k, x in addends.items())
-            + 1
-            if places.max(initial=0) > 1000
-            else 1000
-        )
+        last = 1000
+        if places.max(initial=0) > last:
+            ends = (
+                self.reach(k, UNDERFLOW) if x is None else np.ptp(x) for k, x in addends.items()
+            )
+            last = sum(ends) + 1
         count = min(places.max(initial=0), last) + 1
         check_dense_size(count, self.rank, "the distribution of this sum")
         tails = np.eye(count, 1)
-        for axis, frame, core, summed in zip(
-            self.order, self.frames, self.train, self._summed, strict=True
+        for axis, chart, core, summed in zip(
+            self.order, self.charts, self.train, self._summed, strict=True
         ):
             if axis not in addends:
                 tails = tails @ summed
             elif (values := addends[axis]) is None:
-                tails = frame.running(tails, core)
+                tails = chart.running(tails, core)
             else:
                 sources = np.maximum(np.arange(count) - (values - values.min())[:, None], 0)
-                tails = np.tensordot(tails[sources], core * frame.mass[:, None], ((0, 2), (1, 0)))
+                tails = np.tensordot(tails[sources], core * chart.mass[:, None], ((0, 2), (1, 0)))
         return np.append(tails, 0)[np.minimum(places, count)]
 
     def pushed(self, event: Chain, counts: Sequence[int]) -> TrainSolution:
         """Just after these moves; `total` is their rate. The modes then have so many values."""
-        frames = [
+        charts = [
             x.with_head(counts[k] or max(x.head, event.thresholds[k]) + event.jumps[k])
-            for k, x in zip(self.order, self.frames, strict=True)
+            for k, x in zip(self.order, self.charts, strict=True)
         ]
-        operator = operator_of(event.moves[:, self.order], event.rates[:, 0, 0], frames)
+        operator = operator_of(event.moves[:, self.order], event.rates[:, 0, 0], charts)
         return TrainSolution(
-            rounded(applied(operator, self.on(frames, 0)), 1e-13), frames, self.order
+            rounded(applied(operator, self.on(charts, 0)), 1e-13), charts, self.order
         )
 
-    def on(self, frames: Sequence[Frame], tolerance: float, nudge: float = 0) -> Train:
-        """The cores in other frames, after rounding."""
-        cores = zip(frames, self.frames, rounded(self.train, tolerance), strict=True)
+    def on(self, charts: Sequence[Chart], tolerance: float, nudge: float = 0) -> Train:
+        """The cores in other charts, after rounding."""
+        cores = zip(charts, self.charts, rounded(self.train, tolerance), strict=True)
         return [new.taking(old, nudge) @ core for new, old, core in cores]
 
     def distance(self, other: TrainSolution) -> float:
@@ -150,7 +151,7 @@ class TrainSolution(Solution):
         worst = 0.0
         for axis in range(self.axes):
             far = np.geomspace(1, 20 * (1 + abs(self.means[axis])), 60).astype(np.int64)
-            places = np.union1d(np.arange(self.frame(axis).head + 20), far)
+            places = np.union1d(np.arange(self.chart(axis).head + 20), far)
             wanted = Sums(np.repeat([0, 1], len(places)), np.tile(places, 2))
             worst = max(worst, np.abs(self.along(axis, wanted) - other.along(axis, wanted)).max())
         return float(worst)
@@ -162,21 +163,19 @@ class TrainSolution(Solution):
         """
         rows = [
             x.between(chain.start[:, k], chain.stop[:, k])
-            for k, x in zip(self.order, self.frames, strict=True)
+            for k, x in zip(self.order, self.charts, strict=True)
         ]
         rights, found = [np.ones((1, 1))], np.zeros(self.axes)
         for row, core in zip(rows[:0:-1], self.train[:0:-1], strict=True):
             rights.insert(0, _weighed(rights[0], row, core.T))
         left = chain.rates[:, 0]
         for k, row, core, right in zip(self.order, rows, self.train, rights, strict=True):
-            count, (start, stop, step, is_reset) = (
-                min(self.reach(k, _FOLLOWED), _MOST_FOLLOWED),
-                chain.moves[:, k].T[..., None],
-            )
+            count = min(self.reach(k, _FOLLOWED), _MOST_FOLLOWED)
+            start, stop, step, is_reset = chain.moves[:, k].T[..., None]
             states = np.arange(count + chain.jumps[k])
             moving = (step != 0)[:, 0] | (is_reset != 0)[:, 0]
             coordinates = (times(left, core) @ right[..., None])[moving, :, 0]
-            flows = coordinates @ self.frame(k).sums(Sums.of(0, states)).T
+            flows = coordinates @ self.chart(k).sums(Sums.of(0, states)).T
             flows *= ((start <= states) & (states < stop))[moving]
             targets = np.maximum(step + states * (1 - is_reset), 0)[moving]
             inflows = np.bincount(targets.ravel(), flows.ravel(), count)[:count]

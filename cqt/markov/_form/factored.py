@@ -129,13 +129,15 @@ class Pairs:
             leads = (low[:, None] < ranges.stop) & (high[:, None] > ranges.start)
             leads &= ranges.axis[:, None] == ranges.axis
             plans.append((box, leads.astype(np.float32)))
-        count = 0
-        while count < (count := int(allowed.sum())):
+        for _ in range(allowed.size):  # each round but the last allows one more pair
+            count = allowed.sum()
             boxes = self.narrowed(np.array([box for box, _ in plans]).reshape(-1, len(allowed)))
             for box, (_, leads) in zip(boxes, plans, strict=True):
                 if box.any():
                     after = leads[box].T @ allowed[box][:, box] @ leads[box] > 0
                     allowed |= after & self._apart
+            if allowed.sum() == count:
+                return
 
     @functools.cached_property
     def _apart(self) -> Array:
@@ -164,7 +166,9 @@ class Pairs:
         return np.asarray(self.allowed[found[..., None], found[..., None, :]].all(axis=(-1, -2)))
 
 
-class Network:
+class FactoredChain:
+    """The form that a tensor train is solved from."""
+
     def __init__(self, coding: Coding, chain: Chain, pairs: Pairs) -> None:
         self.coding, self.chain, self.pairs = coding, chain, pairs
         self.queues, self.rates = len(coding.space.queues), chain.rates[:, 0, 0]

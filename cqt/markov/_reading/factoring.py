@@ -1,4 +1,4 @@
-"""A transition function as a `Network`."""
+"""A transition function as a `FactoredChain`."""
 
 import functools
 import math
@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from cqt._errors import SizeLimitError
 from cqt.markov._form.chain import Chain
-from cqt.markov._form.network import Coding, Factor, Network
+from cqt.markov._form.factored import Coding, Factor, FactoredChain
 from cqt.markov._form.space import Row, Rule, Space, State
 from cqt.markov._inspection.inspector import Inspector
 from cqt.markov._reading.random_states import RandomStates
@@ -24,7 +24,7 @@ _WALK = 50
 _FEW = 100_000
 
 
-def read_network(source: Source, start: State, known: Iterable[State] = ()) -> Network:
+def read_factored(source: Source, start: State, known: Iterable[State] = ()) -> FactoredChain:
     """`known` states can be reached. Raises `SizeLimitError`, with the reason, if it is none."""
     space, source = source.space, source._replace(rule=functools.cache(source.rule))
     rows = _walk(source, start, _WALK * len(space.names))
@@ -45,10 +45,10 @@ def read_network(source: Source, start: State, known: Iterable[State] = ()) -> N
     special = states.special(source.inspector)
     if tables.are_news(special[pairs.are_possible(special)].tolist()):
         chain, pairs = tables.chain(np.array(points), states)
-    network = Network(coding, chain.without_stays(), pairs)
-    if not network.is_connected or math.prod(network.sizes) < _FEW:
+    factored = FactoredChain(coding, chain.without_stays(), pairs)
+    if not factored.is_connected or math.prod(factored.sizes) < _FEW:
         raise SizeLimitError("its moves do not lead everywhere")
-    return network
+    return factored
 
 
 def read_event(rule: Rule, inspector: Inspector, coding: Coding) -> tuple[Chain, bool]:

@@ -1,4 +1,4 @@
-"""Series of ever better solves of a network. Two in a row differ in tilt, basis and start."""
+"""Series of ever better solves of a chain. Two in a row differ in tilt, basis and start."""
 
 import functools
 import math
@@ -8,28 +8,37 @@ import numpy as np
 
 from cqt._errors import ConvergenceError
 from cqt._progress import logger, steps
-from cqt.markov._solving.train_bases import Profile, Tilt
-from cqt.markov._solving.train_pilot import pilot
-from cqt.markov._solving.train_solution import TrainSolution
-from cqt.markov._solving.train_sweeps import Sweeper
+from cqt.markov._trains.charts import Profile, Tilt
+from cqt.markov._trains.pilot import pilot
+from cqt.markov._trains.solution import TrainSolution
+from cqt.markov._trains.sweeps import Sweeper
 
-# Queues whose correlation is over this start with the second power. A failed solve takes the next.
-_CORRELATED, _POWERS = 0.3, (0.43, 0.33, 0.25, 0.18)
-# The same for a far tail, and the poles that it adds.
-TAIL_POWERS, _TAIL_POLES = (0.72, 0.58, 0.45), 10
+# The powers of the tilt. A solve that fails takes the next.
+_POWERS = (0.43, 0.33, 0.25, 0.18)
+# Queues whose correlation is over this are long together, and so start with the second power.
+_CORRELATED = 0.3
+# The powers along a far tail, where unlikely states must count for more.
+TAIL_POWERS = (0.72, 0.58, 0.45)
+# A far tail gets so many more poles.
+_TAIL_POLES = 10
 # Every other solve has a power that is less by this.
 _TWIST = 0.02
 # Far out, a queue has up to this many times its mean excess.
 _STRETCH = 1.6
 # A part of a sum has the power of the tail, less what the usual power falls short of this.
 _PART = 0.48
-_MOST_SOLVES, _MOST_SWEEPS, _MOST_RANK = 6, 24, 150
+_MOST_SOLVES = 6
+_MOST_SWEEPS = 24
+# At a higher rank, one sweep takes many seconds.
+_MOST_RANK = 150
 # A solve starts from another, rounded to this, so that they share no small error. Its queues are
 # also made longer or shorter by this share, so that sweeps that stall cannot agree.
 _FORGOTTEN = 1e-3
 
 
 class Trains(Sweeper):
+    """Solves one chain again and again, and keeps what it has learnt of the best tilt."""
+
     _power = _POWERS[0]  # the last that served
     _nudge = _FORGOTTEN
 
@@ -46,18 +55,17 @@ class Trains(Sweeper):
             return None
         poles = round(3.5 * -math.log10(tolerance) - 3 + math.log1p(longest / 20))
         logger.debug("tensor train: %d poles, tolerance %.0e", poles, tolerance)
-        frames, self._nudge = self.frames(profiles, tilts, poles), -self._nudge
-        sweeps = self.sweeps(frames, start.on(frames, _FORGOTTEN, self._nudge), 2, 5)
+        charts, self._nudge = self.charts(profiles, tilts, poles), -self._nudge
+        sweeps = self.sweeps(charts, start.on(charts, _FORGOTTEN, self._nudge), 2, 5)
         means, changes = start.means[self.queues], []
         shift = 0.03 / (1 + means.max()) ** 2
         for count in steps(_MOST_SWEEPS, "tensor train", open_ended=True):
             try:
-                changes.append(
-                    change := self.swept(sweeps, tolerance, shift / 10**count, _MOST_RANK)
-                )
+                change = self.swept(sweeps, tolerance, shift / 10**count, _MOST_RANK)
             except ConvergenceError:
                 return None
-            latest = TrainSolution(sweeps.train, frames, self.order)
+            changes.append(change)
+            latest = TrainSolution(sweeps.train, charts, self.order)
             before, means = means, latest.means[self.queues]
             move = (np.abs(means - before) / (np.abs(before) + 1e-3)).max()
             logger.debug(
@@ -70,24 +78,26 @@ class Trains(Sweeper):
         return latest if move < 1e3 * tolerance and change < 0.1 else None
 
     def _is_correlated(self) -> bool:
-        covariance = self._pilot.covariance([(k, None) for k in range(self.network.queues)])
+        covariance = self._pilot.covariance([(k, None) for k in range(self.factored.queues)])
         deviations = np.sqrt(np.abs(covariance.diagonal())) + 1e-3
         return bool(np.triu(covariance / np.outer(deviations, deviations), 1).max() > _CORRELATED)
 
     def solutions(self, rtol: float) -> Iterator[TrainSolution]:
         latest, powers = self._pilot, _POWERS[int(self._is_correlated()) :]
         # What rounding puts into states that cannot occur is lost, and always to one side.
-        tolerance = min(rtol, 1e-4) / (10 if self.network.ties.any() else 2)
+        tolerance = min(rtol, 1e-4) / (10 if self.factored.ties.any() else 2)
         for turn in range(_MOST_SOLVES):
             tilt = Tilt(powers[0] - _TWIST * (turn % 2), _STRETCH - 0.05 * (-1) ** turn)
             if found := self._solved(latest, latest.profiles(), [tilt] * latest.axes, tolerance):
                 self._power, latest = powers[0], found
                 yield latest
                 # Where a queue's own balance is off, its basis is at fault, and not the tolerance.
-                misses = latest.imbalances(self.network.chain) / rtol
+                misses = latest.imbalances(self.factored.chain) / rtol
                 self.ripples = self.ripples + (misses > 0.5) + (misses > 10)
                 tolerance /= 1.7 if misses.max() > 0.5 else 3
-            elif not (powers := powers[1:]):
+            elif powers[1:]:
+                powers = powers[1:]
+            else:
                 return
 
     def tilted(
@@ -101,12 +111,15 @@ class Trains(Sweeper):
             for k in (k for k in axes if profiles[k].excess):
                 # Each part of a sum falls at least as fast as the whole.
                 own = _STRETCH * profiles[k].excess if axes[1:] else math.inf
-                profiles[k] = Profile(profiles[k].masses, excess := min(decay / (1 - decay), own))
+                excess = min(decay / (1 - decay), own)
+                profiles[k] = Profile(profiles[k].masses, excess)
                 share = -math.log(decay) / math.log1p(1 / excess)
                 power = max((powers[0] - twist) * share, powers[0] + tilts[k].power - _PART)
                 tilts[k] = Tilt(power, 1, _TAIL_POLES)
             if found := self._solved(start, profiles, tilts, tolerance):
                 yield found
                 tolerance /= 3
-            elif not (powers := powers[1:]):
+            elif powers[1:]:
+                powers = powers[1:]
+            else:
                 return

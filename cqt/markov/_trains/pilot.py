@@ -1,4 +1,4 @@
-"""A rough solve of a network, which shows the marginals and so the tilts for the real ones.
+"""A rough solve of a chain, which shows the marginals and so the tilts for the real ones.
 
 It follows the chain from its mean field in ever longer steps of time, on small bases that grow.
 """
@@ -11,9 +11,9 @@ import numpy as np
 
 from cqt._errors import ConvergenceError
 from cqt._progress import logger, steps
-from cqt.markov._solving.train_bases import Profile, Tilt
-from cqt.markov._solving.train_solution import TrainSolution
-from cqt.markov._solving.train_sweeps import Sweeper
+from cqt.markov._trains.charts import Profile, Tilt
+from cqt.markov._trains.solution import TrainSolution
+from cqt.markov._trains.sweeps import Sweeper
 
 
 class _Plan(NamedTuple):
@@ -31,7 +31,9 @@ _PLANS = (
     _Plan(Tilt(0.33, 1.6), 1, 1, 2),
     _Plan(Tilt(0.3, 1.6), 5, 3, 2),
 )
-_POLES, _MOST_SWEEPS = 11, 25
+# So few poles give the means to a percent or so.
+_POLES = 11
+_MOST_SWEEPS = 25
 # The excess with which a queue starts that seems overloaded.
 _LONG = 30.0
 # It has come to rest if a sweep changes the train and the means by less than this share.
@@ -54,15 +56,16 @@ def _followed(sweeper: Sweeper, plan: _Plan) -> TrainSolution | None:
     for count in steps(_MOST_SWEEPS, "tensor train, pilot", open_ended=True):
         if sweeps is None:
             profiles = [Profile(x.masses, m) for x, m in zip(field, guesses, strict=True)]
-            frames = sweeper.frames(profiles, [plan.tilt] * len(field), _POLES)
-            pairs = zip(order, frames, strict=True)
+            charts = sweeper.charts(profiles, [plan.tilt] * len(field), _POLES)
+            pairs = zip(order, charts, strict=True)
             product = [x.coordinates(field[k])[None, :, None] for k, x in pairs]
-            sweeps = sweeper.sweeps(frames, latest.on(frames, 1e-4) if latest else product, 1, 3)
+            sweeps = sweeper.sweeps(charts, latest.on(charts, 1e-4) if latest else product, 1, 3)
         shift = plan.growth**-count / plan.step
-        changes.append(change := sweeper.swept(sweeps, plan.tolerance, shift, plan.rank))
+        change = sweeper.swept(sweeps, plan.tolerance, shift, plan.rank)
+        changes.append(change)
         if count > 2 and min(changes[-3:]) > 1:
             break
-        latest = TrainSolution(sweeps.train, frames, order)
+        latest = TrainSolution(sweeps.train, charts, order)
         before, means = means, latest.means[sweeper.queues]
         logger.debug("pilot: change %.0e, rank %d, means %s", change, latest.rank, means)
         found = np.array([x.excess for x in latest.profiles()])

@@ -1,4 +1,4 @@
-"""A basis for each factor of a network, and the generator in those bases.
+"""A basis for each factor of a chain, and the generator in those bases.
 
 A train is accurate in the 2-norm of its coordinates. So each probability is divided by a power of
 its marginals, the *tilt*, and unlikely states count for more. With the power 1/2, a reversible
@@ -18,28 +18,39 @@ from cqt._basis import ENDLESS, Move, Plain, Rational, Sums, graded_poles
 from cqt._train.arithmetic import Train, sum_of_products
 from cqt._types import Array
 from cqt.markov._form.chain import Chain
-from cqt.markov._form.network import Network
+from cqt.markov._form.factored import FactoredChain
 
-# The lowest pole; and the distance of the highest from 1, over that of the tilted queue's decay.
-_LOWEST, _MARGIN = -0.25, 0.45
-_LOWEST_FOR_RIPPLES, _ZEROS = -0.6, 5
+# The lowest pole.
+_LOWEST = -0.25
+# The same where customers come in groups, so that probabilities alternate.
+_LOWEST_FOR_RIPPLES = -0.6
+# Each ripple after the first takes so many poles at 0.
+_ZEROS = 5
+# The distance of the highest pole from 1, over that of the tilted queue's decay.
+_MARGIN = 0.45
 # The weights of two neighbouring states differ as if their probabilities did by at most this.
 _STEEPEST = 1e3
-# Two wells are so many times as likely as a state between them, and more than noise.
-_VALLEY, _LEAST_PEAK = 1e6, 1e-9
+# Two wells are so many times as likely as a state between them.
+_VALLEY = 1e6
+# A peak under this is noise.
+_LEAST_PEAK = 1e-9
 # The user's own order of the factors stands, unless another has less than this share of its cost.
 _WORTHWHILE = 0.85
 # Smaller masses of a queue are too rough to scale by.
 _NOISE = 1e-10
-_RAREST_MODE, _LEAST_MASS, _LEAST_EXCESS = 1e-8, 1e-200, 0.2
+# A rarer value of a mode is scaled as if it had this mass, or its noise would be blown up.
+_RAREST_MODE = 1e-8
+# Every mass gets this on top, so that ratios exist.
+_LEAST_MASS = 1e-200
+# No tail is taken to be shorter, since the poles would crowd at 0.
+_LEAST_EXCESS = 0.2
 
 
 class Profile(NamedTuple):
     """A rough marginal."""
 
-    masses: (
-        Array  # of each value; for a queue without end, the last is that of all from its head on
-    )
+    # Of each value. For a queue without end, the last is that of all from its head on.
+    masses: Array
     excess: float = 0.0  # the mean length beyond the head, given that it is reached
 
     @property
@@ -59,7 +70,7 @@ class Tilt(NamedTuple):
     more: int = 0  # poles, for a far tail
 
 
-class Frame:
+class Chart:
     """The coordinates of one factor: those of a `basis`, each over its own scale."""
 
     def __init__(self, basis: Plain | Rational, scales: Array, head: int, poles: Array) -> None:
@@ -68,12 +79,12 @@ class Frame:
         self.is_endless = isinstance(basis, Rational)
 
     @staticmethod
-    def of(profile: Profile, tilt: Tilt, poles: int, ripples: int = 0) -> Frame:
+    def of(profile: Profile, tilt: Tilt, poles: int, ripples: int = 0) -> Chart:
         """Customers who come in groups leave `ripples`, which need poles at 0 and below."""
         (masses, excess), power, poles = profile, tilt.power, poles + tilt.more
         if not excess:
             scales = np.maximum(masses, _RAREST_MODE) ** max(power, 0.5)
-            return Frame(Plain(len(masses)), scales, len(masses), np.zeros(0))
+            return Chart(Plain(len(masses)), scales, len(masses), np.zeros(0))
         head, decay = len(masses) - 1, 1 / (1 + 1 / (tilt.stretch * excess))
         weight = decay**power
         lowest, count = (_LOWEST_FOR_RIPPLES, poles) if ripples else (_LOWEST, poles - 3)
@@ -84,19 +95,18 @@ class Frame:
         masses = masses + _NOISE * masses.max()
         ratios = np.append(masses[1:-1], masses[-1] / (1 + excess)) / masses[:-1]
         scales = np.ones(basis.size)
-        scales[:head] = (weight / np.clip(ratios, 1 / _STEEPEST, _STEEPEST) ** power)[
-            ::-1
-        ].cumprod()[::-1]
-        return Frame(basis, scales / np.linalg.norm(basis.mass * scales), head, own)
+        steps = weight / np.clip(ratios, 1 / _STEEPEST, _STEEPEST) ** power
+        scales[:head] = steps[::-1].cumprod()[::-1]
+        return Chart(basis, scales / np.linalg.norm(basis.mass * scales), head, own)
 
-    def with_head(self, head: int) -> Frame:
+    def with_head(self, head: int) -> Chart:
         """It holds all that this one does, and more of the first states on their own."""
         if not isinstance(self.basis, Rational):
             scales = np.pad(self.scales, (0, max(head - self.size, 0)), "edge")
-            return Frame(Plain(len(scales)), scales, len(scales), self._poles)
+            return Chart(Plain(len(scales)), scales, len(scales), self._poles)
         scales = np.pad(self.scales, (0, max(head - self.head, 0)), "edge")
         head = max(head, self.head)
-        return Frame(Rational(self._poles, head, 1, self.basis.tilt), scales, head, self._poles)
+        return Chart(Rational(self._poles, head, 1, self.basis.tilt), scales, head, self._poles)
 
     def matrix(self, move: Move) -> Array:
         """It acts on columns."""
@@ -158,7 +168,7 @@ class Frame:
             x += np.linalg.solve(np.eye(self.size) - ratio * step, tail)
         return x / self.scales
 
-    def taking(self, other: Frame, nudge: float = 0) -> Array:
+    def taking(self, other: Chart, nudge: float = 0) -> Array:
         """It projects the other's coordinates on these. A queue grows by about the `nudge`."""
         if not (isinstance(self.basis, Rational) and isinstance(other.basis, Rational)):
             return np.eye(self.size, other.size) * other.scales / self.scales[:, None]
@@ -174,26 +184,26 @@ class Frame:
         return overlaps * other.scales / self.scales[:, None]
 
 
-def operator_of(moves: Array, rates: Array, frames: Sequence[Frame]) -> Train:
-    """The sum of these terms. The axes of `moves` are in the order of the frames."""
+def operator_of(moves: Array, rates: Array, charts: Sequence[Chart]) -> Train:
+    """The sum of these terms. The axes of `moves` are in the order of the charts."""
     choices, matrices = [], []
-    for k, frame in enumerate(frames):
+    for k, chart in enumerate(charts):
         distinct, index = np.unique(moves[:, k], axis=0, return_inverse=True)
         choices.append(index.ravel())
-        matrices.append(np.array([frame.matrix(Move(*move)) for move in distinct.tolist()]))
+        matrices.append(np.array([chart.matrix(Move(*move)) for move in distinct.tolist()]))
     return sum_of_products(rates, np.array(choices).T, matrices)
 
 
-def generator_terms(network: Network) -> tuple[Array, Array]:
+def generator_terms(factored: FactoredChain) -> tuple[Array, Array]:
     """Moves and rates, with the diagonal, in a unit of time in which the fastest queue moves at 1.
 
     States that cannot occur lose their mass, or they might form a closed class of their own.
     """
-    chain, ranges, (i, j) = network.chain, network.pairs.ranges, network.pairs.voids
+    chain, ranges, (i, j) = factored.chain, factored.pairs.ranges, factored.pairs.voids
     voids = np.tile(np.array([0, ENDLESS, 0, 0]), (len(i), chain.axes, 1))
     for own in (i, j):
         voids[np.arange(len(i)), ranges.axis[own], :2] = np.c_[ranges.start[own], ranges.stop[own]]
-    rates = network.rates / _pace(chain, network.queues)
+    rates = factored.rates / _pace(chain, factored.queues)
     moves = np.concatenate([chain.moves, chain.moves * [1, 1, 0, 0], voids])
     return moves, np.concatenate([rates, -rates, np.full(len(i), -2 * rates.max())])
 
@@ -202,17 +212,17 @@ def _pace(chain: Chain, queues: int) -> float:
     return float(chain.rates[chain.moves[:, :queues, 2:].any(axis=(1, 2))].max())
 
 
-def core_order(network: Network) -> list[int]:
+def core_order(factored: FactoredChain) -> list[int]:
     """Factors that interact go side by side: few and slow moves should span each rank."""
-    groups, index = np.unique(network.involved, axis=0, return_inverse=True)
-    weights = np.sqrt(np.bincount(index.ravel(), network.rates))
+    groups, index = np.unique(factored.involved, axis=0, return_inverse=True)
+    weights = np.sqrt(np.bincount(index.ravel(), factored.rates))
 
     def costs(orders: Array) -> Array:
         passed = groups[:, orders].cumsum(axis=2)
         spans = (passed > 0) & (passed < passed[..., -1:])
         return (np.tensordot(weights, spans, 1) ** 2).sum(axis=1)
 
-    count = network.chain.axes
+    count = factored.chain.axes
     links = groups.T * (weights / groups.sum(axis=1)) @ groups
     fiedler = np.linalg.eigh(np.diag(links.sum(axis=1)) - links)[1][:, min(1, count - 1)]
     # Row by row, these take one factor out and put it in elsewhere. The first leaves all alone.
@@ -222,7 +232,8 @@ def core_order(network: Network) -> list[int]:
     orders = np.array([np.arange(count), fiedler.argsort()])
     for _ in range(count**2):
         order = orders[costs(orders).round(9).argmin()]
-        if np.array_equal(orders, orders := order[moves]):
+        if np.array_equal(orders, order[moves]):
             break
+        orders = order[moves]
     own, best = costs(np.array([np.arange(count), order]))
     return order.tolist() if best < _WORTHWHILE * own else list(range(count))

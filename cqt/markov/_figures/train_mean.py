@@ -1,22 +1,27 @@
-"""The mean of a function of a network's state, by its separation."""
+"""The mean of a function of a train's state, by its separation."""
 
 import numpy as np
 
 from cqt._types import Array
-from cqt.markov._figures.integrand import Function
+from cqt.markov._figures.function import Function
 from cqt.markov._figures.separation import Product, Separation
-from cqt.markov._form.network import Coding
+from cqt.markov._form.factored import Coding
 from cqt.markov._reading.random_states import RandomStates
-from cqt.markov._solving.train_solution import TrainSolution
+from cqt.markov._trains.solution import TrainSolution
 
-# The function is looked at until the tail of each queue is under this share of the accuracy that
-# is asked; or under the second number, if it lives on unlikely states.
-_SHARE, _SMALL = 1e-6, 1e-14
+# The function is looked at until the tail of each queue is under this share of the accuracy.
+_SHARE = 1e-6
+# One that lives on unlikely states is looked at down to this tail.
+_SMALL = 1e-14
+# Likely states on which each step of the separation is tried.
 _PROBES = 500
 
 
-class NetworkMean:
-    """`queues` are those on which the function depends, and `size` is its ordinary size."""
+class TrainMean:
+    """The mean of one function, under any solution of one chain.
+
+    `queues` are those on which the function depends, and `size` is its ordinary size.
+    """
 
     def __init__(
         self, f: Function, coding: Coding, solution: TrainSolution, noise: float, accuracy: float
@@ -27,7 +32,7 @@ class NetworkMean:
             len(x.values) or solution.reach(k, _SMALL) + 1 for k, x in enumerate(coding.factors)
         ]
         self._masses = [
-            np.abs(solution.crossed({k: solution.frame(k).on_grid(n)}))
+            np.abs(solution.crossed({k: solution.chart(k).on_grid(n)}))
             for k, n in enumerate(reaches)
         ]
         likely = np.array([rng.choice(len(p), _PROBES, p=p / p.sum()) for p in self._masses]).T
@@ -67,15 +72,15 @@ class NetworkMean:
         solution, masses = self._solution, [p[x] for p, x in zip(self._masses, point, strict=True)]
         if min(masses) < 1e3 * self._noise:
             return False
-        rows = {k: solution.frame(k).on_grid(x + 2)[[x]] for k, x in enumerate(point.tolist())}
+        rows = {k: solution.chart(k).on_grid(x + 2)[[x]] for k, x in enumerate(point.tolist())}
         return bool(solution.paired(rows)[0] > 0.01 * np.prod(masses))
 
     def __call__(self, solution: TrainSolution, share: float = 1) -> float:
         """With a `share`, the function is taken to be constant beyond that part of each reach."""
         rows = []
-        for frame, size in zip(solution.frames, self._sizes, strict=True):
-            count = int(share * size) if frame.is_endless else size
-            rows.append(np.pad(frame.on_grid(count), ((0, size - count), (0, 0))))
+        for chart, size in zip(solution.charts, self._sizes, strict=True):
+            count = int(share * size) if chart.is_endless else size
+            rows.append(np.pad(chart.on_grid(count), ((0, size - count), (0, 0))))
         return float(sum(x.weight * _mean(x, rows, solution) for x in self._products))
 
 
@@ -86,11 +91,11 @@ def _mean(product: Product, rows: list[Array], solution: TrainSolution) -> float
         train = piece.weighed([rows[k] for k in piece.axes])
         cores |= {k: (index, core) for k, core in zip(piece.axes, train, strict=True)}
     partial = np.ones([1] * (len(product.pieces) + 1))
-    for k, (frame, core) in enumerate(zip(solution.frames, solution.train, strict=True)):
+    for k, (chart, core) in enumerate(zip(solution.charts, solution.train, strict=True)):
         if k in cores:
             index, own = cores[k]
             both = np.tensordot(np.tensordot(partial, core, 1), own, ((index, -2), (0, 1)))
             partial = np.moveaxis(both, -1, index)
         else:
-            partial = partial @ (frame.mass @ core)
+            partial = partial @ (chart.mass @ core)
     return partial.item()
