@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
+from cqt._labels import aligned, by_label, states_of
 from cqt.markov import Model
 
 Transitions: TypeAlias = Iterator[tuple[tuple[Any, ...], float]]
@@ -363,6 +364,12 @@ def three_nodes(arrival: Sequence[float], service: Sequence[float], routing: Any
     >>> model.stationary().mean().round(4)
     array([1.  , 0.5 , 0.25])
     """
+    nodes = [states_of(routing, 3, "routing")]
+    arrival, service = (
+        by_label(arrival, nodes, "arrival", 0),
+        by_label(service, nodes, "service", 0),
+    )
+    routing = aligned({"routing": routing})["routing"]
 
     def transitions(first: int, second: int, third: int) -> Transitions:
         def moved(source: int | None, target: int | None) -> tuple[int, ...]:

@@ -149,6 +149,11 @@ def as_terms(value: Any, name: str, *, allow_empty: bool = False) -> Array:
     """A vector of numbers, or a stack of square blocks. Blocks of size 1 become numbers."""
     if isinstance(value, list | tuple) and len(value) > 1 and any(map(is_array, value[:2])):
         value = [X.toarray() if scipy.sparse.issparse(X) else X for X in value]
+        first = next(filter(is_array, value), 0)
+        value = [
+            np.zeros(np.shape(first)) if is_scalar(X) and X == 0 and np.ndim(first) == 2 else X
+            for X in value
+        ]
         shapes = list(
             dict.fromkeys(np.shape(as_array(X, f"{name}[{k}]")) for k, X in enumerate(value))
         )

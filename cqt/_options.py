@@ -111,6 +111,6 @@ def fits_dense(rows: float, columns: float) -> bool:
 def check_dense_size(rows: float, columns: float, what: str) -> None:
     if not fits_dense(rows, columns):
         raise SizeLimitError(
-            f"{what} needs a dense {rows} x {columns} array, over the limit of "
+            f"{what} needs a dense {rows:.0f} x {columns:.0f} array, over the limit of "
             f"{current().max_dense_size} entries; raise it with cqt.options(max_dense_size=...)"
         )

@@ -16,6 +16,7 @@ from campaign import (
     extremes,
     finite_solvers,
     functions,
+    identities,
     markov_chains,
     models,
     networks,
@@ -37,6 +38,7 @@ CAMPAIGNS = {
     "practice": practice.TRIALS,
     "networks": networks.TRIALS,
     "extremes": extremes.TRIALS,
+    "identities": identities.TRIALS,
 }
 
 

@@ -22,6 +22,7 @@ from run_campaign import run
         ("extremes", 6),
         ("practice", 12),
         ("networks", 5),
+        ("identities", 24),
     ],
 )
 def test_no_trial_is_silently_wrong_crashes_or_is_unfairly_refused(campaign, count):

@@ -25,7 +25,8 @@ import cqt
 
 ROOT = Path(__file__).parent.parent
 LAYERS = [
-    {"_errors", "_types", "_options", "_inputs", "_progress", "_residuals", "_work", "_naming"},
+    {"_errors", "_types", "_options", "_inputs", "_progress", "_residuals", "_work", "_naming"}
+    | {"_labels"},
     {"_kernels"},
     {"_basis", "_train"},
     {"_symbols", "_lowrank", "structured"},

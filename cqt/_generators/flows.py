@@ -85,8 +85,9 @@ class SparseFlow(Flow):
     def _costs(self, times: Sequence[float]) -> tuple[float, float]:
         """Of uniformization, and of squaring."""
         n, jumps = len(self.start), self._pace * max(times) + 40
-        stepping = (jumps + 20 * (len(times) * jumps) ** 0.5) * (self.rates.nnz + 4 * n + _CALL)
-        squaring = (math.log2(jumps) + 20) * (_DENSE * n**3 + _CALL * len(times))
+        product = self.rates.nnz + 4 * n
+        stepping = (jumps + 20 * (len(times) * jumps) ** 0.5) * (product + _CALL)
+        squaring = (math.log2(jumps) + 20) * (_DENSE * n**3 + product * len(times) + _CALL)
         return stepping, squaring if n <= _LARGEST_SQUARED else math.inf
 
     def cost(self, times: Sequence[float]) -> float:
@@ -134,7 +135,15 @@ class SparseFlow(Flow):
         jumps = [self._pace * t for t in times]
         P = self._stepped(np.eye(len(self.start)), 1, small * 1e-20).T
         rows = _powered(P, self.start, [int(x) for x in jumps], self.mass)
-        return np.array([self._stepped(x, k % 1, small) for x, k in zip(rows, jumps, strict=True)])
+        if self.is_discrete:
+            return rows
+        # What is left of each time is under one jump, so all share one short Poisson sum.
+        rests, term = np.mod(jumps, 1), rows.T
+        total = term.copy()
+        for k in range(1, len(_poisson(1, small)[1]) + 1):
+            term = self._step @ term * (rests / k)
+            total += term
+        return (total * np.exp(-rests)).T
 
 
 def _poisson(mean: float, small: float) -> tuple[int, Array]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from cqt._errors import ConvergenceError, SingularError, held_doubts, warn_accuracy
 from cqt._kernels.block_series import from_block_rows, rounded_up
+from cqt._kernels.equilibration import equilibration
 from cqt._matrix.entries import leading
 from cqt._matrix.inverse import inverse
 from cqt._matrix.parts import SEMI_INFINITE, Parts
@@ -78,6 +79,14 @@ def _of_numbers(a: Symbol) -> tuple[Symbol, Symbol, float]:
 
 
 def _of_blocks(a: Symbol) -> tuple[Symbol, Symbol, float]:
+    """If R a C = u l, then a = (R⁻¹ u C⁻¹) (C l C⁻¹)."""
+    rows, columns = equilibration(a.coefficients)
+    u, l, residual = _of_even_blocks(Symbol._of(rows[:, None] * a.coefficients * columns, a.lowest))
+    upper = Symbol._of(u.coefficients / rows[:, None] / columns, u.lowest)
+    return upper, Symbol._of(columns[:, None] * l.coefficients / columns, l.lowest), residual
+
+
+def _of_even_blocks(a: Symbol) -> tuple[Symbol, Symbol, float]:
     """The first block row of the inverse is u⁻¹, and its first block column is l⁻¹ u[0]⁻¹."""
     with held_doubts():  # the residual of the factors decides
         X, m = inverse(Parts(SEMI_INFINITE, a), 1e-16), a._m

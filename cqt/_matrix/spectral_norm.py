@@ -22,12 +22,17 @@ from cqt._matrix.truncation import truncate
 from cqt._symbols.circle import largest_modulus
 from cqt._symbols.factorization import factorize
 from cqt._symbols.matrix_valued import least_value
+from cqt._symbols.symbol import Symbol
 from cqt._types import Array
 
 _DENSE_ENTRIES = 2**20
 _ACCURACY = 1e-13
 # How near to the top of a block symbol its inverse is formed, as the root of a relative distance.
 _NEAR_EDGE = 5e-3
+# How near to the circle the zeros of a long scalar symbol come, before the last step.
+_NEAR_ZERO = 5e-4
+# The roots of a symbol of up to so many coefficients take a fraction of a second.
+_SHORT = 1000
 
 
 def spectral_norm(A: Parts) -> float:
@@ -69,7 +74,7 @@ def _semi_infinite_top(G: Parts) -> float:
             X, Y = times(inverse(Parts(G.shape, a), checked=False), G.top.U), G.top.V
         return float(scipy.linalg.eigvals(inner(Y, X)).real.max()) - 1
 
-    high = math.sqrt(2 * G.top._norm())
+    high, nearest = math.sqrt(2 * G.top._norm()), _nearest(g)
     above = excess(high)
     while high**2 > _ACCURACY * max(edge, G.symbol._norm):
         low = max(high / (8 if is_scalar else 3), math.sqrt(_ACCURACY * G.symbol._norm / 2))
@@ -81,7 +86,7 @@ def _semi_infinite_top(G: Parts) -> float:
         # Once the value has levelled off well under 1, the dear evaluations near the edge can go.
         if below + 1 <= _ACCURACY or (below - above < 0.2 * min(below + 1, -below) and low < 1e-2):
             break
-        if not is_scalar and low < _NEAR_EDGE * math.sqrt(g._norm):
+        if low < nearest:
             # Any nearer, the inverse would be too long. So t is extrapolated to the root.
             t = low * np.array([1, 1.5, 2, 3])
             misses = [1 / (excess(x) + 1) - 1 for x in t.tolist()]
@@ -90,13 +95,25 @@ def _semi_infinite_top(G: Parts) -> float:
     return edge
 
 
+def _nearest(g: Symbol) -> float:
+    """Under this t, the inverse of ``max g + t² - g`` is too long to be formed once more."""
+    if g.block_size > 1:
+        return _NEAR_EDGE * math.sqrt(g._norm)
+    # The zeros lie about t / sqrt(curvature) from the circle. A short symbol has them as roots.
+    return math.sqrt(_curvature(g)) * _NEAR_ZERO if len(g.coefficients) > _SHORT else 0.0
+
+
+def _curvature(g: Symbol) -> float:
+    powers = np.arange(g.lowest, g.highest + 1.0)
+    return float((powers**2 * term_sizes(g.coefficients)).sum())
+
+
 def _finite_top(G: Parts) -> float:
     """Lanczos, and where the top of the spectrum is a dense cluster, Lanczos on (σ - G)⁻¹."""
     n = G.shape[0]
     if n * n <= _DENSE_ENTRIES:
         return float(scipy.linalg.eigvalsh(leading(G, n, n))[-1])
-    powers = np.arange(G.symbol.lowest, G.symbol.highest + 1)
-    curvature = float((powers**2 * term_sizes(G.symbol.coefficients)).sum())
+    curvature = _curvature(G.symbol)
     length = (n - max(G.top.shape) - max(G.bottom.shape)) // G.block_size
     if length > 0 and curvature * (math.pi / length) ** 2 <= 10 * _ACCURACY * G.symbol._norm:
         # The eigenvalues fill the range of g so densely that the two ends decide alone.

@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
-from cqt._errors import SingularError, SizeLimitError
+from cqt._errors import SingularError, SizeLimitError, warn_accuracy
 from cqt._kernels.arrays import resized
-from cqt._kernels.block_series import as_stack, in_blocks, weighted
+from cqt._kernels.block_series import as_stack, in_blocks, term_sizes, weighted
 from cqt._kernels.dense import inner
 from cqt._kernels.determinants import SINGULAR, Determinant, confirmed, difference
 from cqt._lowrank.factored import LowRank
@@ -17,7 +17,7 @@ from cqt._matrix.linear_system import Solver
 from cqt._matrix.parts import Parts, require_finite_square
 from cqt._matrix.qt import QT, as_parts
 from cqt._matrix.sparse_form import band_form, sparse_form
-from cqt._options import fits_dense, options
+from cqt._options import current, fits_dense, options
 from cqt._symbols.circle import grid_size, sample, unwinding_radius
 from cqt._symbols.symbol import Symbol
 from cqt._types import quiet_underflow
@@ -28,6 +28,8 @@ _SMALL, _AFFORDABLE = 100, 1500
 _NARROW, _FEW_ROOTS = 300, 60
 # The determinant lemma loses this condition number of the Toeplitz part.
 _WELL_CONDITIONED = 1e7
+# A change of the logarithm by more than this is worth a warning.
+_NOTICED = 1e-6
 
 
 @quiet_underflow
@@ -90,6 +92,9 @@ def _unwound(A: Parts) -> Parts:
             radius = unwinding_radius(a.coefficients, a.lowest)
     if not 0 < radius < math.inf:
         return A
+    powers = np.arange(a.lowest, a.highest + 1.0)
+    symbol = Symbol._of(weighted(a.coefficients, radius**powers), a.lowest)
+    _doubt_cut_series(a, symbol, A.shape[0] // m)
     # A corner far from the diagonal would grow, as that of a ring does.
     if abs(math.log(radius)) * (max(*A.top.shape, *A.bottom.shape) / m - len(a.coefficients)) > 5:
         return A
@@ -98,9 +103,18 @@ def _unwound(A: Parts) -> Parts:
         left, right = (rho ** (np.arange(side) // m)[:, None] for side in E.shape)
         return LowRank._of(E.U / left, E.V * right)
 
-    powers = np.arange(a.lowest, a.highest + 1.0)
-    symbol = Symbol._of(weighted(a.coefficients, radius**powers), a.lowest)
     return Parts(A.shape, symbol, scaled(A.top, radius), scaled(A.bottom, 1 / radius))
+
+
+def _doubt_cut_series(a: Symbol, unwound: Symbol, n: int) -> None:
+    """A last coefficient at the level of rounding shows a series that was cut off there."""
+    ends = np.array([k for k in (a.lowest, a.highest) if abs(k) < n - 1], int)
+    before, after = (term_sizes(x[ends]) / x._norm for x in (a, unwound))
+    if ((before < 100 * max(current().tol, 1e-14)) & (n * after > _NOTICED)).any():
+        warn_accuracy(
+            "the symbol winds around 0, so its coefficients under the tolerance decide the "
+            "determinant; if it stands for a longer series, that may have quite another"
+        )
 
 
 def _extended(A: Parts) -> Determinant | None:

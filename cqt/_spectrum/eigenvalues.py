@@ -13,6 +13,7 @@ from cqt._kernels.dense import inner
 from cqt._matrix.apply import times
 from cqt._matrix.parts import SEMI_INFINITE, Parts, shape_text
 from cqt._matrix.qt import QT, as_parts
+from cqt._matrix.units import in_even_units
 from cqt._spectrum.closure import Closure
 from cqt._spectrum.newton import converge, local_scale
 from cqt._spectrum.problem import Chart, Problem
@@ -100,9 +101,10 @@ def eig(A: QT, *, digits: int | None = None) -> Spectrum:
     >>> cqt.eig(cqt.QT([0, 1], [0, 1], [[2]])).values
     array([2.5])
     """
+    A, units = _in_even_units(A)
     unit, problem, chart = normalized(A)
     digits = _as_digits(digits, A)
-    return _result(A, problem, chart, _search(unit, problem), digits)
+    return _result(A, units, problem, chart, _search(unit, problem), digits)
 
 
 @quiet_underflow
@@ -128,12 +130,19 @@ def eig_near(A: QT, guess: complex, *, digits: int | None = None) -> Spectrum:
     >>> cqt.eig_near(cqt.QT([0, 1], [0, 1], [[2]]), 3).values.round(12)
     array([2.5])
     """
+    A, units = _in_even_units(A)
     unit, problem, chart = normalized(A)
     start = chart.inward(as_scalar(guess, "guess"))
     digits = _as_digits(digits, A)
     pairs = _search(unit, problem, np.array([start], complex)) or _search(unit, problem)
     nearest = min((pair.value for pair in pairs), key=lambda z: abs(z - start), default=None)
-    return _result(A, problem, chart, [pair for pair in pairs if pair.value == nearest], digits)
+    pairs = [pair for pair in pairs if pair.value == nearest]
+    return _result(A, units, problem, chart, pairs, digits)
+
+
+def _in_even_units(A: QT) -> tuple[QT, Array]:
+    parts, units = in_even_units(as_parts(A))
+    return QT._of(parts), units
 
 
 def _as_digits(digits: int | None, A: QT) -> int | None:
@@ -227,6 +236,8 @@ def _pairs(A: Parts, problem: Problem | Closure, limits: Array) -> list[_Pair]:
     while len(limits):
         same = np.abs(limits - limits[0]) <= 1e-12 * local_scale(limits[0])
         value = complex(np.median(limits[same].real), np.median(limits[same].imag))
+        if A.dtype.kind != "c" and abs(value.imag) < 100 * EPS * local_scale(value):
+            value = complex(value.real)
         limits, found = limits[~same], _eigenpairs(A, problem, value)
         if A.dtype.kind != "c" and 0 < abs(value.imag) < 1e-6 * local_scale(value):
             # The imaginary part is only rounding if the real part does as well without it.
@@ -282,7 +293,12 @@ def _pair(A: Parts, value: complex, null: Array, v: Array) -> tuple[_Pair, Array
 
 
 def _result(
-    A: QT, problem: Problem | Closure, chart: Chart, pairs: list[_Pair], digits: int | None
+    A: QT,
+    units: Array,
+    problem: Problem | Closure,
+    chart: Chart,
+    pairs: list[_Pair],
+    digits: int | None,
 ) -> Spectrum:
     pairs = sorted(pairs, key=lambda pair: (pair.value.real, pair.value.imag))
     values = chart.outward(np.array([pair.value for pair in pairs], complex))
@@ -298,5 +314,8 @@ def _result(
     elif A.dtype.kind != "c" and not values.imag.any():
         values = values.real
     vectors = side_by_side([p.vector[:, None] for p in pairs]) if pairs else np.zeros((0, 0))
+    if units.min() < units.max():
+        vectors = vectors * np.resize(units, len(vectors))[:, None]
+        vectors /= column_norms(vectors)
     regions = find_regions(A.symbol, problem, chart)
     return Spectrum(frozen(values), frozen(vectors), frozen(residuals), regions)

@@ -14,6 +14,7 @@ from cqt._matrix.inverse import inverse
 from cqt._matrix.linear_system import Solver
 from cqt._matrix.parts import Parts, require_square
 from cqt._matrix.qt import QT, as_parts
+from cqt._matrix.units import in_even_units
 from cqt._options import check_dense_size, options
 from cqt._progress import steps
 from cqt._spectrum.recurrence import Recurrence, no_resolvent
@@ -81,6 +82,7 @@ def resolvent(A: QT, z: ArrayLike, n: int | None = None) -> Array:
     if n > A.shape[0]:
         raise ValueError(f"n is {n}, but the matrix has only {A.shape[0]} rows")
     check_dense_size(points.size * n, n, "the sections of the resolvent")
+    parts, units = in_even_units(parts)
     values, recurrence = points.ravel(), Recurrence(parts, n)
     is_open = not (parts.is_finite or len(parts.limit)) and recurrence.degree <= _WIDEST
     is_quick = is_open and recurrence.degree <= _NARROW and recurrence.columns <= _SHORT
@@ -100,7 +102,8 @@ def resolvent(A: QT, z: ArrayLike, n: int | None = None) -> Array:
                 result[batch] = _by_arithmetic(parts, values[step], n)
                 continue
         result[batch] = _confirmed(parts, recurrence, values[batch], n)
-    return result.reshape(*points.shape, n, n)
+    units = np.resize(units, n)
+    return (result * (units[:, None] / units)).reshape(*points.shape, n, n)
 
 
 def _by_arithmetic(A: Parts, z: complex, n: int) -> Array:
@@ -110,7 +113,10 @@ def _by_arithmetic(A: Parts, z: complex, n: int) -> Array:
             return leading(inverse(B), n, n)
         return Solver(B)(np.eye(A.shape[0] if A.is_finite else n, n))[:n]
     except SingularError as error:
-        raise no_resolvent(z, f"is in the spectrum: {error}") from None
+        where = "is in the spectrum"
+        if A.is_finite and not A.symbol._is_hermitian():
+            where = "is an eigenvalue, or A is so far from normal that rounding cannot tell"
+        raise no_resolvent(z, f"{where}: {error}") from None
 
 
 def _confirmed(A: Parts, recurrence: Recurrence, values: Array, n: int) -> Array:

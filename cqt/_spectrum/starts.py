@@ -8,7 +8,13 @@ from cqt._spectrum.closure import Closure
 from cqt._spectrum.problem import Problem
 from cqt._spectrum.regions import beside_curve
 from cqt._spectrum.section import Section
+from cqt._symbols.matrix_valued import least_value
+from cqt._symbols.symbol import Symbol
 from cqt._types import Array
+
+# Starts beside the edge of a band, over its width. Newton's method overshoots from further out
+# than the eigenvalue, so one must lie nearer.
+_OFFSETS = [1e-2, 1e-5, 1e-9, 1e-12]
 
 
 def starting_points(A: Parts, problem: Problem | Closure, section: Section) -> Array:
@@ -41,8 +47,11 @@ def _for_blocks(A: Parts, problem: Closure, section: Section) -> Array:
     third, a = section.size // 3, A.symbol
     branches = a._curve(256).reshape(-1, a.block_size)
     if np.abs(np.append(branches, section.values).imag).max() < 1e-12 * A.size():
-        offsets = [1e-2, 1e-5, 1e-9] if problem.is_narrow else []  # each start is dear
-        return _in_gaps(np.sort(branches.real, axis=1), section.values.real, offsets)
+        bands = np.sort(branches.real, axis=1)
+        low, high = bands.min(axis=0), bands.max(axis=0)
+        if not problem.is_narrow:  # each start is dear
+            return _in_gaps(low, high, section.values.real, [])
+        return _in_gaps(*_edges(a, low, high), section.values.real, _OFFSETS)
     middle = column_norms(section.vectors[third:-third])
     if not problem.is_narrow:
         return section.values[(middle < 0.55) & (column_norms(section.vectors[:third]) > 0.01)]
@@ -51,9 +60,26 @@ def _for_blocks(A: Parts, problem: Closure, section: Section) -> Array:
     return np.concatenate([section.values[middle < 0.55], *near, rings])
 
 
-def _in_gaps(branches: Array, values: Array, offsets: list[float]) -> Array:
+def _edges(a: Symbol, low: Array, high: Array) -> tuple[Array, Array]:
+    """Those that border on a gap, to all digits. On a grid, they fall short of the true ones."""
+
+    def extreme(band: int, sign: int) -> float:
+        def scores(X: Array) -> Array:
+            return sign * np.sort(np.linalg.eigvals(X).real, axis=1)[:, band]
+
+        return sign * least_value(a.coefficients, a.lowest, scores)
+
+    low, high = low.copy(), high.copy()
+    is_gap = np.append(low, np.inf) > np.append(-np.inf, high)
+    for band in np.flatnonzero(is_gap[:-1]).tolist():
+        low[band] = min(low[band], extreme(band, 1))
+    for band in np.flatnonzero(is_gap[1:]).tolist():
+        high[band] = max(high[band], extreme(band, -1))
+    return low, high
+
+
+def _in_gaps(low: Array, high: Array, values: Array, offsets: list[float]) -> Array:
     """For a real spectrum: the values between the bands, and points just past their edges."""
-    low, high = branches.min(axis=0), branches.max(axis=0)
     steps = np.outer(offsets, high - low)
     starts = np.concatenate([values, *(low - steps), *(high + steps)])[:, None]
     return starts[((starts < low) | (starts > high)).all(axis=1), 0].astype(complex)

@@ -56,8 +56,8 @@ def vanishing(angle: float | None = None, what: str = "the symbol") -> SingularE
         z = complex(round(z.real, 4) + 0.0, round(z.imag, 4) + 0.0)
         where = f"near z = {z.real if z.imag == 0 else z:g}"
     return SingularError(
-        f"{what} vanishes on the unit circle ({where}), so it has no winding number "
-        "and T(a) has no bounded inverse"
+        f"{what} vanishes on the unit circle ({where}) to working precision, so it has no winding "
+        "number, and T(a) is singular or too ill-conditioned for double precision"
     )
 
 

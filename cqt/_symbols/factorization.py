@@ -77,6 +77,10 @@ def factorize(coefficients: Array, lowest: int) -> Factorization:
         charge(4 * STEP + 1e5 * FLOP * len(a))
         winding, distance = survey(a, lowest)
         if winding:
+            # Where a symbol is under its own errors, those wind as they like.
+            moduli = np.abs(sample(a, lowest, size))
+            if moduli.min() < max(current().tol, 100 * EPS):
+                raise vanishing(2 * math.pi * moduli.argmin() / size)
             raise winding_error(winding)
         size = max(4 * size, grid_size(_POINTS_BY_DISTANCE / distance))
         result = _near_circle(a, lowest, size, distance)

@@ -16,6 +16,7 @@ from cqt._kernels.arrays import frozen
 from cqt._kernels.block_series import from_block_rows, in_blocks, term_sizes, weighted
 from cqt._kernels.convolution import convolve
 from cqt._kernels.dense import absolute_sum
+from cqt._kernels.equilibration import equilibrated
 from cqt._options import check_dense_size, check_symbol_length, current
 from cqt._symbols import matrix_valued
 from cqt._symbols.circle import grid_size, sample, winding_number
@@ -169,7 +170,7 @@ class Symbol:
         circle.
         """
         if self._m > 1:
-            return matrix_valued.survey(self._coefficients, self._lowest)[0]
+            return matrix_valued.survey(equilibrated(self._coefficients), self._lowest)[0]
         return winding_number(self._coefficients, self._lowest)
 
     def __getitem__(self, power: Any) -> Any:

@@ -19,7 +19,11 @@ from cqt._types import Array
 # Up to this many unknowns, the equation is solved directly.
 _DENSE = 250
 # An iteration reduces the residual by this factor. The next sweep changes the equation anyway.
-_GAIN, _MOST_STEPS = 0.03, 40
+_GAIN = 0.03
+_MOST_STEPS = 40
+# Without a preconditioner, a small residual says less of the slow parts, and takes more steps.
+_PLAIN_GAIN = 0.003
+_MOST_PLAIN_STEPS = 200
 # From this horizon on, single precision no longer serves.
 _STIFF = 1e4
 # An exponential is integrated over times that grow fourfold, from this share of the fastest time
@@ -63,23 +67,24 @@ def improved(
     x: Array,
     sums: list[Array],
     shift: float,
-    horizon: float,
+    horizon: float | None,
 ) -> tuple[Array, float]:
     """An implicit Euler step of length 1 / `shift` for ``y' = B y + x (1 - u·y)``, and its work.
 
-    B is the sandwich, and u the outer product of the `sums`. The `horizon` is about
-    the time in which its slowest part settles.
+    B is the sandwich, and u the outer product of the `sums`. The `horizon` is about the time in
+    which its slowest part settles. Without one, the iteration has no preconditioner: far from
+    normal, that can blow up directions which the residual hardly shows.
     """
     u, B = functools.reduce(np.multiply.outer, sums), Sandwich(left, core, right)
     v = x / np.vdot(u, x)
     residual = B(x) + v - x
-    if x.size <= _DENSE:
+    if horizon and x.size <= _DENSE:
         dense = np.tensordot(np.tensordot(left, core, (1, 0)), right, (4, 1))
         dense = dense.transpose(0, 2, 4, 1, 3, 5).reshape(x.size, -1)
         dense = shift * np.eye(x.size) + np.outer(v, u) - dense
         return x + np.linalg.solve(dense, residual.ravel()).reshape(x.shape), _CALLS
     # The correction needs two digits, so single precision mostly serves, at half the time.
-    dtype = np.float32 if horizon < _STIFF else np.float64
+    dtype = np.float32 if horizon and horizon < _STIFF else np.float64
     B, u, v = Sandwich(left, core, right, dtype), u.astype(dtype), v.astype(dtype)
 
     def product(y: Array) -> Array:
@@ -88,22 +93,27 @@ def improved(
         return result
 
     size = float(np.linalg.norm(residual)) or 1
-    start, inverse = (
-        (residual / size).astype(dtype),
-        _MeanField(left, core, right, x.astype(dtype), sums, shift, horizon),
-    )
-    correction, count = _gmres(product, inverse, start)
+    start = (residual / size).astype(dtype)
+    if horizon:
+        inverse = _MeanField(left, core, right, x.astype(dtype), sums, shift, horizon)
+        correction, count = _gmres(product, inverse, start, _GAIN, _MOST_STEPS)
+    else:
+        correction, count = _gmres(product, lambda y: y, start, _PLAIN_GAIN, _MOST_PLAIN_STEPS)
     each = x.size * ((len(core) + 3) * (len(x) + x.shape[2]) + core.size / x.shape[1])
     return x + size * correction.astype(float), _CALLS + (count + _SET_UP) * (each + _CALLS / 20)
 
 
 def _gmres(
-    product: Callable[[Array], Array], inverse: Callable[[Array], Array], b: Array
+    product: Callable[[Array], Array],
+    inverse: Callable[[Array], Array],
+    b: Array,
+    gain: float,
+    most: int,
 ) -> tuple[Array, int]:
     """Saad's flexible form, which SciPy lacks. It bears a preconditioner that rounds badly."""
-    V, Z = np.empty((2, _MOST_STEPS + 1, b.size), b.dtype)
-    H, V[0], normal = np.zeros((_MOST_STEPS + 1, _MOST_STEPS)), b.ravel(), np.ones(_MOST_STEPS + 1)
-    for k in range(1, _MOST_STEPS + 1):
+    V, Z = np.empty((2, most + 1, b.size), b.dtype)
+    H, V[0], normal = np.zeros((most + 1, most)), b.ravel(), np.ones(most + 1)
+    for k in range(1, most + 1):
         z = inverse(V[k - 1].reshape(b.shape))
         Z[k - 1], w = z.ravel(), product(z).ravel()
         H[:k, k - 1] = overlaps = V[:k] @ w
@@ -111,7 +121,7 @@ def _gmres(
         H[k, k - 1] = length = max(np.linalg.norm(w), np.float32(1e-12))
         # The least residual lies along the vector that is normal to all columns of H.
         V[k], normal[k] = w / length, -normal[:k] @ H[:k, k - 1] / length
-        if not np.linalg.norm(normal[: k + 1]) * _GAIN < 1:
+        if not np.linalg.norm(normal[: k + 1]) * gain < 1:
             break
     if not np.isfinite(H).all():
         raise ConvergenceError("the sweeps diverge")

@@ -23,7 +23,7 @@ _WILD = 1e4
 class Sweeps:
     """Row p of `moments[k]` is core k's moment of degree p. Products up to `degree` are kept.
 
-    `extra` is the number of directions of the residual.
+    `extra` is the number of directions of the residual. `horizon` is as for `improved`.
     """
 
     def __init__(
@@ -33,7 +33,7 @@ class Sweeps:
         degree: int,
         start: Train,
         extra: int,
-        horizon: float,
+        horizon: float | None,
     ) -> None:
         self._operator, self._degree, count = flipped(operator), degree, len(start)
         self._moments = [M / np.linalg.norm(M, axis=1, keepdims=True) for M in moments[::-1]]

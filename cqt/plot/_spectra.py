@@ -120,7 +120,7 @@ def spectrum(
         )
     for w in np.unique(masked.compressed()).tolist()[-6:]:
         ax.fill([], [], color=colors(0.5 + w / (2 * top)), label=f"winding number {w}")
-    ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1.01, 1))
+    ax.legend(fontsize="small", loc="best")
     return ax
 
 

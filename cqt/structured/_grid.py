@@ -123,6 +123,13 @@ class Convolution:
             back(_blockwise(inverse, forward(self._fields(X), axes=self._axes)), axes=self._axes)
         )
 
+    def damped_inverse(self, damp: float) -> Solve:
+        """Of ``Tᴴ T + damp²`` on the padded grid, as a preconditioner."""
+        S = self._spectrum
+        normal = np.einsum("ki...,kj...->ij...", S.conj(), S)
+        normal[np.arange(self.m), np.arange(self.m)] += damp**2
+        return any_dtype(functools.partial(self._filtered, _inverted(normal)), self.is_complex)
+
     def toarray(self) -> Array:
         check_dense_size(self.n, self.n, "the dense matrix")
         pads = [(n - 1 - k,) * 2 for n, k in zip(self.grid, self.reach, strict=True)]

@@ -27,6 +27,8 @@ from cqt.structured._grid import Convolution
 _SMALL, _AFFORDABLE = 500, 5000
 _MAX_STEPS = 5000
 _UNEVEN = 100
+# With a damp under this share of the norm, the normal equations have under six digits.
+_LEAST_DAMP = 9e-6
 
 
 class MultilevelToeplitz(LinearOperator):
@@ -270,8 +272,7 @@ class _Sum:
 def _least_squares(T: Convolution, B: Array, damp: float) -> Array:
     n, adjoint, dtype = T.n, T.adjoint(), np.result_type(T.kernel, B)
     if n <= _SMALL:
-        stacked = np.vstack([T.toarray(), damp * np.eye(n)])
-        return scipy.linalg.lstsq(stacked, np.vstack([B, 0 * B]), n * EPS)[0]
+        return _dense_least_squares(T, B, damp)
     if not damp:  # a regular matrix has a solution, and a preconditioner finds it far sooner
         with contextlib.suppress(ConvergenceError, SingularError):
             return _Sum(T, scipy.sparse.csr_array((n, n))).solve(B, 1e-12)
@@ -296,4 +297,29 @@ def _least_squares(T: Convolution, B: Array, damp: float) -> Array:
             )
         return x * (size / scale)
 
-    return np.column_stack([solved(b) for b in B.T])
+    try:
+        return np.column_stack([solved(b) for b in B.T])
+    except ConvergenceError:
+        if n <= _AFFORDABLE and fits_dense(2 * n, n):
+            return _dense_least_squares(T, B, damp)
+        # The normal equations square the condition number, which only a damp keeps in bounds.
+        if damp > _LEAST_DAMP * scale:
+            with contextlib.suppress(ConvergenceError):
+                return _by_normal_equations(T, B.astype(dtype), damp)
+        raise
+
+
+def _by_normal_equations(T: Convolution, B: Array, damp: float) -> Array:
+    adjoint = T.adjoint()
+
+    def multiply(X: Array) -> Array:
+        return adjoint.multiply(T.multiply(X)) + damp**2 * X
+
+    rtol = max(1e-6 * (damp / T.norm) ** 2, 10 * EPS)
+    right = adjoint.multiply(B)
+    return conjugate_gradients(multiply, T.damped_inverse(damp), right, rtol, 10 * _MAX_STEPS)
+
+
+def _dense_least_squares(T: Convolution, B: Array, damp: float) -> Array:
+    stacked = np.vstack([T.toarray(), damp * np.eye(T.n)])
+    return scipy.linalg.lstsq(stacked, np.vstack([B, 0 * B]), T.n * EPS, lapack_driver="gelsy")[0]

@@ -11,6 +11,7 @@ from cqt._inputs import as_terms
 from cqt._kernels.arrays import support
 from cqt._kernels.block_series import as_stack
 from cqt._kernels.dense import inverses
+from cqt._kernels.equilibration import equilibrated
 from cqt._kernels.roots import (
     aberth,
     derivative,
@@ -35,7 +36,8 @@ def polyeig(coefficients: ArrayLike) -> Array:
     Parameters
     ----------
     coefficients
-        Numbers, or square arrays of one shape. The constant term comes first.
+        Numbers, or square arrays of one shape, among which 0 stands for zeros.
+        The constant term comes first.
 
     Returns
     -------
@@ -66,7 +68,7 @@ def polyeig(coefficients: ArrayLike) -> Array:
         raise SingularError("the polynomial is zero, so every number is a root")
     m, total = as_stack(c).shape[1], len(c) - 1
     first = len(c) - support(c[::-1])
-    c = c[first : support(c)]
+    c = equilibrated(c[first : support(c)])
     finite = roots(c) if m == 1 else _eigenvalues(c / np.abs(c).max())
     zeros, infinite = np.zeros(m * first), np.full(m * (total - first) - len(finite), math.inf)
     result = np.concatenate([zeros, finite, infinite])

@@ -17,7 +17,7 @@ from cqt._types import Array
 from cqt.markov._figures.function import Event, Function
 from cqt.markov._figures.indexing import selected
 from cqt.markov._form.layout import Label, Layout, Queue
-from cqt.markov._form.space import Space
+from cqt.markov._form.space import Space, State
 from cqt.markov._solving.solution import Solution
 
 
@@ -114,6 +114,10 @@ class Backend(abc.ABC):
 
     @abc.abstractmethod
     def after(self, event: Event) -> Backend: ...
+
+    @abc.abstractmethod
+    def sample(self, count: int, rng: np.random.Generator) -> list[State]:
+        """Independent states of its `space`."""
 
     @abc.abstractmethod
     def gridded(self, what: str) -> Any:

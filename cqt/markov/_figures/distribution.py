@@ -11,6 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cqt._errors import warn_accuracy
+from cqt._inputs import as_count
+from cqt._options import check_dense_size
 from cqt._types import Array, Size, quiet_underflow
 from cqt.markov._figures.backend import Backend
 from cqt.markov._figures.function import Event, Function
@@ -43,16 +45,17 @@ class Distribution:
 
     _backend: Backend
     _translation: Translation
+    _origin: Any
 
     def __init__(self) -> None:
         raise TypeError("a Distribution comes from the .stationary() method of a model")
 
     @staticmethod
-    def _of(backend: Backend, translation: Translation = PLAIN) -> Distribution:
+    def _of(backend: Backend, translation: Translation = PLAIN, origin: Any = None) -> Distribution:
         """`backend` has the coordinates of the solvers, and `translation` leads to the user's."""
         pi = object.__new__(Distribution)
         pi._backend = SignedBackend(backend, translation) if translation.signed else backend
-        pi._translation = translation
+        pi._translation, pi._origin = translation, origin
         return pi
 
     @property
@@ -301,6 +304,29 @@ class Distribution:
         pi = copy.copy(self)
         pi._backend = self._backend.after(self._event(event))
         return pi
+
+    @quiet_underflow
+    def sample(self, n: int, seed: Any = None) -> list[Any]:
+        """A list of independent states, each written like the start of the model.
+
+        Parameters
+        ----------
+        n
+            How many.
+        seed
+            Whatever `numpy.random.default_rng` takes. Without one, each call gives other states.
+
+        Examples
+        --------
+        >>> import cqt
+        >>> pi = cqt.gallery.tandem(1, (2, 1.5)).stationary()
+        >>> states = pi.sample(100_000, seed=0)
+        >>> round(sum(second for first, second in states) / len(states), 1)
+        2.0
+        """
+        count, rng = as_count(n, "n", 0), np.random.default_rng(seed)
+        check_dense_size(count, 2 * len(self.axes) + 8, "this list of states")
+        return list(map(self._translation.outer, self._backend.sample(count, rng))) if count else []
 
     @quiet_underflow
     def summary(self) -> Summary:

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import comb
 
 from cqt._basis import ENDLESS, Move, Sums
+from cqt._errors import SizeLimitError
 from cqt._types import Array
 from cqt.markov._figures.expectation import Expectation, Mean, confirmed_mean
 from cqt.markov._figures.indexing import probabilities
@@ -123,7 +124,7 @@ def event_table(states: States, event: Rule, inspector: Inspector) -> tuple[Chai
     prober.modes = {mode: k for k, mode in enumerate(modes)}
     try:
         chain = prober.chain(min(max(SCANNED, *states.reaches(1e-12)), 8 * SCANNED))
-    except Unsettled:
+    except (Unsettled, SizeLimitError):
         return None
     layout = layout_of(states.space, states.places, list(prober.modes))
     return chain, [

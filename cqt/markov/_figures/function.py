@@ -5,7 +5,7 @@ import itertools
 import math
 import numbers
 import reprlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,9 @@ from cqt._types import Array
 from cqt.markov._form.space import Space, State, failure
 from cqt.markov._inspection.inspector import Inspector
 from cqt.markov._reading.rule import CheckedRule
+
+# So many states of each batch show whether NumPy's integers have wrapped around.
+_COMPARED = 16
 
 
 class Function:
@@ -33,21 +36,45 @@ class Function:
     def _unchecked(self, states: list[State]) -> Iterator[Any]:
         return itertools.starmap(self._f, states)
 
+    def _results(self, state: State) -> Iterable[Any]:
+        """The numbers that it gives, as they come."""
+        return [self._f(*state)]
+
     @np.errstate(all="ignore")  # far states may overflow, and likely ones get an error
     def values(self, states: list[State], matters: Callable[[int], bool] | None = None) -> Array:
         """NaN where the function fails. That is an error if the state at that index `matters`."""
+        values = self._all_at_once(states)
+        if values is None:
+            values = np.full(len(states), math.nan)
+            for k, state in enumerate(states):
+                try:
+                    values[k] = self._number(state)
+                except (TypeError, ValueError):
+                    if matters and matters(k):
+                        raise
+        known = np.flatnonzero(~np.isnan(values))
+        compared = known[:: -(len(known) // _COMPARED + 1)].tolist()
+        if any(self._unwrapped(states[k], values[k]) != values[k] for k in compared):
+            values[known] = [self._unwrapped(states[k], values[k]) for k in known.tolist()]
+        return values
+
+    def _all_at_once(self, states: list[State]) -> Array | None:
         with contextlib.suppress(Exception):
             values = np.array(list(self._unchecked(states)))
             if values.dtype.kind in "biuf" and values.ndim == 1 and np.isfinite(values).all():
                 return values.astype(float)
-        values = np.full(len(states), math.nan)
-        for k, state in enumerate(states):
-            try:
-                values[k] = self._number(state)
-            except (TypeError, ValueError):
-                if matters and matters(k):
-                    raise
-        return values
+        return None
+
+    def _unwrapped(self, state: State, value: float) -> float:
+        """NumPy's integers wrap around in silence. Where they have, floats give another value."""
+        if not any(isinstance(x, np.number) for x in self._results(state)):
+            return value
+        floats = [float(x) if k in self._space.queues else x for k, x in enumerate(state)]
+        try:
+            other = self._number(tuple(floats))
+        except (TypeError, ValueError):  # an index, say, must be whole
+            return value
+        return value if math.isclose(other, value, rel_tol=1e-6, abs_tol=1e-6) else other
 
     def _number(self, state: State) -> float:
         space = self._space
@@ -77,6 +104,12 @@ class Event(Function):
 
     def _unchecked(self, states: list[State]) -> Iterator[Any]:
         return map(self.rule.total, states)
+
+    def _results(self, state: State) -> Iterable[Any]:
+        result = self._f(*state)
+        if isinstance(result, Mapping):
+            return result.values()
+        return [] if result is None else [rate for _, rate in result]
 
     def _number(self, state: State) -> float:
         return self.rule.total(state)

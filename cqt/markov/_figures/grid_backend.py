@@ -16,9 +16,11 @@ from cqt.markov._figures.function import Event, Function
 from cqt.markov._figures.indexing import grid
 from cqt.markov._figures.integrand import Integrand
 from cqt.markov._figures.quantiles import decay_rate, inverse_tail
+from cqt.markov._figures.sampling import drawn
 from cqt.markov._figures.states import States
 from cqt.markov._figures.tails import CutSolution, RefinableSolution, Wider
 from cqt.markov._form.layout import Label, Layout, Queue, mode_offsets, space_of
+from cqt.markov._form.space import State
 from cqt.markov._solving import ladder
 from cqt.markov._solving.acceptance import Result
 from cqt.markov._solving.problem import Problem
@@ -26,6 +28,8 @@ from cqt.markov._solving.solution import TensorSolution
 
 # A tail this far above the absolute error can be placed without being refined.
 _PLAIN = 1e6
+# No sample is so large that it would show a tail of this.
+_NEVER_DRAWN = 1e-12
 
 
 class GridBackend(Backend):
@@ -131,6 +135,11 @@ class GridBackend(Backend):
             return 0.0
         tail = functools.partial(self.tails, coordinates)
         return decay_rate(tail, *self.refinable.regular(coordinates))
+
+    def sample(self, count: int, rng: np.random.Generator) -> list[State]:
+        states = self.states
+        *places, modes = drawn(self.solution, states.reaches(_NEVER_DRAWN), count, rng).T
+        return states.at(places, modes)
 
     def _expectation(self, f: Function) -> Expectation:
         states = self.states

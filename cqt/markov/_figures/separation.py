@@ -38,6 +38,15 @@ class Piece(NamedTuple):
     axes: list[int]  # ascending
     train: Train  # or a single core with an index for each axis
 
+    def at(self, points: Array) -> tuple[Array, Array]:
+        """The values, and the sizes against which they are rounded."""
+        own = points[:, self.axes]
+        if len(self.train) < len(self.axes):
+            values = self.train[0][0, *own.T, 0]
+            return values, np.abs(values)
+        values = _entries(self.train, own)
+        return values, _rounded_against(self.train, own, np.abs(values))
+
     def weighed(self, rows: list[Array]) -> Train:
         """The train of the sums over each axis, which its rows weigh."""
         if len(self.train) == len(rows):
@@ -54,6 +63,16 @@ class Piece(NamedTuple):
 class Product(NamedTuple):
     weight: float
     pieces: list[Piece]  # no two share an axis
+
+
+def misses(products: list[Product], points: Array, values: Array) -> Array:
+    """Marks where their sum differs from these values by more than rounding."""
+    total, scale = np.zeros((2, len(points)))
+    for weight, pieces in products:
+        factors = [piece.at(points) for piece in pieces]
+        total += weight * math.prod(x for x, _ in factors)
+        scale += abs(weight) * math.prod(x for _, x in factors)
+    return np.abs(total - values) > 1000 * _SAME * scale
 
 
 class Separation:
@@ -173,7 +192,7 @@ def _crossed(
     ends = [fresh[:, k + 1 :] for k in range(len(sizes))]
     for count in range(_MOST_PASSES):
         # A function that lives on a thin set shows itself only near the points that are known.
-        near = _neighbours(fresh, sizes)
+        near = neighbours(fresh, sizes)
         probes, values = np.vstack([probes, near]), np.append(values, f(near))
         starts, train = np.zeros((1, 0), int), []
         for k, size in enumerate(sizes):
@@ -198,7 +217,7 @@ def _joined(starts: Array, ends: Array) -> Array:
     return np.c_[starts.repeat(len(ends), axis=0), np.tile(ends, (len(starts), 1))]
 
 
-def _neighbours(points: Array, sizes: list[int]) -> Array:
+def neighbours(points: Array, sizes: list[int]) -> Array:
     """With one more on an axis, one less on another, or both."""
     units = np.eye(len(sizes) + 1, len(sizes), dtype=int)
     shifts = np.unique((units[:, None] - units).reshape(-1, len(sizes)), axis=0)
@@ -208,15 +227,22 @@ def _neighbours(points: Array, sizes: list[int]) -> Array:
 def _entries(train: Train, points: Array) -> Array:
     partial = np.ones((len(points), 1))
     for core, x in zip(train, points.T, strict=True):
-        partial = np.einsum("pa,apb->pb", partial, core[:, x])
+        following = np.empty((len(points), core.shape[2]))
+        for value in np.unique(x).tolist():
+            following[x == value] = partial[x == value] @ core[:, value]
+        partial = following
     return partial[:, 0]
 
 
 def _misses(train: Train, points: Array, values: Array) -> Array:
     """Marks where the train differs from the values by more than rounding."""
-    sizes, terms = np.abs(values), _entries([np.abs(core) for core in train], points)
-    allowed = 100 * _SAME * (sizes + np.median(sizes) + 1e-4 * terms) + 1e-13 * sizes.max()
+    allowed = 100 * _SAME * _rounded_against(train, points, np.abs(values))
     return np.abs(_entries(train, points) - values) > allowed
+
+
+def _rounded_against(train: Train, points: Array, sizes: Array) -> Array:
+    terms = _entries([np.abs(core) for core in train], points)
+    return sizes + np.median(sizes) + 1e-4 * terms + 1e-5 * sizes.max()
 
 
 def _skeleton(table: Array) -> tuple[Array, Array, Array]:

@@ -16,6 +16,7 @@ from cqt.markov._figures.backend import Backend
 from cqt.markov._figures.function import Event, Function
 from cqt.markov._figures.quantiles import inverse_tail
 from cqt.markov._form.layout import Label, Layout, Queue, Signed
+from cqt.markov._form.space import State
 from cqt.markov._form.translation import Translation
 
 # A marginal leaves out the values at either end that are less likely than this.
@@ -168,6 +169,9 @@ class SignedBackend(Backend):
 
     def after(self, event: Event) -> SignedBackend:
         return SignedBackend(self._inner.after(event), self._translation)
+
+    def sample(self, count: int, rng: np.random.Generator) -> list[State]:
+        return self._inner.sample(count, rng)
 
     def gridded(self, what: str) -> Any:
         return self._inner.gridded(what)

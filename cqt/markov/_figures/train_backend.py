@@ -24,6 +24,7 @@ from cqt.markov._figures.quantiles import inverse_tail
 from cqt.markov._figures.train_mean import TrainMean
 from cqt.markov._form.factored import Coding
 from cqt.markov._form.layout import Label, Layout, Queue
+from cqt.markov._form.space import State
 from cqt.markov._reading.factoring import read_event
 from cqt.markov._trains.solution import TrainSolution
 
@@ -215,7 +216,9 @@ class TrainBackend(Backend):
     def after(self, event: Event) -> Backend:
         coding = copy.deepcopy(self._coding)
         try:
-            chain, has_failed = read_event(event.rule, event.inspector, coding)
+            chain, has_failed = read_event(
+                event.rule, event.inspector, coding, self.solution.witnesses
+            )
             if has_failed:  # which is an error if the state is likely
                 with contextlib.suppress(SizeLimitError):
                     TrainMean(event, self._coding, self.solution, self.error, 1)
@@ -238,6 +241,9 @@ class TrainBackend(Backend):
         report = self.report._replace(error=error)
         fallback = Fallback(on_a_grid) if self._fallback else None
         return TrainBackend(solves, coding, report, self._agreement, fallback)
+
+    def sample(self, count: int, rng: np.random.Generator) -> list[State]:
+        return self._coding.states(self.solution.sample(count, rng))
 
     def __getstate__(self) -> dict[str, Any]:
         is_kept = self._fallback and self._fallback.survives_pickling

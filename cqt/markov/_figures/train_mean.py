@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from cqt._errors import SizeLimitError
 from cqt._types import Array
 from cqt.markov._figures.function import Function
-from cqt.markov._figures.separation import Product, Separation
+from cqt.markov._figures.separation import Product, Separation, misses, neighbours
 from cqt.markov._form.factored import Coding
 from cqt.markov._reading.random_states import RandomStates
 from cqt.markov._trains.solution import TrainSolution
@@ -15,6 +16,11 @@ _SHARE = 1e-6
 _SMALL = 1e-14
 # Likely states on which each step of the separation is tried.
 _PROBES = 500
+_MOST_SEPARATIONS = 6
+# So often the search goes on from the states that a condition picks out. Each doubles its reach.
+_SEARCHES = 3
+# About so many states are tried each time.
+_SEARCHED = 6000
 
 
 class TrainMean:
@@ -47,7 +53,7 @@ class TrainMean:
             [0 * likely[:1], likely, states.proposed(2 * _PROBES), states.special(f.inspector)]
         )
         probes = np.minimum(rng.permutation(probes), np.array(reaches) - 1)
-        self._products = Separation(self._values, self._sizes, probes[:, order]).products()
+        self._products = self._separated(probes[:, order], rng)
         used = {order[k] for x in self._products for piece in x.pieces for k in piece.axes}
         self.queues = sorted(k for k in used if coding.factors[k].is_queue)
         # A number that the function mentions may be a threshold beyond all that is looked at.
@@ -61,6 +67,41 @@ class TrainMean:
             * f.inspector.largest
             * (max(f.inspector.marks, default=0) + 1 >= nearest or not used)
         )
+
+    def _separated(self, probes: Array, rng: np.random.Generator) -> list[Product]:
+        """A separation that holds in all witnesses. Those that it misses become probes."""
+        points, values = self._witnesses(probes, rng)
+        for _ in range(_MOST_SEPARATIONS):
+            products = Separation(self._values, self._sizes, probes).products()
+            missed = points[misses(products, points, values)]
+            if not len(missed):
+                return products
+            probes = np.vstack([rng.permutation(missed)[:_PROBES], probes])
+        raise SizeLimitError("it is no short sum or product of terms in a few queues each")
+
+    def _witnesses(self, probes: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """States that are drawn from the solution, and the function's values there.
+
+        A condition holds, or fails, in few of them. So the others that it picks out are looked for
+        beside those, and in line with them.
+        """
+        last, drawn = np.array(self._sizes) - 1, self._solution.witnesses[:, self._solution.order]
+        points = np.vstack([np.minimum(drawn, last), probes])
+        values = self._values(points)
+        distinct, counts = np.unique(values, return_counts=True)
+        if counts.max() < len(values) / 4:
+            return points, values
+        usual = distinct[counts.argmax()]
+        for _ in range(_SEARCHES):
+            odd = np.unique(points[values != usual], axis=0)
+            if not len(odd):
+                break
+            centres = rng.permutation(odd)[: _SEARCHED // len(last) ** 2]
+            a, b, c = odd[rng.integers(len(odd), size=(3, _SEARCHED // 4))]
+            fresh = np.vstack([neighbours(centres, self._sizes), np.clip(a + b - c, 0, last)])
+            fresh = np.unique(fresh, axis=0)
+            points, values = np.vstack([points, fresh]), np.append(values, self._values(fresh))
+        return points, values
 
     def _values(self, points: Array) -> Array:
         points = points[:, np.argsort(self._solution.order)]

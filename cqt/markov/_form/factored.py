@@ -7,8 +7,9 @@ axis of a `Chain` that has a single mode. The values of modes are numbered by *c
 from __future__ import annotations
 
 import functools
+import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -43,6 +44,9 @@ class Factor:
             self.values.append(value)
         return code
 
+    def known_codes(self, values: Iterable[State]) -> tuple[int, ...]:
+        return tuple(map(self._codes.get, values, itertools.repeat(-1)))
+
 
 class Coding:
     """Translates between states and their codes. The queues come first, in their own order."""
@@ -70,6 +74,15 @@ class Coding:
         for factor, codes in zip(self.modes, points.T[count:].tolist(), strict=True):
             columns += zip(*[factor.values[code] for code in codes], strict=True)
         return list(zip(*[columns[k] for k in self._order], strict=True))
+
+    def points(self, states: Sequence[State]) -> Array:
+        """The inverse of `states`. A value that has no code gets -1."""
+        columns = list(zip(*states, strict=True)) or [()] * len(self.space.names)
+        codes = [columns[k] for k in self.space.queues]
+        codes += [
+            x.known_codes(zip(*[columns[k] for k in x.places], strict=True)) for x in self.modes
+        ]
+        return np.array(codes, np.int64).T
 
     def name(self, axis: int) -> str:
         return self.space.named(self.factors[axis].places)
@@ -167,18 +180,28 @@ class Pairs:
 
 
 class FactoredChain:
-    """The form that a tensor train is solved from."""
+    """The form that a tensor train is solved from. The `starts` are states that can be reached.
 
-    def __init__(self, coding: Coding, chain: Chain, pairs: Pairs) -> None:
-        self.coding, self.chain, self.pairs = coding, chain, pairs
-        self.queues, self.rates = len(coding.space.queues), chain.rates[:, 0, 0]
+    A queue that nobody ever joins `is_unused`, and the terms that need it are dropped.
+    """
+
+    def __init__(self, coding: Coding, chain: Chain, pairs: Pairs, starts: Array) -> None:
+        self.coding, self.pairs, self.queues = coding, pairs, len(coding.space.queues)
+        self.is_unused = ~starts[:, : self.queues].any(axis=0)
+        for _ in range(self.queues + 1):
+            is_live = ~chain.start[:, : self.queues][:, self.is_unused].any(axis=1)
+            self.is_unused &= ~(chain.step[is_live, : self.queues] > 0).any(axis=0)
+        self.chain = Chain(chain.moves[is_live], chain.rates[is_live])
+        self.rates = self.chain.rates[:, 0, 0]
 
     @functools.cached_property
     def sizes(self) -> list[Size]:
         """How many values each factor can take. A queue too may turn out to have an end."""
         chain, sizes = self.chain, [factor.size for factor in self.coding.factors]
         for k in range(self.queues):
-            if not ((chain.stop[:, k] == ENDLESS) & (chain.shifts[:, k] > 0)).any():
+            if self.is_unused[k]:
+                sizes[k] = 1
+            elif not ((chain.stop[:, k] == ENDLESS) & (chain.shifts[:, k] > 0)).any():
                 sizes[k] = chain.thresholds[k] + chain.jumps[k] + 1
         return sizes
 
@@ -240,7 +263,7 @@ class FactoredChain:
         kept = values[:-1][np.diff(axis[values]) == 0]
         units = np.pad(np.eye(len(axis), dtype=int)[:, kept], ((0, 0), (queues, 0)))
         is_reset = chain.is_reset[:, :queues].any(axis=0)
-        steps = [np.eye(queues, units.shape[1], dtype=int)[is_reset]]
+        steps = [np.eye(queues, units.shape[1], dtype=int)[is_reset | self.is_unused]]
         links = np.zeros((len(axis),) * 2, bool)
         for term, turns in self._turns():
             own = np.pad(chain.shifts[[term], :queues], ((0, 0), (0, len(kept))))

@@ -59,6 +59,8 @@ class Label:
             self.is_count = max(distinct) < 1000 + 10 * len(distinct)
         self.labels: Sequence[Any] = range(max(distinct) + 1) if self.is_count else distinct
         self.size = size or len(self.labels)
+        # A member of an IntEnum indexes as its number, but functions must get the member back.
+        self._members = {int(x): x for x in distinct if self.is_count and type(x) is not int}
         places = None if self.is_count else self._places
         self.codes = np.array(values if places is None else [places[x] for x in values], np.int64)
 
@@ -82,7 +84,9 @@ class Label:
 
     def values(self, modes: Array) -> list[Any]:
         codes = self.codes[modes].tolist()
-        return codes if self.is_count else [self.labels[k] for k in codes]
+        if not self.is_count:
+            return [self.labels[k] for k in codes]
+        return [self._members.get(k, k) for k in codes] if self._members else codes
 
     def indices(self, key: Any) -> Array:
         if self.is_count or (isinstance(key, slice) and key == slice(None)):

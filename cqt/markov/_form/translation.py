@@ -23,11 +23,20 @@ def fields_of(value: Any) -> tuple[str, ...]:
 class Translation:
     """Leads from the user's states and functions to those of the solvers.
 
-    `signed` are places. Functions are wrapped in closures, which tracing can follow.
+    `signed` are places. With `is_bare`, the user writes the one coordinate without a tuple.
+    Functions are wrapped in closures, which tracing can follow.
     """
 
-    def __init__(self, names: Sequence[str], signed: Sequence[int], record: type | None) -> None:
+    def __init__(
+        self,
+        names: Sequence[str],
+        signed: Sequence[int],
+        record: type | None,
+        *,
+        is_bare: bool = False,
+    ) -> None:
         self.names, self.signed, self.record = tuple(names), tuple(signed), record
+        self._is_bare = is_bare
         sizes = [f"|{name}|" if k in signed else name for k, name in enumerate(names)]
         self.inner_names = (*sizes, *(f"{names[k]} < 0" for k in signed))
 
@@ -36,6 +45,13 @@ class Translation:
         for k, is_negative in zip(self.signed, state[len(values) :], strict=True):
             values[k] = -values[k] if is_negative else values[k]
         return values
+
+    def outer(self, state: State) -> Any:
+        """The state as the user writes it."""
+        values = tuple(self.values(state)) if self.signed else state
+        if self.record:
+            return self.record(**dict(zip(self.names, values, strict=True)))
+        return values[0] if self._is_bare else values
 
     @property
     def is_plain(self) -> bool:

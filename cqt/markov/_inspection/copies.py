@@ -62,6 +62,10 @@ def _type(x: Any) -> type:
     return x.__class__
 
 
+def _own_names(kind: type) -> list[str]:
+    return [name for name in dir(kind) if not name.startswith("__")]
+
+
 def _untraceable(*_: Any) -> NoReturn:
     raise Refused
 
@@ -87,8 +91,10 @@ class Copies:
         self._known: dict[int, tuple[Any, Any]] = {k: (None, x) for k, x in _STAND_INS.items()}
 
     def of_callable(self, function: Any) -> Callable[..., Any]:
-        is_object = type(inspect.getattr_static(function, "__call__", None)) is types.FunctionType
         try:
+            is_object = (
+                type(inspect.getattr_static(function, "__call__", None)) is types.FunctionType
+            )
             return self.of(function.__call__ if is_object else function)
         except (Refused, Exception):  # copying runs the user's own hooks
             return _untraceable
@@ -126,7 +132,7 @@ class Copies:
         if type(item) is types.FunctionType:
             return self._function(item)
         if isinstance(item, type):
-            own = (x for name, x in vars(item).items() if not name.startswith("__"))
+            own = (getattr(item, name) for name in _own_names(item))
             is_shared = issubclass(item, enum.Enum | tuple) or all(
                 self.of(x) is x for x in own if not callable(x)
             )
@@ -170,12 +176,10 @@ class Copies:
             return item
         is_namespace = isinstance(item, types.SimpleNamespace)
         twin = self._noted(item, type(item)() if is_namespace else object.__new__(type(item)))
-        for kind in type(item).__mro__[::-1] if hasattr(twin, "__dict__") else ():
-            for name, x in vars(kind).items():
-                if isinstance(x, (types.FunctionType, *_CONTAINERS)) and not name.startswith("__"):
-                    vars(twin)[name] = (
-                        types.MethodType(self.of(x), twin) if callable(x) else self.of(x)
-                    )
+        for name in _own_names(type(item)) if hasattr(twin, "__dict__") else ():
+            shared = getattr(type(item), name)
+            if isinstance(shared, (types.FunctionType, types.MethodType, *_CONTAINERS)):
+                vars(twin)[name] = self.of(getattr(item, name))
         for name, x in attributes(item).items():
             object.__setattr__(twin, name, self.of(x))
         return twin

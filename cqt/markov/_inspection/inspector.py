@@ -1,5 +1,6 @@
 """The three questions that can be asked of a function on boxes of states."""
 
+import contextlib
 import functools
 import heapq
 import itertools
@@ -10,15 +11,18 @@ from cqt.markov._inspection.boxes import Box, Survey, Undecided
 from cqt.markov._inspection.mentions import largest_in, mentioned
 from cqt.markov._inspection.tracing import Blurred, Opaque, Smooth, Tracer
 
-# A search makes at most so many calls, and a comparison that is still open then stays unseen. For
-# a value that is no polynomial, it makes at most the second number of splits.
-_MOST_SEARCHED, _MOST_SMOOTH = 8000, 300
+# A search makes at most so many calls, and a comparison that is still open then stays unseen.
+_MOST_SEARCHED = 8000
+# For a value that is no polynomial, it makes at most so many splits.
+_MOST_SMOOTH = 300
 # The modes in which the keys of sets and dicts are tried as states.
 _MOST_MODES = 16
 
 
 class Inspector:
-    """The functions take the first `width` coordinates of a state. Without any, it knows nothing.
+    """Looks into functions of the first `width` coordinates of a state, if it is given any.
+
+    Whatever fails while it looks only ends the looking.
 
     `marks` are the first whole numbers that they mention, and `points` the keys of their sets and
     dicts that are made of whole numbers.
@@ -45,25 +49,29 @@ class Inspector:
         """
         for build in list(dict.fromkeys(box.build for box in boxes))[:_MOST_MODES]:
             yield from (build([*x]) for x in self.points if len(x) == len(boxes[0].lows))
-        for tracer in self._tracers:
-            for box in _pieces(tracer, boxes):
-                yield from map(box.build, _corners(box))
+        with contextlib.suppress(Exception):
+            for tracer in self._tracers:
+                for box in _pieces(tracer, boxes):
+                    yield from map(box.build, _corners(box))
 
     def polynomial_from(self, boxes: Sequence[Box], k: int, degree: int, last: int) -> int | None:
         """From where the function is a polynomial on every line of these boxes along variable k.
 
         Any result over `last` means that it is none, and None that it could not be followed.
         """
-        return self._tracer.polynomial_from(boxes, k, degree, last)
+        with contextlib.suppress(Exception):
+            return self._tracer.polynomial_from(boxes, k, degree, last)
+        return None
 
     def survey(self, box: Box) -> Survey:
         """A ceiling on the function's size. Where tracing fails, it is `largest`."""
-        survey = self._tracer.survey(box)
-        return (
-            survey._replace(ceiling=max(survey.ceiling, self.largest))
-            if survey.is_opaque
-            else survey
-        )
+        try:
+            survey = self._tracer.survey(box)
+        except Exception:
+            survey = Survey(0, 0, is_opaque=True)
+        if survey.is_opaque:
+            return survey._replace(ceiling=max(survey.ceiling, self.largest))
+        return survey
 
     @functools.cached_property
     def largest(self) -> float:

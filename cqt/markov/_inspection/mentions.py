@@ -1,5 +1,6 @@
 """The numbers that a user's function mentions, and the objects that it refers to."""
 
+import contextlib
 import dis
 import functools
 import inspect
@@ -72,22 +73,27 @@ def mentioned(functions: Sequence[Any]) -> Mentions:
     pending, seen, met = deque(functions), dict[int, Any](), []
     found, points = dict[int, None](), list[tuple[int, ...]]()
     names = dict[str, None]()
-    while pending and len(seen) < _MOST_OBJECTS and len(found) < 10 * _MOST_MARKS:
-        item = pending.popleft()
+
+    def look_at(item: Any) -> None:
         if isinstance(item, numbers.Real):
-            met.append(item)
-            if 1 < item <= _LARGEST and item % 1 == 0:  # type: ignore[operator]
-                found[int(item)] = None  # type: ignore[call-overload]
+            number = plain(item)
+            met.append(number)
+            if 1 < number <= _LARGEST and number % 1 == 0:
+                found[int(number)] = None
         elif id(item) not in seen:
             seen[id(item)] = item
             if isinstance(item, types.FunctionType):
-                names |= dict.fromkeys(names_in(item.__code__))
-            pending += itertools.islice(_referents(item, names), _MOST_ITEMS)
+                names.update(dict.fromkeys(names_in(item.__code__)))
+            pending.extend(itertools.islice(_referents(item, names), _MOST_ITEMS))
             keys = item if isinstance(item, set | frozenset | dict) else ()
             for key in itertools.islice(keys, _MOST_POINTS - len(points)):
                 parts = key if isinstance(key, tuple) else (key,)
                 if all(isinstance(x, numbers.Integral) and 0 <= int(x) <= _LARGEST for x in parts):
                     points.append(tuple(map(int, parts)))
+
+    while pending and len(seen) < _MOST_OBJECTS and len(found) < 10 * _MOST_MARKS:
+        with contextlib.suppress(Exception):  # an object that cannot be looked into is passed over
+            look_at(pending.popleft())
     return Mentions(list(found)[:_MOST_MARKS], points, [*met, *seen.values()])
 
 
@@ -98,7 +104,10 @@ def largest_in(item: Any, depth: int) -> float:
     if isinstance(item, list | tuple | dict) and depth:
         parts = item.values() if isinstance(item, dict) else item
         return max([largest_in(x, depth - 1) for x in parts], default=0)
-    return float(size) if (size := abs(plain(item) or 0)) < 1e308 else 0
+    with contextlib.suppress(Exception):
+        size = abs(plain(item) or 0)
+        return float(size) if size < 1e308 else 0
+    return 0
 
 
 def _referents(item: Any, names: Iterable[str]) -> Iterator[Any]:
@@ -122,6 +131,7 @@ def _referents(item: Any, names: Iterable[str]) -> Iterator[Any]:
         yield from item.flat[:_MOST_ITEMS].tolist()
     elif isinstance(item, type | types.ModuleType):
         if not is_foreign(item):
-            yield from (inspect.getattr_static(item, name, None) for name in names)
+            members = (inspect.getattr_static(item, name, None) for name in names)
+            yield from (getattr(x, "__func__", x) for x in members)
     elif not isinstance(item, logging.Logger):
         yield from (attributes(item), vars(type(item)).get("__call__"), type(item))

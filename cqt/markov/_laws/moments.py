@@ -8,6 +8,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from cqt._inputs import as_array
+from cqt._options import check_dense_size
 from cqt._types import Array
 
 Phases = tuple[Array, Array]
@@ -26,12 +27,10 @@ def moments_of(law: Any) -> Array:
             ) from None
         if np.ndim(lowest) or math.isnan(lowest):
             raise ValueError("the law must have valid parameters, and one number for each")
-        if lowest < 0:
+        # An end that is computed, as that of a truncated law, may be under 0 by rounding.
+        if lowest < 0 and not lowest > -_SAME * law.median():
             raise ValueError(f"the law takes negative values, from {lowest:g}; truncate it at 0")
-        is_frozen = hasattr(law, "stats")
-        mean, variance, skew = (
-            law.stats("mvs") if is_frozen else (law.mean(), law.variance(), law.skewness())
-        )
+        mean, variance, skew = _statistics(law)
         third = (skew * variance**1.5 if variance else 0) + 3 * mean * variance + mean**3
         found = np.array([mean, variance + mean**2, third], float)
         # Where a moment diverges, SciPy gives infinity, NaN, or a formula beyond its range.
@@ -58,8 +57,30 @@ def moments_of(law: Any) -> Array:
     return found
 
 
+def _statistics(law: Any) -> tuple[float, float, float]:
+    """The mean, variance and skewness."""
+    if not hasattr(law, "stats"):
+        return law.mean(), law.variance(), law.skewness()
+    # For a table, SciPy takes powers of its entries as they are, and whole numbers overflow.
+    table = getattr(law, "dist", law)
+    is_discrete = hasattr(table, "xk")
+    if not (is_discrete or hasattr(table, "_hbins")):
+        return law.stats("mvs")
+    points = np.array(table.xk if is_discrete else table._hbins, float)
+    masses = table.pk if is_discrete else np.diff(table.cdf(points))
+    (low, high), span = law.support(), np.ptp(points)
+    points = low + (points - points[0]) * ((high - low) / span if span else 0)
+    widths = 0 * points if is_discrete else np.diff(points)
+    centres = points[: len(widths)] + widths / 2
+    mean = masses @ centres
+    variance = masses @ ((centres - mean) ** 2 + widths**2 / 12)
+    third = masses @ ((centres - mean) ** 3 + (centres - mean) * widths**2 / 4)
+    return mean, variance, third / variance**1.5 if variance else 0.0
+
+
 def in_series(means: list[float], entries: dict[int, float]) -> Phases:
     """Phases with these means, one after another. The time begins in one of the `entries`."""
+    check_dense_size(len(means), len(means), "a phase type of so many phases")
     rates = 1 / np.array(means)
     initial = np.bincount([*entries], [*entries.values()], len(means))
     return initial, np.diag(rates[:-1], 1) - np.diag(rates)

@@ -9,13 +9,23 @@ import numpy as np
 import scipy  # its submodules load on first use
 from numpy.typing import ArrayLike
 
-from cqt._errors import warn_accuracy
+from cqt._errors import SizeLimitError, warn_accuracy
 from cqt._generators.elimination import reached
+from cqt._generators.flows import SparseFlow
 from cqt._inputs import as_array, as_count, as_integer, as_matrix, as_real, as_vector
+from cqt._labels import aligned, by_label, states_of
+from cqt._options import check_dense_size
 from cqt._types import Array, quiet_underflow
 from cqt.markov._laws.moments import in_series, matched, moment, moments_of
 
+# A row whose sum is under this share of its diagonal has no exit.
 _ROUNDING = 1e-12
+# Numbers that were printed to six or seven digits may be off by this share.
+PRINTED = 1e-5
+# Ways that are less likely than this are left out of a distribution function.
+_NEGLIGIBLE = 1e-300
+# Each jump of `rvs` is a step of a Python loop.
+_MOST_JUMPS = 100_000
 _MATCHED = {1: "the mean", 2: "the mean and variance", 3: "three moments"}
 
 
@@ -27,7 +37,8 @@ def exit_rates(generator: Array, name: str) -> Array:
     if rates.min() < 0:
         i, j = np.argwhere(rates < 0)[0]
         raise ValueError(f"{name}[{i}, {j}] is {rates[i, j]:g}, but a rate cannot be negative")
-    exits[np.abs(exits) <= _ROUNDING * np.abs(generator.diagonal())] = 0
+    sizes = np.abs(generator.diagonal())
+    exits[(-PRINTED * sizes <= exits) & (exits <= _ROUNDING * sizes)] = 0
     if exits.min() < 0:
         raise ValueError(
             f"row {exits.argmin()} of {name} sums to {-exits.min():g}, which is over 0"
@@ -38,12 +49,12 @@ def exit_rates(generator: Array, name: str) -> Array:
 
 
 class PhaseType:
-    """The time that a chain takes to leave its phases. Its methods are those of ``scipy.stats``.
+    """The time that a chain takes to leave its phases. Its methods are named as in ``scipy.stats``.
 
     Parameters
     ----------
     initial
-        The probability of starting in each phase.
+        The probability of starting in each phase. What they lack of 1 is that of the time 0.
     generator
         The rates between the phases. What a row lacks of the sum 0 is the rate of ending there.
 
@@ -56,13 +67,21 @@ class PhaseType:
     """
 
     def __init__(self, initial: ArrayLike, generator: ArrayLike) -> None:
-        p, T = as_vector(initial, "initial"), as_matrix(generator, "generator")
+        T = as_matrix(aligned({"generator": generator})["generator"], "generator")
+        phases = states_of(generator, len(T), "generator")
+        p = as_vector(by_label(initial, [phases], "initial", 0.0), "initial")
         self._exits, self._matched = exit_rates(T + 0.0, "generator"), 0
         if len(p) != len(T):
             raise ValueError(f"initial has {len(p)} entries, but the generator {len(T)} phases")
-        if np.iscomplexobj(p) or p.min() < 0 or abs(p.sum() - 1) > 1000 * _ROUNDING:
-            raise ValueError(f"initial must hold probabilities that sum to 1, got {p.tolist()}")
-        self.initial, self.generator, self.phases = p / p.sum(), T.astype(float), len(p)
+        if np.iscomplexobj(p) or p.min() < 0 or not 0 < p.sum() <= 1 + PRINTED:
+            raise ValueError(
+                f"initial must hold probabilities that sum to 1, or to less; got {p.tolist()}"
+            )
+        self._atom = 1 - p.sum() if p.sum() < 1 - PRINTED else 0.0
+        self.initial = p.copy() if self._atom else p / p.sum()
+        self.generator, self.phases = T.astype(float), len(p)
+        if (np.abs(T.sum(axis=1) + self._exits) > -_ROUNDING * T.diagonal()).any():
+            self.generator -= np.diag(T.sum(axis=1) + self._exits)
         self.initial.flags.writeable = self.generator.flags.writeable = False
 
     @staticmethod
@@ -85,6 +104,7 @@ class PhaseType:
         k, mean = as_count(k, "k"), as_real(mean, "mean")
         if not (k > 0 and mean > 0):
             raise ValueError(f"k and mean must be positive, got {k} and {mean:g}")
+        check_dense_size(k, k, "an Erlang law of so many phases")
         return PhaseType(*in_series([mean / k] * k, {0: 1}))
 
     @staticmethod
@@ -124,8 +144,9 @@ class PhaseType:
 
     def __repr__(self) -> str:
         size = f"{self.phases} phase{'s' * (self.phases > 1)}"
+        atom = f", 0 with a probability of {self._atom:.6g}" if self._atom else ""
         fit = f"; it matches {_MATCHED[self._matched]}" if self._matched else ""
-        return f"<PhaseType of {size}, mean {self.mean():.6g}, std {self.std():.6g}{fit}>"
+        return f"<PhaseType of {size}, mean {self.mean():.6g}, std {self.std():.6g}{atom}{fit}>"
 
     def moment(self, k: int) -> float:
         """The mean of the time to the power `k`.
@@ -137,7 +158,7 @@ class PhaseType:
         """
         if (k := as_integer(k, "k")) < 0:
             raise ValueError(f"k cannot be negative, got {k}")
-        return moment(self.initial, self.generator, k)
+        return moment(self.initial, self.generator, k) if k else 1.0
 
     def mean(self) -> float:
         """The mean time."""
@@ -157,13 +178,19 @@ class PhaseType:
         times = np.asarray(t)
         if times.dtype.kind not in "iuf" or np.isnan(times).any():
             raise ValueError(f"t must be a real number or an array of them, got {t!r}")
-        Q = np.pad(np.c_[self.generator, self._exits], ((0, 1), (0, 0)))
+        # Without subtraction: SciPy's `expm` cancels where two rates are nearly equal.
+        rates = np.pad(np.c_[np.maximum(self.generator, 0), self._exits], ((0, 1), (0, 0)))
+        flow = SparseFlow(scipy.sparse.csr_array(rates), np.append(self.initial, self._atom), False)
         # By then all has underflowed.
         last = 2000 * np.linalg.solve(-self.generator, np.ones(self.phases)).max()
-        flat, start = np.clip(times.ravel(), 0, last), np.append(self.initial, 0)
-        batches = np.array_split(flat, len(flat) * Q.size // 10**6 + 1)
-        rows = [start @ scipy.linalg.expm(x[:, None, None] * Q) for x in batches]
-        return np.clip(np.vstack(rows), 0, 1).reshape(*times.shape, len(Q))
+        wanted, places = np.unique(np.clip(times, 0, last), return_inverse=True)
+        rows = np.zeros((len(wanted), len(rates)))
+        for batch in np.array_split(np.arange(len(wanted)), rows.size // 10**6 + 1):
+            if len(batch):
+                rows[batch] = flow.at(wanted[batch].tolist(), _NEGLIGIBLE, is_exact=True)
+        rows = np.clip(rows, 0, 1)[places.reshape(times.shape)]
+        # Before time 0 nothing has ended, which any phase can stand for.
+        return np.where((times < 0)[..., None], np.eye(1, len(rates))[0], rows)
 
     @quiet_underflow
     def pdf(self, t: ArrayLike) -> Any:
@@ -205,17 +232,69 @@ class PhaseType:
         p
             A probability or an array of them.
         """
+        return self._quantiles(p, is_rest=False)
+
+    def isf(self, p: ArrayLike) -> Any:
+        """The `t` with ``sf(t) = p``, however small that is.
+
+        Parameters
+        ----------
+        p
+            A probability or an array of them.
+        """
+        return self._quantiles(p, is_rest=True)
+
+    def median(self) -> float:
+        """The time by which half have ended."""
+        return float(self.ppf(0.5))
+
+    def _quantiles(self, p: ArrayLike, *, is_rest: bool) -> Any:
         levels = as_array(p, "p")
         if np.iscomplexobj(levels) or not ((levels >= 0) & (levels <= 1)).all():
             raise ValueError(f"p must lie between 0 and 1, got {p!r}")
-        return np.reshape([self._quantile(x) for x in levels.ravel().tolist()], levels.shape)[()]
+        pairs = [(1 - x, x) if is_rest else (x, 1 - x) for x in levels.ravel().tolist()]
+        return np.reshape([self._quantile(*pair) for pair in pairs], levels.shape)[()]
 
-    def _quantile(self, p: float) -> float:
-        def excess(log: float) -> float:
-            return self.cdf(math.exp(log)) - p if p < 0.5 else 1 - p - self.sf(math.exp(log))
+    def _quantile(self, below: float, above: float) -> float:
+        """Both probabilities are given, since the smaller has more digits."""
 
-        if p in (0, 1):
-            return math.inf if p else 0.0
-        # By Markov's inequality, the quantile is no further out.
-        top = math.log(self.mean() / (1 - p))
-        return math.exp(scipy.optimize.brentq(excess, -745, top + 1, xtol=1e-14))
+        def excess(t: float) -> float:
+            return self.cdf(t) - below if below < 0.5 else above - self.sf(t)
+
+        if not above:
+            return math.inf
+        if below <= self._atom:
+            return 0.0
+        low = high = self.mean()
+        while excess(high) < 0:  # it ends, since the survival underflows
+            low, high = high, 4 * high
+        while low and excess(low) >= 0:
+            low, high = low / 1000, low
+        return scipy.optimize.brentq(excess, low, high, xtol=1e-300, rtol=1e-14)
+
+    def rvs(self, size: Any = None, random_state: Any = None) -> Any:
+        """Independent random times.
+
+        Parameters
+        ----------
+        size
+            The shape of the array. The default gives one number.
+        random_state
+            Whatever `numpy.random.default_rng` takes. Without one, each call gives other times.
+        """
+        is_legacy = isinstance(random_state, np.random.RandomState)
+        rng = random_state if is_legacy else np.random.default_rng(random_state)
+        times = np.zeros(() if size is None else size)
+        # The last phase stands for the end, and the last row for the start.
+        jumps = np.c_[np.maximum(self.generator, 0), self._exits]
+        totals = np.vstack([jumps, np.append(self.initial, self._atom)]).cumsum(axis=1)
+        paces, bounds = totals[:, -1], totals / totals[:, -1:] + np.arange(len(totals))[:, None]
+        running, phases = np.arange(times.size), np.full(times.size, self.phases)
+        for _ in range(_MOST_JUMPS):
+            cells = bounds.ravel().searchsorted(phases + rng.random(len(phases)), "right")
+            phases = np.minimum(cells - phases * len(totals), self.phases)
+            running, phases = running[phases < self.phases], phases[phases < self.phases]
+            if not len(running):
+                return times[()]
+            times.flat[running] += rng.standard_exponential(len(phases)) / paces[phases]
+        raise SizeLimitError(f"a time of this law takes over {_MOST_JUMPS} jumps; use ppf instead")

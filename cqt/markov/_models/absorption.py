@@ -12,6 +12,7 @@ import scipy.sparse
 from cqt._errors import overflow
 from cqt._generators.absorption import expected_gains
 from cqt._generators.elimination import closed_classes, reached
+from cqt._labels import states_of
 from cqt._options import check_dense_size
 from cqt._types import Array, quiet_underflow
 from cqt.markov._models.one_dimensional import finite_rates
@@ -94,7 +95,7 @@ def absorption(P: Any, targets: Any = None) -> Absorption:
     """
     rates = finite_rates(P)
     n = rates.shape[0]
-    labels = list(P.index if hasattr(P, "columns") else range(n))
+    labels = list(states_of(P, n, "P"))
     if targets is None:
         groups = [x.tolist() for x in sorted(closed_classes(rates), key=min)]
     else:

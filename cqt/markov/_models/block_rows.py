@@ -6,10 +6,10 @@ import numpy as np
 
 from cqt._basis import Move
 from cqt._inputs import as_matrix, is_array
+from cqt._labels import aligned
 from cqt._matrix.blocks import size
 from cqt._types import Array
 from cqt.markov._form.chain import at, shift
-from cqt.markov._models.labels import aligned
 from cqt.markov._models.validation import (
     Rounding,
     repaired,

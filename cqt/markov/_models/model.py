@@ -10,6 +10,7 @@ from typing import Any
 from cqt._inputs import as_integer
 from cqt._types import quiet_underflow
 from cqt.markov._figures.backend import Backend
+from cqt.markov._figures.distribution import Distribution
 from cqt.markov._form.space import Space
 from cqt.markov._form.translation import Translation, fields_of
 from cqt.markov._inspection.inspector import Inspector
@@ -92,7 +93,8 @@ class Model(Timed):
                 raise ValueError(f"{what} names {unknown[0]!r}, but the coordinates are {names}")
         space = Space(names, [k for k, name in enumerate(names) if name in (*queues, *signed)])
         claims = None if settles is None else _claims(settles, space)
-        own = self._translation = Translation(names, sorted({*map(names.index, signed)}), record)
+        places, is_bare = sorted({*map(names.index, signed)}), not _is_sequence(start)
+        own = self._translation = Translation(names, places, record, is_bare=is_bare)
         space = Space(own.inner_names, space.queues)
         transitions, start = own.rule(transitions), own.inner(start)
         rule = CheckedRule(transitions, space, "transitions", is_discrete=self._is_discrete)
@@ -140,7 +142,7 @@ class Model(Timed):
         return self._solver.stationary(rtol)
 
     def _begin(self, start: Any, *, is_own: bool) -> tuple[Source, Start]:
-        if not (start is None or isinstance(start, Backend)):
+        if not (start is None or isinstance(start, Distribution)):
             start = self._translation.inner(start)
         first = Start(self._reading.start if start is None else start, self._space)
         if not is_own:
@@ -155,13 +157,17 @@ def _as_names(given: str | Sequence[str]) -> tuple[str, ...]:
     return (given,) if isinstance(given, str) else tuple(given)
 
 
+def _is_sequence(start: Any) -> bool:
+    return isinstance(start, tuple | list) or getattr(start, "ndim", 0) == 1
+
+
 def _coordinates(
     function: Any, start: Any, queues: list[str]
 ) -> tuple[tuple[str, ...], type | None]:
     """Their names; and the type of the state, if the function takes it as one record."""
     if isinstance(function, Named):
         return tuple(function.names), None
-    is_sequence = isinstance(start, tuple | list) or getattr(start, "ndim", 0) == 1
+    is_sequence = _is_sequence(start)
     if (fields := fields_of(start)) and takes_one(function):
         (whole,) = coordinate_names(function, 1)
         # Without a queue among its fields, a dataclass is one mode, as any hashable is.

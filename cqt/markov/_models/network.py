@@ -5,8 +5,7 @@ from __future__ import annotations
 import copy
 import functools
 import math
-import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,20 +14,24 @@ from numpy.typing import ArrayLike
 
 from cqt._errors import ConvergenceError, SizeLimitError
 from cqt._generators.elimination import reached
-from cqt._types import Array, Size, quiet_underflow
+from cqt._types import Array, quiet_underflow
 from cqt.markov._figures.backend import Backend, Report
 from cqt.markov._figures.distribution import Distribution
 from cqt.markov._figures.grid_backend import GridBackend
-from cqt.markov._form.layout import Label
-from cqt.markov._models.labels import aligned
+from cqt.markov._form.layout import Label, layout_of
+from cqt.markov._form.space import Space, State
 from cqt.markov._models.model import Model
-from cqt.markov._models.stations import Arrivals, Station, Transitions, blamed, is_pair
-from cqt.markov._reading.rule import Named
+from cqt.markov._models.network_arguments import transitions_of
+from cqt.markov._models.stations import Transitions, blamed
+from cqt.markov._reading.rule import Named, Source
 from cqt.markov._solving.verdict import Verdict
 from cqt.markov._time.passage import PassageTime
+from cqt.markov._time.start import Start
 
 # Stations with a capacity are modes while their lengths have up to this many combinations.
 _MOST_BOUNDED = 500
+# No count comes near this number of servers.
+_NEVER_USED_UP = 10**15
 # A load this close to 1 is 1.
 _ROUNDING = 1e-12
 
@@ -53,16 +56,8 @@ class QueueingNetwork(Model):
         bounded = math.prod(x.capacity + 1 for x in stations if x.capacity < math.inf)
         is_short = bounded <= _MOST_BOUNDED or len(stations) == 1
         queues = [x for x in stations if x.capacity == math.inf or not is_short]
-        settles = {
-            names[x.index]: head
-            for x in queues
-            if (
-                head := x.capacity
-                if x.capacity < math.inf
-                else x.servers + (x.place is not None and x.servers > 1)
-            )
-            < math.inf
-        }
+        settles = {names[x.index]: x.head for x in queues if x.head < math.inf}
+        self._origin = [x.staff for x in stations]
         unbounded = [names[x.index] for x in queues]
         super().__init__(Named(transitions, names), transitions.start, unbounded, settles=settles)
 
@@ -79,7 +74,9 @@ class QueueingNetwork(Model):
         outside = np.array(
             [parts.sources[k].rate if k in parts.sources else 0 for k in range(len(most))]
         )
-        loads = _flows(outside, parts.routing, most) / most
+        flows = _flows(outside, parts.routing, most)
+        with np.errstate(divide="ignore"):  # a station may have no servers
+            loads = np.divide(flows, most, out=np.zeros(len(most)), where=flows > 0)
         return Verdict(
             ", and ".join(
                 f"the station {parts.names[k]} is overloaded, with a load of {loads[k]:.6g}"
@@ -101,6 +98,36 @@ class QueueingNetwork(Model):
                 error.add_note(f"Try a number of servers at {names} that is never used up.")
             raise
 
+    def _begin(self, start: Any, *, is_own: bool) -> tuple[Source, Start]:
+        if start is None:
+            start = self._empty()
+        elif isinstance(start, Distribution) and start._origin and start.axes == self._space.names:
+            start = self._restaffed(start)
+        else:
+            return super()._begin(start, is_own=is_own)
+        return self._source, Start(start, self._space)
+
+    def _empty(self) -> Any:
+        """With every phase drawn from its law."""
+        states, masses = zip(*self._parts.empty_states(), strict=True)
+        if len(states) == 1:
+            return states[0]
+        layout = layout_of(Space(self._space.names, ()), [], states)
+        return Distribution._of(GridBackend.of_list(np.array(masses), layout, Report("", 0, 0)))
+
+    def _restaffed(self, start: Distribution) -> Distribution:
+        """A distribution of a network with other servers, just after they have become these."""
+        for station, staff in zip(self._parts.stations, start._origin, strict=True):
+            if staff.phases != station.staff.phases:
+                raise ValueError(
+                    f"the service at {self._space.names[station.index]} has {station.law.phases} "
+                    f"phases, but {staff.phases} in the start; keep the phases, and change rates"
+                )
+            if staff.servers != station.servers and station.place is not None:
+                start = Distribution._of(start._backend.gridded("a start from this distribution"))
+                start = start.after(functools.partial(station.restaffed, staff.servers))
+        return start
+
     @quiet_underflow
     def waiting_time(self, station: int | str) -> PassageTime:
         """The time from joining a station until service starts, as a `PassageTime`.
@@ -120,31 +147,38 @@ class QueueingNetwork(Model):
         alone, pi = copy.copy(parts.stations[k]), self.stationary()
         own = [parts.names[place] for place in (k, alone.place) if place is not None]
         with blamed(f"a customer joining {names[k]}"):
-            seen = pi.after(functools.partial(parts.joining, k))
+            found = pi.after(functools.partial(parts.about_to_join, k))
         # Those who come later do not matter, so the station only drains.
         alone.index, alone.place = 0, None if alone.place is None else 1
-        servers, start = alone.servers, _marginal(seen, own)
+        servers = int(min(alone.servers, _NEVER_USED_UP))
 
-        def draining(*x: Any) -> list:
-            return [(y, rate) for y, rate, _ in alone.work(x)]
+        def draining(turn: int, *phases: Any) -> list:
+            moves = alone.work((turn + servers, *phases))
+            return [((count - servers, *rest), rate) for (count, *rest), rate, _ in moves if turn]
 
         first = (0, alone.idle)[: len(own)]
         model = Model(Named(draining, own), first, own[0], settles={})
-        return model.passage_time(lambda count, *_: count <= servers, start, transitions=draining)
+        start = _turns(found, own, servers, first)
+        return model.passage_time(lambda turn, *_: turn == 0, start, transitions=draining)
 
 
-def _marginal(pi: Distribution, names: list[str]) -> Distribution:
-    """Of a count, and perhaps of its phases."""
-    coordinates = pi._summed(tuple(names))
+def _turns(found: Distribution, names: list[str], servers: int, served: State) -> Distribution:
+    """Of the services that must end before a customer's own begins, and of the phases if any.
+
+    `names` are those of the station's count and phases. All who need not wait are at `served`.
+    """
+    coordinates = found._summed(tuple(names))
     phases = [c for c in coordinates[1:] if isinstance(c, Label)]
-    sizes = len(pi.marginal(names[0])), *(len(c.labels) for c in phases)
-    table = pi._backend.grid(coordinates, list(map(np.arange, sizes)))
-    table = table * (table > pi.error / 1e6)
-    counts, *codes = found = np.nonzero(table)
-    layout = [Label(names[0], counts.tolist(), math.inf)]
-    layout += [Label(c.name, [c.labels[j] for j in codes[0].tolist()]) for c in phases]
-    report = Report(pi.method, pi.residual, 0)
-    return Distribution._of(GridBackend.of_list(table[found] / table.sum(), layout, report))
+    marginal = found.marginal(names[0])
+    indices = [np.arange(servers, len(marginal)), *(np.arange(len(c.labels)) for c in phases)]
+    table = found._backend.grid(coordinates, indices)
+    ahead, *codes = places = np.nonzero(table > found.error / 1e6)
+    layout = [Label(names[0], [0, *(ahead + 1).tolist()], math.inf)]
+    layout += [
+        Label(c.name, [served[1], *(c.labels[j] for j in codes[0].tolist())]) for c in phases
+    ]
+    masses, report = np.append(marginal[:servers].sum(), table[places]), Report(found.method, 0, 0)
+    return Distribution._of(GridBackend.of_list(masses / masses.sum(), layout, report))
 
 
 def _flows(outside: Array, routing: Array, most: Array) -> Array:
@@ -161,52 +195,6 @@ def _flows(outside: Array, routing: Array, most: Array) -> Array:
     return flows
 
 
-def _each(given: Any, names: Sequence[str], what: str, default: Any = None) -> list[Any]:
-    """One value for all stations, or a list, or a mapping or series by their names."""
-    if isinstance(given, Mapping) or (
-        hasattr(given, "is_unique") and set(given.index) & set(names)
-    ):
-        if unknown := [name for name in dict(given) if name not in names]:
-            raise ValueError(f"{what} names {unknown[0]!r}, but the stations are {list(names)}")
-        return [given.get(name, default) for name in names]
-    if isinstance(given, str) or not np.iterable(given):
-        return [given] * len(names)
-    if len(given := list(given)) != len(names):
-        raise ValueError(f"{what} has {len(given)} entries, but there are {len(names)} stations")
-    return given
-
-
-def _as_limit(given: Any, what: str) -> Size:
-    if given is None or given == math.inf:
-        return math.inf
-    if not (isinstance(given, numbers.Real) and given % 1 == 0 and float(given) >= 1):
-        raise ValueError(f"{what} must be a whole number of at least 1, got {given!r}")
-    return int(float(given))
-
-
-def _checked_routing(routing: Any, names: Any) -> tuple[Array, list[str]]:
-    if names is None and all(isinstance(x, str) for x in getattr(routing, "columns", [0])):
-        names = routing.index
-    try:
-        table = np.atleast_2d(np.asarray(aligned({"routing": routing})["routing"], float))
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"routing must be a square table of probabilities: {error}") from None
-    if table.shape != (len(table),) * 2:
-        raise ValueError(f"routing must be square, with a row for each station; got {table.shape}")
-    names = [f"q{k}" for k in range(len(table))] if names is None else names
-    names = [names] if isinstance(names, str) else list(names)
-    if not (all(isinstance(x, str) for x in names) and len(set(names)) == len(names) == len(table)):
-        raise ValueError(f"names must be {len(table)} different strings, got {names}")
-    for name, row in zip(names, table, strict=True):
-        if not (row >= 0).all():
-            raise ValueError(
-                f"the routing from {name} has {row[~(row >= 0)][0]:g}, which is no probability"
-            )
-        if row.sum() > 1 + _ROUNDING:
-            raise ValueError(f"the routing from {name} sums to {row.sum():.15g}, which is over 1")
-    return table, names
-
-
 def network(
     arrival: Any,
     service: Any,
@@ -218,8 +206,8 @@ def network(
 ) -> QueueingNetwork:
     """An open network of first-come first-served stations, as a `Model`.
 
-    Each argument but `routing` has an entry for each station, as a list or by their names. A single
-    value holds for all stations; a single arrival goes to the first.
+    Each argument but `routing` has an entry for each station, as a list or by their labels. A
+    single value holds for all stations; a single arrival goes to the first.
 
     Parameters
     ----------
@@ -231,9 +219,10 @@ def network(
     routing
         Entry [i, j] is the probability of going from station i to j. The rest of a row leaves.
     servers
-        How many work at once.
+        How many work at once. With 0, the station is closed, and its customers wait.
     capacity
         The most customers at a station, those in service included. One who finds it full is lost.
+        None, or a missing value, stands for no limit.
     names
         Of the leading coordinates, which count all customers at each station; by default ``q0``,
         ``q1``, .... The phases follow, as ``q0_service`` and ``q0_arrival``, where there are any.
@@ -245,25 +234,4 @@ def network(
     >>> round(shop.stationary().mean("q0"), 6), round(shop.waiting_time("q0").mean(), 6)
     (3.2, 3.0)
     """
-    table, names = _checked_routing(routing, names)
-    is_single = is_pair(arrival) or not np.iterable(arrival)
-    arrivals = _each({names[0]: arrival} if is_single else arrival, names, "arrival")
-    columns = (
-        _each(service, names, "service"),
-        _each(servers, names, "servers", 1),
-        _each(capacity, names, "capacity"),
-    )
-    stations, sources = [], {}
-    for k, (name, law, count, room) in enumerate(zip(names, *columns, strict=True)):
-        limits = (
-            _as_limit(count, f"the servers of {name}"),
-            _as_limit(room, f"the capacity of {name}"),
-        )
-        with blamed(f"the service at {name}"):
-            stations.append(Station(k, law, *limits))
-        if not (
-            arrivals[k] is None or (isinstance(arrivals[k], numbers.Real) and arrivals[k] == 0)
-        ):
-            with blamed(f"the arrival at {name}"):
-                sources[k] = Arrivals(arrivals[k])
-    return QueueingNetwork(Transitions(names, stations, sources, table))
+    return QueueingNetwork(transitions_of(arrival, service, routing, servers, capacity, names))

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import numbers
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from cqt._generators.finite import finite_row, imbalance
 from cqt._generators.rows import ZERO_RATE, mean_step, null_row, reset_rate
 from cqt._inputs import as_array, as_real, as_vector
 from cqt._kernels.arrays import padded_sum, resized, without_tail
+from cqt._labels import aligned, by_label, is_frame, is_series, place_of, states_of
 from cqt._matrix.block_queries import extent, positive_runs, row_times
 from cqt._matrix.blocks import as_blocks, identity_like, size
 from cqt._matrix.qt import QT
@@ -28,7 +30,6 @@ from cqt.markov._form.chain import Chain
 from cqt.markov._form.graph import reducible
 from cqt.markov._form.layout import Queue
 from cqt.markov._models.interleaving import interleaved
-from cqt.markov._models.labels import aligned, aligned_start
 from cqt.markov._models.validation import (
     Rounding,
     repaired,
@@ -197,8 +198,8 @@ def transient(
     P
         A generator or a transition matrix: a `QT`, an array or a pandas frame.
     initial
-        The starting state, or the starting probabilities followed by zeros. For a pandas frame,
-        also a label, or a series or mapping by labels.
+        The starting state, or the starting probabilities: in order and followed by zeros, or as a
+        series or a mapping. The states of a pandas frame go by its labels.
     t
         The time; for a transition matrix, a whole number of steps.
     normalize
@@ -212,7 +213,7 @@ def transient(
     """
     given, total = _checked(P, normalize)
     M = given if isinstance(given, QT) else QT([0], [0], given, shape=given.shape)
-    x, t = _initial(aligned_start(initial, P), M.shape[0], normalize), as_real(t, "t")
+    x, t = _initial(_unlabelled(initial, P, M.shape[0]), M.shape[0], normalize), as_real(t, "t")
     if t < 0 or (total and t != int(t)):
         raise ValueError(f"t must be {'a whole number of steps, ' * total}at least 0; got {t}")
     stage, settled = _FIRST_STAGE if total else _FIRST_STAGE / (size(M) or 1), None
@@ -234,6 +235,20 @@ def transient(
         if settled is not None and np.abs(padded_sum(x, -settled)).sum() < 1000 * current().tol:
             return settled
     return _probabilities(x, M.shape[0])
+
+
+def _unlabelled(initial: Any, P: Any, size: float) -> Any:
+    """A label becomes its row's number, and a series or a mapping a vector in the rows' order."""
+    if is_frame(P):
+        states = states_of(P, len(P), "P")
+        return by_label(place_of(initial, states, "initial"), [states], "initial", 0.0)
+    if not (is_series(initial) or isinstance(initial, Mapping)):
+        return initial
+    # The states of a plain matrix are labelled by their numbers.
+    whole = [int(x) for x in dict(initial) if isinstance(x, numbers.Integral)]
+    count = int(min(max(whole, default=-1) + 1, size))
+    check_dense_size(count, 1, "the initial distribution")
+    return by_label(initial, [range(count)], "initial", 0.0)
 
 
 def _initial(initial: Any, states: float, normalize: bool) -> Array:

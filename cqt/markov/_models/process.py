@@ -1,6 +1,7 @@
 """What all models share: from the internal form to stability and the stationary distribution."""
 
 import abc
+from typing import Any
 
 from cqt._inputs import as_real
 from cqt._types import quiet_underflow
@@ -13,12 +14,17 @@ class Process(abc.ABC):
     _is_discrete: bool
     # From the user's coordinates to those of the solvers.
     _translation = PLAIN
+    # What another model must know of this one, to start from its distributions.
+    _origin: Any = None
 
     @abc.abstractmethod
     def _is_stable(self) -> bool: ...
 
     @abc.abstractmethod
     def _stationary(self, rtol: float | None) -> Backend: ...
+
+    def _distribution(self, solved: Backend) -> Distribution:
+        return Distribution._of(solved, self._translation, self._origin)
 
     @property
     def _unit(self) -> str:
@@ -62,4 +68,4 @@ class Process(abc.ABC):
         """
         if rtol is not None and not 1e-14 <= (rtol := as_real(rtol, "rtol")) <= 0.1:
             raise ValueError(f"rtol must lie between 1e-14 and 0.1, got {rtol:g}")
-        return Distribution._of(self._stationary(rtol), self._translation)
+        return self._distribution(self._stationary(rtol))

@@ -10,6 +10,7 @@ import numpy as np
 from cqt._errors import ConvergenceError, QTError, SizeLimitError
 from cqt._generators.rows import LONG_CHAIN
 from cqt._kernels.arrays import frozen
+from cqt._labels import aligned
 from cqt._matrix.block_queries import extent, flipped, top_corner
 from cqt._matrix.blocks import (
     Block,
@@ -34,7 +35,6 @@ from cqt.markov._form.chain import Chain, at, shift
 from cqt.markov._form.graph import Graph, require_one_class
 from cqt.markov._form.layout import Layout, Queue, level_and_phase
 from cqt.markov._models.interleaving import interleaved
-from cqt.markov._models.labels import aligned
 from cqt.markov._models.timed import BlockModel
 from cqt.markov._models.validation import (
     Rounding,

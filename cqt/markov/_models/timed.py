@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 
 from cqt._generators.flows import time_scale
 from cqt._types import Size, quiet_underflow
-from cqt.markov._figures.distribution import Distribution
 from cqt.markov._form.chain import Chain
 from cqt.markov._form.layout import Layout, Queue
 from cqt.markov._form.space import Space
@@ -26,10 +25,6 @@ from cqt.markov._time.initial_value import InitialValueProblem, problem_of, read
 from cqt.markov._time.passage import PassageTime
 from cqt.markov._time.regions import BoxRegion, ListedRegion
 from cqt.markov._time.start import Start
-
-
-def _unwrapped(start: Any) -> Any:
-    return start._backend if isinstance(start, Distribution) else start
 
 
 class Timed(Process):
@@ -62,7 +57,7 @@ class Timed(Process):
         times = as_times(t, must_be_whole=self._is_discrete)
         if times.ndim > 1:
             raise ValueError(f"t must be a number or a flat list, got the shape {times.shape}")
-        source, first = self._begin(_unwrapped(start), is_own=True)
+        source, first = self._begin(start, is_own=True)
         if not times.size:
             return []
         if problem := self._problem(source, first):
@@ -73,7 +68,7 @@ class Timed(Process):
         wanted, places = np.unique(times, return_inverse=True)
         groups = itertools.groupby(wanted.tolist(), time_scale)
         results = [
-            Distribution._of(solved, self._translation)
+            self._distribution(solved)
             for _, group in groups
             for solved in distributions(evolution, [*group], first.error)
         ]
@@ -106,7 +101,7 @@ class Timed(Process):
         >>> round(model.passage_time(lambda first, second: first == 0, start=(3, 0)).mean(), 6)
         3.0
         """
-        source, first = self._begin(_unwrapped(start), is_own=transitions is None)
+        source, first = self._begin(start, is_own=transitions is None)
         until = self._translation.function(until)
         if transitions is not None:
             transitions = self._translation.rule(transitions)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from cqt._basis import Move
 from cqt._inputs import as_integer, as_real, as_vector
+from cqt._labels import by_label, is_series, states_of
 from cqt._matrix.parts import SEMI_INFINITE
 from cqt._matrix.qt import QT
 from cqt._options import check_symbol_length
@@ -188,6 +189,12 @@ def jackson_network(arrival: ArrayLike, service: ArrayLike, routing: ArrayLike) 
     >>> pi.mean().round(10)
     array([2., 1.])
     """
+    nodes = [states_of(next(filter(is_series, (arrival, service, routing)), None), 2, "a series")]
+    arrival, service = (
+        by_label(arrival, nodes, "arrival", 0),
+        by_label(service, nodes, "service", 0),
+    )
+    routing = by_label(routing, nodes, "routing", 0)
     (lambda1, lambda2), (mu1, mu2) = _pair(arrival, "arrival"), _pair(service, "service")
     p, q = _pair(routing, "routing")
     if max(p, q) > 1:

@@ -18,6 +18,8 @@ from cqt.markov._reading.probing import FAR
 
 # A mode that takes more values than this, and shows no end far out, is a forgotten queue.
 MOST_VALUES = 10_000
+# Differences are bounded among so many queues. A cut through more is never solved.
+_MOST_PAIRED = 16
 
 
 class Cut:
@@ -30,7 +32,7 @@ class Cut:
         self, places: Sequence[int], margins: Array | None, seeds: Sequence[State]
     ) -> None:
         self.places, units = sorted(places), np.eye(len(places), dtype=int)
-        pairs = [a - b for a, b in itertools.permutations(units, 2)]
+        pairs = [a - b for a, b in itertools.permutations(units[:_MOST_PAIRED], 2)]
         self.forms = np.array([*units, *pairs, *[units.sum(axis=0)] * (len(places) > 1)])
         self._seeds = seeds
         self.bases = np.maximum(self._values(seeds).max(axis=0, initial=0), 0)

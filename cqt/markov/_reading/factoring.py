@@ -10,10 +10,12 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from cqt._errors import SizeLimitError
+from cqt._types import Array
 from cqt.markov._form.chain import Chain
 from cqt.markov._form.factored import Coding, Factor, FactoredChain
 from cqt.markov._form.space import Row, Rule, Space, State
 from cqt.markov._inspection.inspector import Inspector
+from cqt.markov._reading.contradictions import contradictions
 from cqt.markov._reading.random_states import RandomStates
 from cqt.markov._reading.rate_tables import RateTables
 from cqt.markov._reading.rule import Source
@@ -22,6 +24,12 @@ from cqt.markov._reading.rule import Source
 _WALK = 50
 # So few states are better listed.
 _FEW = 100_000
+# Tables are read at most so often, each time with states that have contradicted the last.
+MOST_READINGS = 8
+# A new reading starts from at most so many of those.
+_LESSONS = 200
+# Up to so many states before the lengths in `settles` are all read.
+_CLAIMED = 5000
 
 
 def read_factored(source: Source, start: State, known: Iterable[State] = ()) -> FactoredChain:
@@ -42,23 +50,46 @@ def read_factored(source: Source, start: State, known: Iterable[State] = ()) -> 
     tables.ask(points)
     states = RandomStates(coding, source.inspector.marks)
     chain, pairs = tables.chain(np.array(points), states)
-    special = states.special(source.inspector)
+    claimed = np.array(_claimed(source, coding), np.int64).reshape(-1, len(coding.factors))
+    special = np.vstack([states.special(source.inspector), claimed])
     if tables.are_news(special[pairs.are_possible(special)].tolist()):
         chain, pairs = tables.chain(np.array(points), states)
-    factored = FactoredChain(coding, chain.without_stays(), pairs)
+    factored = FactoredChain(coding, chain.without_stays(), pairs, np.array(points))
     if not factored.is_connected or math.prod(factored.sizes) < _FEW:
         raise SizeLimitError("its moves do not lead everywhere")
     return factored
 
 
-def read_event(rule: Rule, inspector: Inspector, coding: Coding) -> tuple[Chain, bool]:
-    """Also whether it fails anywhere. New values of the modes are entered in the `coding`."""
+def read_event(
+    rule: Rule, inspector: Inspector, coding: Coding, likely: Array
+) -> tuple[Chain, bool]:
+    """Tables that hold in all the `likely` states; and whether the function fails anywhere.
+
+    New values of the modes are entered in the `coding`.
+    """
     tables, states = (
         RateTables(rule, coding, lambda *_: None),
         RandomStates(coding, inspector.marks),
     )
     tables.ask([*states.proposed(_WALK).tolist(), *states.special(inspector).tolist()])
-    return tables.chain(None, states)[0], bool(tables.failures)
+    for _ in range(MOST_READINGS):
+        chain = tables.chain(None, states)[0]
+        missed = contradictions(rule, chain, coding, likely)
+        if not (len(missed) and tables.are_news(spread(missed).tolist())):
+            return chain, bool(tables.failures)
+    raise SizeLimitError("its rates could not be put into small tables")
+
+
+def spread(points: Array) -> Array:
+    """Enough of these contradictions to learn from."""
+    return points[:: len(points) // _LESSONS + 1]
+
+
+def _claimed(source: Source, coding: Coding) -> list[tuple[int, ...]]:
+    """All states up to the lengths from which the user says that the rates settle, if few."""
+    sides = [source.settles.get(k, 0) + 1 for k in source.space.queues]
+    sides += [len(factor.values) for factor in coding.modes]
+    return list(np.ndindex(*sides)) if source.settles and math.prod(sides) <= _CLAIMED else []
 
 
 def _walk(source: Source, start: State, steps: int) -> dict[State, Row]:

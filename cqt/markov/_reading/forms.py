@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,6 +30,14 @@ class Crowded(Unsettled):
     """These queues settle, but cannot be axes: the modes are too many, or their sum is fixed."""
 
 
+class Support(NamedTuple):
+    """Many states: state k has the `numbers` of row k on the axes, and ``modes[which[k]]``."""
+
+    numbers: Array
+    modes: Sequence[State]
+    which: Array
+
+
 class ProbedChain:
     """Some queues are axes. Those that are cut off count as modes."""
 
@@ -52,6 +61,7 @@ class ProbedChain:
         except SizeLimitError:
             raise Crowded(places) from None
         self.modes, self.is_searched = list(self.prober.modes), False
+        self._support: Support | None = None
 
     def _watch(self, modes: Sequence[State]) -> None:
         if len(modes) > MOST_MODES:
@@ -62,40 +72,80 @@ class ProbedChain:
 
     def search(self) -> ProbedChain:
         """Probe until every cell that the chain can reach has been read. That takes its graph."""
+        if self.is_searched:
+            self.chain = self.prober.chain(self._scanned)
+        self.is_searched = True
+        self._read_all_reached()
+        return self
+
+    @property
+    def depths(self) -> list[int]:
+        """How far out the states of a start lead to cells that nearer ones do not.
+
+        A queue may have to fall by a jump for each mode, until the last mode is reached.
+        """
+        return [
+            n + jump * (len(self.modes) + 1)
+            for n, jump in zip(self.prober.heads, self.chain.jumps, strict=True)
+        ]
+
+    def cover(self, support: Support) -> None:
+        """Read all that these states lead to, though only some of them were seeds."""
+        self._support, prober = support, self.prober
+        firsts = np.unique(support.which, return_index=True)[1].tolist()
+        states = [
+            prober.join(support.numbers[k].tolist(), support.modes[support.which[k]])
+            for k in firsts
+        ]
+        if fresh := [state for state in states if prober.split(state)[1] not in prober.modes]:
+            prober.add(fresh)
+            self.chain = prober.chain(self._scanned)
+        self._read_all_reached()
+
+    def _read_all_reached(self) -> None:
         prober = self.prober
-        for count in range(_MOST_ROUNDS):
-            if count or self.is_searched:
-                self.chain = prober.chain(self._scanned)
-            self.is_searched = True
-            self.graph: Graph = graph_of(self.chain)
+        for _ in range(_MOST_ROUNDS):
             self.modes = list(prober.modes)
-            self.starts = self._folded(
-                [[*x, prober.modes[mode]] for x, mode in map(prober.split, self._seeds)]
-            )
             try:
-                self.graph, self.reached = self.graph.explored(self.starts)
+                self.graph, self.reached = self._explored()
             except SizeLimitError:  # a list of states needs no such search
                 raise Unsettled(prober.places) from None
-            if prober.is_closed:
-                return self
-            states = self.graph.states[self.reached]
-            cells = np.minimum(states, [*prober.heads, len(self.modes)])
-            shape = np.add([*prober.heads, len(self.modes)], 1)
-            codes = np.asarray(np.ravel_multi_index(cells.T, shape))
-            # From the farthest state of a cell, the prober gets on to more of those beyond.
-            firsts, lasts = (np.unique(x, return_index=True)[1] for x in (codes, codes[::-1]))
-            ends = states[np.append(firsts, -1 - lasts)].tolist()
-            found = (prober.join(x, self.modes[mode]) for *x, mode in ends)
-            unread = [state for state in found if prober.cell(state) not in prober.patterns]
+            unread = [] if prober.is_closed and not self._support else self._unread()
             if not unread:
-                return self
+                return
             prober.add(unread)
+            self.chain = prober.chain(self._scanned)
         raise Unsettled(prober.places)
 
-    def _folded(self, states: list[list[int]]) -> Array:
+    def _explored(self) -> tuple[Graph, Array]:
+        codes, graph = self.prober.modes, graph_of(self.chain)
+        starts = np.array([[*x, codes[mode]] for x, mode in map(self.prober.split, self._seeds)])
+        if self._support:
+            numbers, modes, index = self._support
+            own = np.array([codes.get(mode, -1) for mode in modes])[index]
+            starts = np.vstack([starts, np.column_stack([numbers, own])])
+            sides = np.minimum(numbers.max(axis=0) + 1, self.depths) + self.chain.jumps
+            if (sides > graph.window.sides).any() and not graph.is_connected:
+                sides = np.maximum(sides, graph.window.sides)
+                graph = Graph(self.chain, graph.window._replace(sides=sides))
+        return graph.explored(self._folded(starts, graph.window.sides))
+
+    def _unread(self) -> list[State]:
+        """States that are reached, in cells that have no pattern yet."""
+        prober, states = self.prober, self.graph.states[self.reached]
+        cells = np.minimum(states, [*prober.heads, len(self.modes)])
+        shape = np.add([*prober.heads, len(self.modes)], 1)
+        codes = np.asarray(np.ravel_multi_index(cells.T, shape))
+        # From the farthest state of a cell, the prober gets on to more of those beyond.
+        firsts, lasts = (np.unique(x, return_index=True)[1] for x in (codes, codes[::-1]))
+        ends = states[np.append(firsts, -1 - lasts)].tolist()
+        found = (prober.join(x, self.modes[mode]) for *x, mode in ends)
+        return [state for state in found if prober.cell(state) not in prober.patterns]
+
+    def _folded(self, states: Array, sides: Array) -> Array:
         """A state outside the box of the graph stands for one inside, whole strides nearer."""
-        nodes, strides = np.array(states), np.array(self.chain.strides)
-        excess = np.maximum(nodes[:, :-1] + 1 - self.graph.window.sides, 0)
+        nodes, strides = states.copy(), np.array(self.chain.strides)
+        excess = np.maximum(nodes[:, :-1] + 1 - sides, 0)
         nodes[:, :-1] -= -(-excess // strides) * strides
         return np.maximum(nodes, 0)
 

@@ -71,11 +71,11 @@ class Prober:
         self._others = [k for k in range(len(seeds[0])) if k not in places]
         self._order = np.argsort([*self.places, *self._others]).tolist()
         self._seeds, self._rows = list(seeds), dict[State, Row]()
-        self.heads = [min(max(source.settles.get(k, 1), 1), _LONGEST_HEAD) for k in places]
         self._jumps = [1] * len(places)
         self.modes: dict[State, int] = {}
         self.patterns: dict[State, Pattern] = {}
         self._witnesses: dict[State, list[State]] = {}
+        self._set_heads([min(max(source.settles.get(k, 1), 1), _LONGEST_HEAD) for k in places])
         self._random, self.is_closed = random.Random(0), False
         # Given a state and a place: the values there that are worth a try, however far out.
         self.suspects: Suspects = lambda state, place: ()
@@ -226,9 +226,10 @@ class Prober:
     def _set_heads(self, heads: list[int]) -> None:
         # Many modes may have more cells, as long as they come gradually.
         most = max(_MOST_CELLS, min(2 * len(self._witnesses), _CELLS_PER_MODE * len(self.modes)))
-        if max(heads) > _LONGEST_HEAD or math.prod(h + 1 for h in heads) * len(self.modes) > most:
+        cells = math.prod(h + 1 for h in heads) * max(len(self.modes), 1)
+        if max(heads) > _LONGEST_HEAD or cells > most:
             raise Unsettled([self.places[int(np.argmax(heads))]])
-        self.heads = heads
+        self.heads: list[int] = heads
 
     def _probes(self, state: State) -> Iterator[State]:
         """Out along each axis, on and beside the diagonal, and at random distances."""

@@ -38,6 +38,10 @@ _MOST_CALLS = 60_000
 _MOST_ROUNDS = 60
 # Around so many cells that depend on several factors, all neighbouring ranges are tried.
 _MOST_CONJUNCTIONS = 300
+# Where a rate depends on up to so many factors, random states find all its breaks.
+_PLAIN = 2
+# Beside a break of any other, each factor is moved by these steps.
+_BESIDE = (-1, 1, 9)
 # Rates that differ by less than this share differ by rounding.
 _SAME = 1e-13
 
@@ -53,6 +57,8 @@ class RateTables:
         self._columns: dict[Kind, tuple[list[int], list[float]]] = defaultdict(lambda: ([], []))
         self._breaks: dict[Kind, dict[int, set[int]]] = defaultdict(dict)
         self._array = np.zeros((0, self._axes), np.int64)
+        # The points on either side of each break.
+        self._borders: list[tuple[Kind, Point]] = []
         self.failures: dict[Point, Exception] = {}
 
     def _row(self, point: Point) -> dict[Kind, float] | None:
@@ -172,6 +178,7 @@ class RateTables:
                 continue
             if others or middle == low or self._row(middle) is None:
                 self._add_break(kind, axis, high[axis])
+                self._borders += [(kind, low), (kind, high)]
             else:
                 lines += [[low, middle], [middle, high]]
 
@@ -212,6 +219,15 @@ class RateTables:
         found = [firsts[(firsts >= 0) & (rates[firsts] > 0)] for *_, rates, firsts in tables]
         return self._points()[np.unique(np.concatenate([[0], *found]))[:_MOST_CONJUNCTIONS]]
 
+    def _beside_borders(self) -> Array:
+        """A rule that takes several factors holds in a box, whose other sides may be near."""
+        points = [point for kind, point in self._borders if len(self._breaks[kind]) > _PLAIN]
+        self._borders = [x for x in self._borders if len(self._breaks[x[0]]) <= _PLAIN]
+        steps = np.kron(_BESIDE, np.eye(self._axes, dtype=np.int64)).T
+        beside = np.array(points, np.int64).reshape(-1, 1, self._axes) + steps
+        sizes = [factor.size for factor in self._coding.factors]
+        return np.unique(beside[((beside >= 0) & (beside < sizes)).all(axis=2)], axis=0)
+
     def chain(self, starts: Array | None, random: RandomStates) -> tuple[Chain, Pairs]:
         """Ends when every cell has a point, and a fresh batch of random states agrees.
 
@@ -222,6 +238,8 @@ class RateTables:
             has_split, (chain, lows, highs) = self._reconcile(), self._terms()
             pairs, count = Pairs(chain, self._coding, starts), len(self._rows)
             self.ask(random.within(lows, highs, pairs))
+            beside = self._beside_borders()
+            self.ask(beside[pairs.are_possible(beside)].tolist())
             is_quiet = np.array_equal(allowed, pairs.allowed) and not has_split
             is_quiet &= len(self._rows) == count
             if is_quiet and is_confirmed:

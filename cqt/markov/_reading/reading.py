@@ -7,11 +7,13 @@ import numpy as np
 
 from cqt._errors import SizeLimitError
 from cqt._progress import logger
+from cqt._types import Array
 from cqt.markov._form.factored import MOST_QUEUES, FactoredChain
 from cqt.markov._form.space import Row, State
 from cqt.markov._form.state_list import StateList
+from cqt.markov._reading.contradictions import contradictions
 from cqt.markov._reading.enumeration import Cut, list_all, require_ends
-from cqt.markov._reading.factoring import read_factored
+from cqt.markov._reading.factoring import read_factored, spread
 from cqt.markov._reading.forms import MOST_PROBED, ProbedChain, Reader
 from cqt.markov._reading.probing import predicted
 from cqt.markov._reading.rate_tables import MOST_VALUES
@@ -20,6 +22,8 @@ from cqt.markov._reading.witness import Witness
 
 # States that are listed at once if the queues are cut.
 _NEAR = 400
+# With hundreds of queues each call is slow, so those states hold no more numbers than this.
+_NEAR_NUMBERS = 12_000
 # States that are listed in a search for a mode, or for an end.
 _SEARCHED = 20_000
 # The most modes beside the most axes.
@@ -37,6 +41,7 @@ class Reading:
         self._witness = Witness(source.rule, self.space, "the transition function")
         self.source = source._replace(require_same=self._witness.require_same)
         self.form: ProbedChain | None = None
+        self._lessons: list[State] = []  # states that have contradicted a factored form
         count, reader = len(self.space.queues), Reader(self.source, [start])
         is_probed = not (self._is_too_wide(most_axes) and self.factored) and count <= MOST_PROBED
         reader.cut_places = set() if is_probed else set(self.space.queues)
@@ -44,9 +49,10 @@ class Reading:
         self.never_settle = sorted(reader.never_settle)
         if not (self.form or self.cut.places):
             list_all(self.near, self.space)
-        elif self.cut.places and not self.near.fill(_NEAR):
+        elif self.cut.places and not self.near.fill(min(_NEAR, _NEAR_NUMBERS // count)):
             require_ends(source.rule, self.space, self.near.states)
-            self._witness.ask_around(start, 20)
+            if count <= MOST_QUEUES:
+                self._witness.ask_around(start, 20)
         if self.uncut:
             self._witness.keep(self.uncut.prober.real_rows())
         else:
@@ -79,10 +85,27 @@ class Reading:
             self.near.fill(_NEAR)
             known = self.near.states[: _NEAR // 2]
         try:
-            return read_factored(self.current(), self.start, known)
+            return read_factored(self.current(), self.start, [*known, *self._lessons])
         except SizeLimitError as error:
             logger.debug("no factors: %s", error)
             return None
+
+    def bears_out(self, points: Array) -> bool:
+        """Whether the function agrees with `factored` in these states. If not, it is read anew.
+
+        A function that has changed since has no say in that.
+        """
+        factored = self.factored
+        assert factored
+        if self.has_changed():
+            return True
+        missed = contradictions(self.source.rule, factored.chain, factored.coding, points)
+        missed = missed[factored.pairs.are_possible(missed)]  # any others are noise of a solve
+        if len(missed):
+            logger.debug("%d likely states contradict the tables", len(missed))
+            self._lessons += factored.coding.states(spread(missed))
+            del self.factored
+        return not len(missed)
 
     @property
     def is_finite(self) -> bool:

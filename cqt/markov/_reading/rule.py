@@ -1,9 +1,11 @@
 """A user's transition function, called with every answer checked."""
 
+import importlib
 import inspect
 import math
 import numbers
 import reprlib
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from types import GeneratorType, MappingProxyType
 from typing import Any, NamedTuple
@@ -13,6 +15,12 @@ import numpy as np
 from cqt.markov._form.space import Row, Rule, Space, State, failure
 from cqt.markov._inspection.inspector import Inspector
 
+# So many first calls are made twice, to see that the function gives the same answer.
+_REPEATED = 8
+_PURE = (
+    "it must depend on nothing but the state. A generator under functools.cache can be read only "
+    "once, so cache a function that returns a list"
+)
 _PLAIN = float, int, np.float64, bool
 _POSITIONAL = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
 
@@ -24,11 +32,18 @@ class Named(NamedTuple):
     names: Sequence[str]
 
 
+def _parameters(function: Any) -> list[inspect.Parameter]:
+    options: dict[str, Any] = {}
+    if sys.version_info >= (3, 14):  # which would evaluate the annotations, and fail on some
+        options["annotation_format"] = importlib.import_module("annotationlib").Format.FORWARDREF
+    return list(inspect.signature(function, **options).parameters.values())
+
+
 def coordinate_names(function: Any, count: int) -> tuple[str, ...]:
     """The names of the first parameters. Any further ones need defaults."""
     if not callable(function):
         raise TypeError(f"transitions must be a function of the state, got {function!r}")
-    parameters = inspect.signature(function).parameters.values()
+    parameters = _parameters(function)
     named = [p for p in parameters if p.kind in _POSITIONAL]
     names, least = [p.name for p in named], sum(p.default is p.empty for p in named)
     for p in parameters:
@@ -56,7 +71,7 @@ def coordinate_names(function: Any, count: int) -> tuple[str, ...]:
 
 def takes_one(function: Any) -> bool:
     """Whether it needs exactly one argument, and takes no ``*args``."""
-    parameters = inspect.signature(function).parameters.values() if callable(function) else ()
+    parameters = _parameters(function) if callable(function) else []
     needed = [p for p in parameters if p.default is p.empty and p.kind is not p.VAR_KEYWORD]
     return len(needed) == 1 and needed[0].kind in _POSITIONAL
 
@@ -89,11 +104,23 @@ class CheckedRule:
         if not callable(function):
             raise TypeError(f"{what} must be a function of the state, got {function!r}")
         self._function, self._space, self._what = function, space, what
-        self._is_discrete = is_discrete
+        self._is_discrete, self._repeats = is_discrete, _REPEATED
 
     def __call__(self, state: State) -> Row:
+        row = self._row(state)
+        if self._repeats:
+            self._repeats -= 1
+            if self._row(state) != row:
+                raise ValueError(
+                    f"{self._at(state)} gives another answer when called again; {_PURE}"
+                )
+        return row
+
+    def _row(self, state: State) -> Row:
         try:
             result = self._function(*state)
+            if type(result) is GeneratorType and not result.gi_frame:
+                raise ValueError(f"it has returned a generator that is used up; {_PURE}")
             is_mapping = type(result) is not GeneratorType and isinstance(result, Mapping)
             pairs = result.items() if is_mapping else () if result is None else result
             pairs = list(pairs) if hasattr(pairs, "__iter__") else None

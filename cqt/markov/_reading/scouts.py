@@ -78,7 +78,7 @@ class Scouts:
     def _free_directions(self) -> Array:
         """Projects a step on those that keep every conserved count."""
         firsts: dict[State, Array] = {}
-        modes = (tuple([state[k] for k in self._others]) for state in self._near)
+        modes = map(self._space.mode, self._near)
         steps = np.array(
             [x - firsts.setdefault(m, x) for m, x in zip(modes, self._points, strict=True)]
         )
@@ -237,6 +237,25 @@ class Scouts:
                     found.wells.append(state)
                     found.points.append(point)
         return found._replace(is_slow=is_slow)
+
+    def least_states(self, well: Array, state: State) -> float:
+        """Those within three deviations of a well, which no list can do without.
+
+        Each deviation is that with the other queues held fixed, by the linear noise approximation.
+        """
+        count, centre = len(well), self._drift(self._moved(state, well))
+        if not (centre and np.allclose(self._free, np.eye(count))):
+            return 0
+        volume = math.pi ** (count / 2) / math.gamma(count / 2 + 1)
+        for k, step in enumerate(np.ceil(well**0.5 / 2) * np.eye(count)):
+            ends = (np.maximum(well - step, 0), well + step)
+            low, high = (self._drift(self._moved(state, x)) for x in ends)
+            if not (low and high and low.net[k] > high.net[k]):
+                return 0
+            pull = (low.net[k] - high.net[k]) / (ends[1] - ends[0])[k]
+            variance = (centre.net[k] + 2 * centre.down[k]) / (2 * pull)
+            volume *= 3 * min(variance, well[k]) ** 0.5
+        return volume
 
     def _is_uniform(self, window: list[tuple[Array, _Drift]]) -> bool:
         """Whether the drifts are the same at half and at twice the distance, as at no well."""

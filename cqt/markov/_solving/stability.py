@@ -28,6 +28,11 @@ class Regime(NamedTuple):
     drifts: dict[int, float]  # of each far axis; 0 where rounding cannot tell, and -inf with resets
     spreads: dict[int, float]  # the mean square step per unit of time
 
+    @property
+    def is_frozen(self) -> bool:
+        """Whether no far axis moves at all."""
+        return not (any(self.drifts.values()) or any(self.spreads.values()))
+
 
 class _Face(NamedTuple):
     """An induced chain."""

@@ -196,7 +196,7 @@ def distributions(evolution: Evolution, times: list[float], inherited: float) ->
         solution, layout = stage.solution(rows[k])
         other = rougher.stage.solution(rougher.rows[k])[0] if rougher else None
         refinable = RefinableSolution(solution, exact=stage.is_exact, rougher=other)
-        refinable.is_thin = bool(evolution.problem and evolution.problem.start.is_one_state)
+        refinable.is_thin = bool(evolution.problem and evolution.problem.start.is_finite)
         residual = abs(float(rows[k] @ stage.mass) - 1)
         report = Report(stage.method, residual, residual + 100 * EPS + current().tol / 2)
         # Jumps that are left out of the Poisson sum are lost too.

@@ -158,7 +158,9 @@ class Passage:
                 if form.modes[graph.anchor(members)[-1]][-1] is None:
                     return True
             with contextlib.suppress(ConvergenceError):
-                regimes = regimes_of(graph, form.reached, wording)
+                # Nothing moves in a mode that only a longer queue than the start has could reach,
+                # since it was never read. A true trap is a closed class, or shows in a region.
+                regimes = [x for x in regimes_of(graph, form.reached, wording) if not x.is_frozen]
                 verdict = verdict_of(form.chain, regimes, [*range(form.chain.axes)], wording)
                 seeds = [(*x, None) for x in self.start.extremes()[:1]]
                 is_blind = verdict.is_critical and grow_in_step(self._stopped, self._space, seeds)

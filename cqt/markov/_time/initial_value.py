@@ -10,10 +10,10 @@ import numpy as np
 
 from cqt._basis import Move
 from cqt._types import Array
-from cqt.markov._form.chain import Chain
+from cqt.markov._form.chain import Chain, Unsettled
 from cqt.markov._form.layout import Layout
 from cqt.markov._form.space import Row, Rule, State
-from cqt.markov._reading.forms import MOST_PROBED, ProbedChain, Reader
+from cqt.markov._reading.forms import MOST_PROBED, ProbedChain, Reader, Support
 from cqt.markov._reading.probing import Suspects
 from cqt.markov._reading.rule import Source
 from cqt.markov._time.start import Start
@@ -73,6 +73,13 @@ def read(
         heads = np.maximum(heads, form.prober.heads).tolist()
         if len(start.seeds(heads)) == len(flat):
             break
+    if form and not start.is_one_state:
+        numbers, modes, index = start.support(form.depths)
+        lacking = (None,) * (len(space.names) - len(start.space.names))
+        try:
+            form.cover(Support(numbers, [(*mode, *lacking) for mode in modes], index))
+        except Unsettled as unsettled:
+            return None, sorted(unsettled.places)
     return form, sorted(reader.cut_places)
 
 

@@ -28,7 +28,7 @@ _MOST_JUMPS = 1e8
 class PassageTime:
     """The distribution of a passage time, as ``.passage_time()`` returns it.
 
-    Its methods are those of ``scipy.stats``. In discrete time it counts steps. If the goal may
+    Its methods are named as in ``scipy.stats``. In discrete time it counts steps. If the goal may
     never be reached, the mean is infinite, and ``cdf(inf)`` is the probability of reaching it.
 
     Examples

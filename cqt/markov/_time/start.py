@@ -7,15 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from cqt._basis import ENDLESS
+from cqt._basis import ENDLESS, Sums
 from cqt._options import check_dense_size
 from cqt._types import Array
-from cqt.markov._figures.backend import Backend
+from cqt.markov._figures.distribution import Distribution
 from cqt.markov._figures.states import ZERO_MASS, States
 from cqt.markov._form.layout import Label, layout_of
 from cqt.markov._form.space import Space, State
 from cqt.markov._form.state_list import most_states
+from cqt.markov._reading.forms import Support
 from cqt.markov._solving.solution import TensorSolution
+
+# Far out, so many neighbouring states are looked at together.
+_RESIDUES = 4
 
 
 def graded_cells(singles: int, last: int, ratio: float) -> Array:
@@ -27,23 +31,28 @@ def graded_cells(singles: int, last: int, ratio: float) -> Array:
 class Start:
     """Gives the probabilities at time 0, in whatever form a stage needs them.
 
-    `given` is a state, or the `Backend` of a distribution. Once `prepare` has been told the places
+    `given` is a state, or a `Distribution`. Once `prepare` has been told the places
     of the chain's axes, the other coordinates make up its modes.
     """
 
     def __init__(self, given: Any, space: Space) -> None:
         self.space, self.error, self._refinement = space, 0.0, None
-        self.is_one_state = not isinstance(given, Backend)
+        self.is_one_state = not isinstance(given, Distribution)
         if self.is_one_state:
             self.states = _listed(space, [space.start(given)], np.ones(1))
             return
-        if (names := given.space.names) != space.names:
+        if (names := given._backend.space.names) != space.names:
             raise ValueError(
                 f"the start has the coordinates {names}, but the model has {space.names}"
             )
-        given = given.gridded("a start from this distribution")
+        given = given._backend.gridded("a start from this distribution")
         self.states, self.error = given.states, given.error
         self._refinement = given.refinable.refinement
+
+    @property
+    def is_finite(self) -> bool:
+        """Whether it lies on finitely many states."""
+        return not (self.states.queues or self.error)
 
     def prepare(self, places: Sequence[int]) -> None:
         """List the states if an axis of the distribution is none of the chain's."""
@@ -88,19 +97,29 @@ class Start:
         )
         return result
 
+    def support(self, singles: Sequence[int]) -> Support:
+        """States that have a probability: all within these lengths, and a spread of far ones."""
+        states, numbers = self.states, self._numbers
+        if not states.queues:
+            return Support(numbers, self.modes, np.arange(len(numbers)))
+        smooth = [self._places.index(k) for k in states.places]
+        # Each far place has its neighbours with it, in case only one residue occurs.
+        spreads = (graded_cells(singles[k], self.extent(k, 1e-15)[1], 2) for k in smooth)
+        places = [np.unique(x[:, None] + np.arange(_RESIDUES)) for x in spreads]
+        table = states.solution.table([Sums.of(0, x) for x in places])[..., self._kept]
+        *index, modes = np.nonzero(table > states.noise)
+        numbers = numbers[modes]
+        numbers[:, smooth] = np.column_stack([x[k] for x, k in zip(places, index, strict=True)])
+        return Support(numbers, self.modes, modes)
+
     def seeds(self, heads: Sequence[int]) -> list[tuple[list[int], State]]:
-        """A likely state in each mode and each cell of a chain with these heads."""
-        if not self.states.queues:
-            found = zip(self._numbers.tolist(), self.modes, strict=True)
-            return list({(*map(min, x, heads), mode): (x, mode) for x, mode in found}.values())
-        modes = list(dict.fromkeys(self.modes))
-        cells = [graded_cells(h + 7, self.extent(k, 1e-15)[1], 2) for k, h in enumerate(heads)]
-        table = self.masses(cells, {mode: k for k, mode in enumerate(modes)})
-        *index, mode = np.nonzero(table > self.states.noise)
-        numbers = np.array([x[k] for x, k in zip(cells, index, strict=True)])
-        keys = np.vstack([np.minimum(numbers.T, heads).T, mode])
-        firsts = np.unique(keys, axis=1, return_index=True)[1]
-        return [(numbers[:, k].tolist(), modes[mode[k]]) for k in firsts.tolist()]
+        """A state that has a probability in each mode and each cell of a chain with these heads."""
+        numbers, modes, index = self.support([head + 7 for head in heads])
+        # The farthest of a list falls through all states before it.
+        order = np.argsort(numbers.sum(axis=1) * (1 if self.states.queues else -1), kind="stable")
+        keys = np.column_stack([np.minimum(numbers, heads), _codes(modes)[index]])[order]
+        chosen = order[np.sort(np.unique(keys, axis=0, return_index=True)[1])]
+        return [(numbers[k].tolist(), modes[index[k]]) for k in np.sort(chosen).tolist()]
 
     def extremes(self) -> list[State]:
         """One state of each likely mode, with each axis about as far out as it gets."""
@@ -108,6 +127,11 @@ class Start:
         modes = np.flatnonzero(states.masses > states.noise)
         far = [np.full(len(modes), n - 1) for n in states.reaches(1e-12)]
         return states.at(far, modes)
+
+
+def _codes(modes: Sequence[State]) -> Array:
+    known: dict[State, int] = {}
+    return np.array([known.setdefault(mode, len(known)) for mode in modes])
 
 
 def _listed(space: Space, states: list[State], masses: Array) -> States:

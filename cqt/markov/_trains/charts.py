@@ -28,7 +28,7 @@ _LOWEST_FOR_RIPPLES = -0.6
 _ZEROS = 5
 # The distance of the highest pole from 1, over that of the tilted queue's decay.
 _MARGIN = 0.45
-# The weights of two neighbouring states differ as if their probabilities did by at most this.
+# The power of the tilt applies to a ratio of neighbouring probabilities up to this.
 _STEEPEST = 1e3
 # Two wells are so many times as likely as a state between them.
 _VALLEY = 1e6
@@ -95,7 +95,9 @@ class Chart:
         masses = masses + _NOISE * masses.max()
         ratios = np.append(masses[1:-1], masses[-1] / (1 + excess)) / masses[:-1]
         scales = np.ones(basis.size)
-        steps = weight / np.clip(ratios, 1 / _STEEPEST, _STEEPEST) ** power
+        # A very fast server keeps its queue empty. Only the root of such a fall evens out its rate.
+        plunges = np.minimum(ratios * _STEEPEST, 1) ** 0.5
+        steps = weight / np.clip(ratios, 1 / _STEEPEST, _STEEPEST) ** power / plunges
         scales[:head] = steps[::-1].cumprod()[::-1]
         return Chart(basis, scales / np.linalg.norm(basis.mass * scales), head, own)
 

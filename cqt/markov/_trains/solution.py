@@ -20,6 +20,13 @@ _FOLLOWED = 1e-8
 # But over no more states than this, since each makes a row of an array.
 _MOST_FOLLOWED = 20_000
 
+# An axis that can move for less than this share of the time is balanced only to an absolute error.
+_SELDOM = 1e-6
+# No sample is so large that it would show a tail of this.
+_NEVER_DRAWN = 1e-10
+# A sample of this size misses a rule with a probability of 5e-4 once in 20,000 times.
+_WITNESSES = 20_000
+
 # An axis with a number for each of its values, or with None for a queue.
 Variable = tuple[int, Array | None]
 
@@ -130,6 +137,29 @@ class TrainSolution(Solution):
                 tails = np.tensordot(tails[sources], core * chart.mass[:, None], ((0, 2), (1, 0)))
         return np.append(tails, 0)[np.minimum(places, count)]
 
+    def sample(self, count: int, rng: np.random.Generator) -> Array:
+        """A row of codes for each state. Each core is drawn from, given those before it."""
+        rights = [np.ones(1)]
+        for summed in self._summed[:0:-1]:
+            rights.insert(0, summed @ rights[0])
+        points, partial = np.empty((count, self.axes), np.int64), np.ones((count, 1))
+        for axis, chart, core, right in zip(
+            self.order, self.charts, self.train, rights, strict=True
+        ):
+            size = self.reach(axis, _NEVER_DRAWN) + 1 if chart.is_endless else chart.size
+            rows = chart.on_grid(size)
+            points[:, axis] = values = _inverted(partial, (rows @ (core @ right).T).cumsum(0), rng)
+            following, order = np.empty((count, core.shape[2])), values.argsort()
+            for own in np.split(order, np.flatnonzero(np.diff(values[order])) + 1):
+                following[own] = partial[own] @ (rows[values[own[0]]] @ core)
+            partial = following / (np.abs(following).max(axis=1, keepdims=True) + UNDERFLOW)
+        return points
+
+    @functools.cached_property
+    def witnesses(self) -> Array:
+        """The distinct states of a large sample, on which a reading of a function is checked."""
+        return np.unique(self.sample(_WITNESSES, np.random.default_rng(0)), axis=0)
+
     def pushed(self, event: Chain, counts: Sequence[int]) -> TrainSolution:
         """Just after these moves; `total` is their rate. The modes then have so many values."""
         charts = [
@@ -180,7 +210,9 @@ class TrainSolution(Solution):
             targets = np.maximum(step + states * (1 - is_reset), 0)[moving]
             inflows = np.bincount(targets.ravel(), flows.ravel(), count)[:count]
             outflows = flows.sum(axis=0)[:count]
-            found[k] = np.abs(inflows - outflows).sum() / (2 * np.abs(outflows).sum() or 1)
+            least = _SELDOM * chain.rates[moving].max(initial=0)
+            flow = max(np.abs(outflows).sum(), least)
+            found[k] = np.abs(inflows - outflows).sum() / (2 * flow or 1)
             left = _weighed(left, row, core)
         return found
 
@@ -188,3 +220,17 @@ class TrainSolution(Solution):
 def _weighed(partial: Array, rows: Array, core: Array) -> Array:
     """Row i is ``partial[i] @ (rows[i] @ core)``. Either may have a single row."""
     return (rows[:, None] @ times(partial, core))[:, 0]
+
+
+def _inverted(partial: Array, totals: Array, rng: np.random.Generator) -> Array:
+    """Draws a value for each row, whose distribution function is ``totals @ row`` over its end."""
+    levels = rng.random(len(partial)) * (partial @ totals[-1])
+    low, high = np.zeros(len(partial), np.int64), np.full(len(partial), len(totals) - 1)
+    for _ in range(len(totals).bit_length()):
+        middle = (low + high) // 2
+        is_above = np.einsum("ij,ij->i", partial, totals[middle]) <= levels
+        low, high = (
+            np.where(is_above, np.minimum(middle + 1, high), low),
+            np.where(is_above, high, middle),
+        )
+    return low

@@ -21,6 +21,8 @@ _CORRELATED = 0.3
 TAIL_POWERS = (0.72, 0.58, 0.45)
 # A far tail gets so many more poles.
 _TAIL_POLES = 10
+# So do queues that fill up together, whose lengths have several scales.
+_CAUTIOUS_POLES = 6
 # Every other solve has a power that is less by this.
 _TWIST = 0.02
 # Far out, a queue has up to this many times its mean excess.
@@ -46,6 +48,11 @@ class Trains(Sweeper):
     def _pilot(self) -> TrainSolution:
         return pilot(self)
 
+    def turn_cautious(self) -> None:
+        """Start anew, with sweeps that are slower but bear queues which fill up together."""
+        self.is_cautious = True
+        vars(self).pop("_pilot", None)
+
     def _solved(
         self, start: TrainSolution, profiles: list[Profile], tilts: list[Tilt], tolerance: float
     ) -> TrainSolution | None:
@@ -54,6 +61,7 @@ class Trains(Sweeper):
         if longest == math.inf:
             return None
         poles = round(3.5 * -math.log10(tolerance) - 3 + math.log1p(longest / 20))
+        poles += _CAUTIOUS_POLES * self.is_cautious
         logger.debug("tensor train: %d poles, tolerance %.0e", poles, tolerance)
         charts, self._nudge = self.charts(profiles, tilts, poles), -self._nudge
         sweeps = self.sweeps(charts, start.on(charts, _FORGOTTEN, self._nudge), 2, 5)
@@ -71,7 +79,9 @@ class Trains(Sweeper):
             logger.debug(
                 "sweep: change %.0e, of the means %.0e, rank %d", change, move, latest.rank
             )
-            is_done = count > 1 and change < tolerance * (30 if move < tolerance / 2 else 4)
+            # Cautious sweeps are slow to move the means, so those must have come to rest.
+            slack = 30 if move < tolerance / 2 else 0 if self.is_cautious else 4
+            is_done = count > 1 and change < slack * tolerance
             is_stuck = count > 5 and min(changes[-4:]) > min(changes[:-4]) / 1.5
             if is_done or is_stuck or (count > 2 and min(changes[-3:]) > 0.3):
                 break
@@ -83,7 +93,7 @@ class Trains(Sweeper):
         return bool(np.triu(covariance / np.outer(deviations, deviations), 1).max() > _CORRELATED)
 
     def solutions(self, rtol: float) -> Iterator[TrainSolution]:
-        latest, powers = self._pilot, _POWERS[int(self._is_correlated()) :]
+        latest, powers = self._pilot, _POWERS[int(self.is_cautious or self._is_correlated()) :]
         # What rounding puts into states that cannot occur is lost, and always to one side.
         tolerance = min(rtol, 1e-4) / (10 if self.factored.ties.any() else 2)
         for turn in range(_MOST_SOLVES):

@@ -10,6 +10,7 @@ import numpy as np
 
 from cqt._basis import Rational
 from cqt._errors import ConvergenceError, SizeLimitError
+from cqt._kernels.arrays import tail_sums
 from cqt._train.arithmetic import Train
 from cqt._train.sweeps import Sweeps
 from cqt._types import Array
@@ -19,6 +20,8 @@ from cqt.markov._trains.mean_field import mean_field
 
 # A queue settles in about the square of the length scale of its tilt, times this, in services.
 _SETTLING = 0.03
+# The unit of time is that of the fastest rate, unless it is over this many times the largest flow.
+_IDLE = 100
 
 
 class Sweeper:
@@ -34,7 +37,7 @@ class Sweeper:
             slice(factored.queues),
         )
         self.ripples = np.ceil((np.array(factored.chain.jumps) - 1) ** 0.75).astype(int)
-        self.allowance = math.inf
+        self.allowance, self.is_cautious = math.inf, False
 
     @property
     def lengths(self) -> list[float]:
@@ -53,7 +56,15 @@ class Sweeper:
     @functools.cached_property
     def _terms(self) -> tuple[Array, Array]:
         moves, rates = generator_terms(self.factored)
-        return moves[:, self.order], rates
+        # A very fast move that is seldom possible does not set the pace of the chain.
+        chances = np.ones(len(rates))
+        for profile, (start, stop) in zip(
+            self.field, moves[:, :, :2].transpose(1, 2, 0), strict=True
+        ):
+            tails = np.append(tail_sums(profile.masses), 0)
+            chances *= tails.take(start, mode="clip") - tails.take(stop, mode="clip")
+        pace = min(_IDLE * (rates * chances).max(), 1)
+        return moves[:, self.order], rates / (pace if pace > 0 else 1)
 
     def charts(self, profiles: Sequence[Profile], tilts: Sequence[Tilt], poles: int) -> list[Chart]:
         """In the order of the cores, from lists in that of the axes."""
@@ -70,7 +81,9 @@ class Sweeper:
                 horizon = max(horizon, _SETTLING * (4 + 1 / (chart.basis.tilt - 1)) ** 2 / pace)
         operator = operator_of(moves, rates, charts)
         moments = [x.moments[: x.size] for x in charts]
-        return Sweeps(operator, moments, degree, start, extra, horizon)
+        return Sweeps(
+            operator, moments, degree, start, extra, None if self.is_cautious else horizon
+        )
 
     def swept(self, sweeps: Sweeps, tolerance: float, shift: float, rank: int) -> float:
         """Returns the relative change."""

@@ -27,6 +27,7 @@ from cqt.markov._solving.listing import Listing
 from cqt.markov._solving.stability import analyse
 from cqt.markov._solving.verdict import Verdict, Wording
 from cqt.markov._trains.overload import overload_verdict
+from cqt.markov._trains.solution import TrainSolution
 from cqt.markov._trains.solves import Trains
 
 # Under so many modes, the drifts of one or two queues that never settle are soon known.
@@ -76,6 +77,20 @@ class Diagnosis:
         """The means to solve the model as a tensor train, if it has that form."""
         factored = self.reading.factored
         return Trains(factored) if factored else None
+
+    def bears_out(self, solution: TrainSolution) -> bool:
+        """Whether the function is as it was read, in states that are drawn from this solution.
+
+        If it is not, all that rests on that reading is found anew.
+        """
+        if self.reading.bears_out(solution.witnesses):
+            return True
+        del self.trains
+        if not self.reading.uncut:
+            vars(self).pop("drifts", None)
+        if self.is_decided:
+            self.require_stable()
+        return False
 
     @property
     def is_large(self) -> bool:

@@ -17,6 +17,7 @@ from cqt.markov._form.layout import Layout, layout_of
 from cqt.markov._form.space import State
 from cqt.markov._form.state_list import StateList, most_states
 from cqt.markov._reading.rule import Source
+from cqt.markov._reading.scouts import Scouts
 from cqt.markov._solving.acceptance import accepted
 from cqt.markov._solving.listing import FOUND, Listing, Round
 from cqt.markov._solving.solution import UNDERFLOW
@@ -39,6 +40,8 @@ _TAIL_GROWTH = 3
 # It may always grow to this many states, which take a few seconds.
 _TAIL_STATES = 300_000
 _MOST_TAIL_ROUNDS = 20
+# An error names the first of these that would fit.
+_LOOSER_GOALS = (1e-6, 1e-4, 1e-2)
 
 
 class ListedWay(Way):
@@ -49,6 +52,7 @@ class ListedWay(Way):
     def __init__(self, diagnosis: Diagnosis, rtol: float | None, axes: AxesWay) -> None:
         super().__init__(diagnosis, rtol)
         self._axes, self._has_looked = axes, False
+        self._least_states = 0.0  # as far as the scouts have shown
 
     @functools.cached_property
     def cost(self) -> float:
@@ -109,11 +113,23 @@ class ListedWay(Way):
         return solved
 
     def _converged(self, allowance: float) -> GridBackend | Pause:
-        last = self._listing.converge(self._goal, allowance)
+        may_fit = self._least_states < min(allowance, most_states())
+        last = self._listing.converge(self._goal, allowance) if may_fit else None
         if not last:
-            return Pause(f"it needs over {min(allowance, most_states()):.0f} states")
+            return Pause(f"it needs over {min(allowance, most_states()):.0f} states", self._cure())
         result = accepted("truncation", [self._listing.candidate(last)], self._goal)
         return GridBackend.of_result(result, self._layout(last), self._goal)
+
+    def _cure(self) -> str:
+        """Only one that the rounds so far show to work."""
+        listing = self._listing
+        if not listing.rounds or listing.latest.loss > FOUND:
+            return ""
+        for rtol in _LOOSER_GOALS:
+            needed = listing.size_for(rtol / max(listing.errors().max(), UNDERFLOW))
+            if rtol > self._goal and needed < most_states() / 2:
+                return f"a larger rtol=, such as {rtol:g}, should help"
+        return "a larger cqt.options(max_dense_size=...) may help"
 
     def _layout(self, solved: Round) -> Layout:
         return layout_of(self._space, [], self._listing.states_of(solved))
@@ -135,6 +151,8 @@ class ListedWay(Way):
         farthest = self._listing.states_of(last)[last.lengths.sum(axis=0).argmax()]
         findings = self._diagnosis.look_beyond(0 * tops, tops * 3 // 4, self._near(), farthest)
         if findings.wells and (findings.points[0] > tops).any():
+            scouts = Scouts(self._source, self._near(), 0 * tops, tops)
+            self._least_states = scouts.least_states(findings.points[0], findings.wells[0])
             self._listing = self._listing_of(StateList(self._source.rule, findings.wells))
 
     def _with_wells(self, points: list[Array]) -> GridBackend:

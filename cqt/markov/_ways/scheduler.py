@@ -13,7 +13,7 @@ from cqt.markov._ways.way import Makeshift, Pause, Way
 # Operations, of which some 4e10 take a second. Each is four times the last, so that the turns
 # that were too short cost little beside the one that succeeds.
 _BUDGETS = (1.2e10, 5e10, 2e11, 8e11, math.inf)
-_CURE = "a larger rtol= or cqt.options(max_dense_size=...), or fewer queues or modes, may help"
+_SMALLER = "a larger rtol= would not help, but fewer or shorter queues or fewer modes would"
 
 
 def by_turns(diagnosis: Diagnosis, ways: Sequence[Way]) -> Backend:
@@ -21,6 +21,7 @@ def by_turns(diagnosis: Diagnosis, ways: Sequence[Way]) -> Backend:
     running = list(ways)
     setbacks: dict[str, QTError] = {}
     makeshift: Makeshift | None = None
+    cure = ""
     for budget in _BUDGETS:
         if makeshift and budget == math.inf and not diagnosis.is_decided:
             break
@@ -34,20 +35,20 @@ def by_turns(diagnosis: Diagnosis, ways: Sequence[Way]) -> Backend:
                 if isinstance(outcome, Backend):
                     return outcome
                 if isinstance(outcome, Pause):
-                    setbacks[way.name] = SizeLimitError(outcome.reason)
+                    setbacks[way.name], cure = SizeLimitError(outcome.reason), outcome.cure
                 else:
                     makeshift = outcome
                     running.remove(way)
             logger.debug("%s: %s", way.name, setbacks.get(way.name, "it has missed its goal"))
     if not makeshift:
-        raise _failure(diagnosis, setbacks)
+        raise _failure(diagnosis, setbacks, cure)
     for message in makeshift.doubts:
         warn_accuracy(message)
     return makeshift.solved
 
 
-def _failure(diagnosis: Diagnosis, setbacks: dict[str, QTError]) -> QTError:
+def _failure(diagnosis: Diagnosis, setbacks: dict[str, QTError], cure: str) -> QTError:
     tried = list(setbacks.items())
     if diagnosis.has_quick_drifts and not diagnosis.is_decided:  # it may well be unstable
         return ConvergenceError(*failure_of(tried, diagnosis.drifts.obstacle).args)
-    return failure_of(tried, f"no method could solve the model; {_CURE}")
+    return failure_of(tried, f"no method could solve the model; {cure or _SMALLER}")

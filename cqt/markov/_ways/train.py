@@ -13,6 +13,7 @@ from cqt.markov._figures.backend import Report
 from cqt.markov._figures.confirmation import Solves
 from cqt.markov._figures.grid_backend import GridBackend, stationary_of
 from cqt.markov._figures.train_backend import Fallback, TrainBackend
+from cqt.markov._reading.factoring import MOST_READINGS
 from cqt.markov._solving.problem import Problem
 from cqt.markov._trains.candidates import accepted_solve
 from cqt.markov._trains.solution import TrainSolution
@@ -58,46 +59,61 @@ class TrainWay(Way):
         super().__init__(diagnosis, rtol)
         self._axes, self._listed = axes, listed
 
-    @functools.cached_property
+    @property
     def cost(self) -> float:
         diagnosis = self._diagnosis
         are_axes_dear = self._reading.uncut and self._axes.flops > _CHEAP_AXES
         trains = diagnosis.trains if are_axes_dear or diagnosis.is_large else None
         if not trains:
             return math.inf
+        if trains.is_cautious:  # which is slow, so the rivals go first
+            return AFFORDABLE
         is_too_fine = self._goal < _ROUNDING * max(trains.lengths) ** 2
         if is_too_fine and diagnosis.is_decided and len(trains.lengths) == 2:
             return math.inf
         if trains.factored.tied_queues.max() > 1:
             return _HIGH_RANKS
         is_list_short = 0 < self._listed.cost < _SHORT_LIST * PER_STATE
-        return _SECOND_TURN if is_list_short else 0
+        # No list, however long, can show that a queue is never used.
+        return _SECOND_TURN if is_list_short and not trains.factored.is_unused.any() else 0
 
     @property
     def _rival_cost(self) -> float:
         return min(self._axes.cost, self._listed.cost)
 
     def advance(self, budget: float) -> TrainBackend | Pause | Makeshift:
-        trains = self._diagnosis.trains
-        assert trains
         # Beside axes it gets one chance, and beside a list a long one.
         most = min(self._axes.flops if self._diagnosis.is_decided else math.inf, _MOST_ALLOWANCE)
         wanted = max(_PATIENCE * max(budget, self._rival_cost), _LEAST_ALLOWANCE)
-        trains.allowance = min(wanted, most)
-        with held_doubts() as doubts:
-            try:
-                solved = self._solve(trains)
-            except SizeLimitError as error:
-                if wanted < most and trains.allowance < 0:
-                    return Pause(str(error))
-                raise ConvergenceError(error) from None
-        return Makeshift(solved, doubts) if any(doubts) else solved
+        for _ in range(MOST_READINGS):
+            trains = self._diagnosis.trains
+            if not trains:
+                break
+            trains.allowance = min(wanted, most)
+            with held_doubts() as doubts:
+                try:
+                    solved = self._solve(trains)
+                except SizeLimitError as error:
+                    if wanted < most and trains.allowance < 0:
+                        return Pause(str(error))
+                    raise ConvergenceError(error) from None
+            if isinstance(solved, Pause):
+                return solved
+            if self._diagnosis.bears_out(solved.solution):
+                return Makeshift(solved, doubts) if any(doubts) else solved
+        raise ConvergenceError("the rates in the likely states could not be put into small tables")
 
-    def _solve(self, trains: Trains) -> TrainBackend:
+    def _solve(self, trains: Trains) -> TrainBackend | Pause:
         factored = trains.factored
         if any(x.has_valley for x in trains.field[trains.queues]):
             raise ConvergenceError("a queue has two wells, whose weights sweeps cannot settle")
-        result = accepted_solve(trains, self._goal)
+        try:
+            result = accepted_solve(trains, self._goal)
+        except ConvergenceError as error:
+            if trains.is_cautious:
+                raise
+            trains.turn_cautious()
+            return Pause(str(error))
         solution, rougher = result.candidate.solution, result.rougher
         assert isinstance(solution, TrainSolution)
         assert isinstance(rougher, TrainSolution)

@@ -20,6 +20,7 @@ class Pause(NamedTuple):
     """The way has stopped, since it would need more than its budget."""
 
     reason: str
+    cure: str = ""  # what the user can do, if no budget is enough
 
 
 class Makeshift(NamedTuple):

@@ -82,7 +82,7 @@ def test_samples_and_what_fewer_phases_match():
         (lambda: PhaseType.fit([1, np.nan]), "finite|NaN"),
         (lambda: PhaseType.fit(0), "positive mean"),
         (lambda: PhaseType.fit(stats.lognorm), "parameters"),
-        (lambda: PhaseType([0.5], [[-1]]), "sum to 1"),
+        (lambda: PhaseType([1.5], [[-1]]), "sum to 1"),
         (lambda: PhaseType([1, 0], [[-1, 1], [1, -1]]), "never ends"),
         (lambda: PhaseType([1, 0], [[-1, 2], [0, -1]]), "over 0"),
         (lambda: PhaseType.erlang(0, 1), "k"),
