@@ -28,6 +28,7 @@ def occupation_solver(rates: scipy.sparse.csr_array, exits: Array) -> Solve:
                 scipy.sparse.csc_array((scipy.sparse.diags_array(totals) - rates).T),
                 "MMD_AT_PLUS_A",
                 diag_pivot_thresh=0,
+                relax=1,  # relaxed supernodes can make the factors of a long band dense
                 options={"SymmetricMode": True},
             )
             jumps = lu.solve(totals, "T")

@@ -187,7 +187,7 @@ class FactoredChain:
 
     def __init__(self, coding: Coding, chain: Chain, pairs: Pairs, starts: Array) -> None:
         self.coding, self.pairs, self.queues = coding, pairs, len(coding.space.queues)
-        self.is_unused = ~starts[:, : self.queues].any(axis=0)
+        self.is_unused: Array = ~starts[:, : self.queues].any(axis=0)
         for _ in range(self.queues + 1):
             is_live = ~chain.start[:, : self.queues][:, self.is_unused].any(axis=1)
             self.is_unused &= ~(chain.step[is_live, : self.queues] > 0).any(axis=0)

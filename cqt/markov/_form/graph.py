@@ -260,7 +260,8 @@ def reducible(first: object, second: object) -> ValueError:
 
 def _adjacency(source: Array, target: Array, size: int) -> scipy.sparse.csr_array:
     """SciPy's search for components needs each edge once."""
-    rows, columns = np.divmod(np.unique(source * size + target), size)
+    codes = np.sort(source * size + target)  # `np.unique` hashes, which takes many times as long
+    rows, columns = np.divmod(codes[np.diff(codes, prepend=-1) > 0], size)
     starts = rows.searchsorted(np.arange(size + 1)).astype(np.int32)
     data = np.ones(len(rows)), columns.astype(np.int32), starts
     return scipy.sparse.csr_array(data, shape=(size, size), copy=False)

@@ -85,7 +85,7 @@ def _changed(
     busy: tuple[int, ...], total: int, initial: tuple[float, ...]
 ) -> list[tuple[Any, float]]:
     """The servers in each phase once `total` are busy, with probabilities."""
-    change, outcomes = total - sum(busy), []
+    change, outcomes = total - sum(busy), list[tuple[Any, float]]()
     if change >= 0:
         for added in _splits(change, [change * bool(p) for p in initial]):
             ways = math.factorial(change) // math.prod(map(math.factorial, added))

@@ -138,7 +138,7 @@ class ProbedChain:
         codes = np.asarray(np.ravel_multi_index(cells.T, shape))
         # From the farthest state of a cell, the prober gets on to more of those beyond.
         firsts, lasts = (np.unique(x, return_index=True)[1] for x in (codes, codes[::-1]))
-        ends = states[np.append(firsts, -1 - lasts)].tolist()
+        ends = states[np.append(-1 - lasts, firsts)].tolist()
         found = (prober.join(x, self.modes[mode]) for *x, mode in ends)
         return [state for state in found if prober.cell(state) not in prober.patterns]
 
