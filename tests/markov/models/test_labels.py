@@ -45,3 +45,37 @@ def test_blocks_in_different_orders():
     assert markov.QBD(down, local, up).stationary()[:3, :] == pytest.approx(exact)
     chain = markov.MG1([0.5 * SHUFFLED, local.iloc[::-1], up], [down + local, up])
     assert chain.stationary()[:3, :] == pytest.approx(exact)
+
+
+@pytest.mark.parametrize("labels", [[0, 1, 2], [7, 1, 4], [(0, 1), (0, 0), (1, 0)]])
+def test_counts_from_data_are_matched_by_label(labels, rng):
+    path = pd.Series(labels).iloc[rng.choice(3, 500, p=[0.2, 0.3, 0.5])].to_numpy()
+    counts = pd.crosstab(pd.Series(path[:-1]), pd.Series(path[1:]), normalize="index")
+    start = pd.Series(path).value_counts(normalize=True)
+    assert markov.transient(counts, start, 1) == pytest.approx((start @ counts).to_numpy())
+    row = counts.iloc[list(counts.index).index(labels[1])]
+    assert markov.transient(counts, labels[1], 1) == pytest.approx(row.to_numpy())
+
+
+def test_numbered_stations_are_matched_by_label():
+    routing = pd.DataFrame(np.eye(3, k=1), [1, 2, 3], [1, 2, 3])
+    service = pd.Series([4.0, 2.0, 3.0], [1, 2, 3]).sort_values()
+    assert markov.network(1, service, routing).stationary().mean() == pytest.approx([1 / 3, 1, 0.5])
+    with pytest.raises(ValueError, match="service names 'a'"):
+        markov.network(1, service.set_axis(list("abc")), routing)
+
+
+def test_names_in_another_order_than_the_frame():
+    routing = pd.DataFrame([[0, 0.5], [0, 0]], ["web", "db"], ["web", "db"])
+    model = markov.network({"web": 1}, {"web": 4, "db": 1}, routing, names=["db", "web"])
+    assert model.stationary().mean() == pytest.approx([1, 1 / 3])
+
+
+def test_laws_and_arrivals_as_frames():
+    T = pd.DataFrame([[-1, 1], [0, -4]], ["a", "b"], ["a", "b"])
+    assert markov.PhaseType(pd.Series({"b": 0, "a": 1}), T[["b", "a"]]).mean() == pytest.approx(
+        1.25
+    )
+    D1 = pd.DataFrame([[0, 0], [4, 0]], ["a", "b"], ["a", "b"])
+    pi = markov.network((T, D1.iloc[::-1]), 1, [[0]]).stationary()
+    assert pi.tail("q0", 0) == pytest.approx(0.8)
