@@ -84,7 +84,8 @@ def integral_of_survival(time):
     parts = [0], np.geomspace(1e-7, 0.1, 7), np.linspace(0.25, 3, 16), np.geomspace(4, 200, 8)
     edges = time.mean() / time.sf(0) * np.concatenate(parts)
     (nodes, weights), widths = np.polynomial.legendre.leggauss(6), np.diff(edges)
-    return widths / 2 @ time.sf(edges[:-1, None] + widths[:, None] * (nodes + 1) / 2) @ weights
+    values = time.sf(edges[:-1, None] + widths[:, None] * (nodes + 1) / 2)
+    return widths / 2 @ np.maximum(values, 1e-200) @ weights  # no underflow of our own
 
 
 def station(rng):

@@ -77,6 +77,9 @@ class Coding:
 
     def points(self, states: Sequence[State]) -> Array:
         """The inverse of `states`. A value that has no code gets -1."""
+        if not self.modes:
+            counts = np.fromiter(itertools.chain.from_iterable(states), np.int64)
+            return counts.reshape(-1, len(self.factors))
         columns = list(zip(*states, strict=True)) or [()] * len(self.space.names)
         codes = [columns[k] for k in self.space.queues]
         codes += [
@@ -187,7 +190,7 @@ class FactoredChain:
 
     def __init__(self, coding: Coding, chain: Chain, pairs: Pairs, starts: Array) -> None:
         self.coding, self.pairs, self.queues = coding, pairs, len(coding.space.queues)
-        self.is_unused: Array = ~starts[:, : self.queues].any(axis=0)
+        self.is_unused = np.asarray(~starts[:, : self.queues].any(axis=0))
         for _ in range(self.queues + 1):
             is_live = ~chain.start[:, : self.queues][:, self.is_unused].any(axis=1)
             self.is_unused &= ~(chain.step[is_live, : self.queues] > 0).any(axis=0)

@@ -66,6 +66,8 @@ class Model(Timed):
     (9.0, '1.189864e-23')
     """
 
+    _is_foreign = True
+
     @quiet_underflow
     def __init__(
         self,
@@ -101,7 +103,7 @@ class Model(Timed):
         source = (
             Source(rule, space, Inspector(transitions))
             if claims is None
-            else Source(rule, space, settles=claims)
+            else Source(rule, space, settles=claims, is_foreign=self._is_foreign)
         )
         diagnosis = Diagnosis(source, space.start(start), Wording(space.names, self._unit))
         self._solver, self._reading = Solver(diagnosis), diagnosis.reading

@@ -51,6 +51,8 @@ class QueueingNetwork(Model):
     0.5
     """
 
+    _is_foreign = False
+
     def __init__(self, transitions: Transitions) -> None:
         self._parts, stations, names = transitions, transitions.stations, transitions.names
         bounded = math.prod(x.capacity + 1 for x in stations if x.capacity < math.inf)

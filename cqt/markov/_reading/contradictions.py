@@ -12,6 +12,8 @@ from cqt.markov._form.space import Row, Rule
 
 # Two sums of rates that differ by less than this share of their terms are the same.
 _SAME = 1e-11
+# The rows of so many states are held at a time. More would keep the garbage collector busy.
+_BATCH = 200
 
 
 def contradictions(rule: Rule, chain: Chain, coding: Coding, points: Array) -> Array:
@@ -24,13 +26,16 @@ def contradictions(rule: Rule, chain: Chain, coding: Coding, points: Array) -> A
     def hashed(steps: Array) -> Array:
         return np.sin(steps @ direction) + np.sin(steps @ direction[::-1] / 2) ** 2
 
-    rows = [_row(rule, state) for state in coding.states(points)]
-    owners = np.arange(len(rows)).repeat(list(map(len, rows)))
-    rates = np.fromiter(itertools.chain.from_iterable(map(dict.values, rows)), float)
-    targets = coding.points(list(itertools.chain.from_iterable(rows)))
-    terms = rates * hashed(targets - points[owners])
-    excess = np.bincount(owners, terms, len(rows))
-    sizes = np.bincount(owners, np.abs(terms), len(rows))
+    def sums(batch: Array) -> list[Array]:
+        rows = [_row(rule, state) for state in coding.states(batch)]
+        owners = np.arange(len(rows)).repeat(list(map(len, rows)))
+        rates = np.fromiter(itertools.chain.from_iterable(map(dict.values, rows)), float)
+        targets = coding.points(list(itertools.chain.from_iterable(rows)))
+        terms = rates * hashed(targets - batch[owners])
+        return [np.bincount(owners, x, len(rows)) for x in (terms, np.abs(terms))]
+
+    batches = np.array_split(points, len(points) // _BATCH + 1)
+    excess, sizes = np.hstack(list(map(sums, batches)), dtype=float)
     columns = np.ascontiguousarray(points.T)
     for moves, rate in zip(chain.moves, chain.rates[:, 0, 0], strict=True):
         start, stop, step, is_reset = moves.T

@@ -99,6 +99,7 @@ class Reading:
         assert factored
         if self.has_changed():
             return True
+        points = points if self.source.is_foreign else spread(points)
         missed = contradictions(self.source.rule, factored.chain, factored.coding, points)
         missed = missed[factored.pairs.are_possible(missed)]  # any others are noise of a solve
         if len(missed):

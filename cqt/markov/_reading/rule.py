@@ -95,6 +95,8 @@ class Source(NamedTuple):
     require_same: Callable[[], None] = lambda: None
     # If the rates are known to repeat along the queues, after how many states.
     period: int = 1
+    # Whether the function is the user's, and so may have a special rule in any state.
+    is_foreign: bool = True
 
 
 class CheckedRule:

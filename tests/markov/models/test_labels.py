@@ -49,9 +49,10 @@ def test_blocks_in_different_orders():
 
 @pytest.mark.parametrize("labels", [[0, 1, 2], [7, 1, 4], [(0, 1), (0, 0), (1, 0)]])
 def test_counts_from_data_are_matched_by_label(labels, rng):
-    path = pd.Series(labels).iloc[rng.choice(3, 500, p=[0.2, 0.3, 0.5])].to_numpy()
-    counts = pd.crosstab(pd.Series(path[:-1]), pd.Series(path[1:]), normalize="index")
-    start = pd.Series(path).value_counts(normalize=True)
+    path = rng.choice(3, 500, p=[0.2, 0.3, 0.5])
+    counts = pd.crosstab(path[:-1], path[1:], normalize="index").set_axis(labels)
+    counts = counts.set_axis(labels, axis=1)
+    start = pd.Series([labels[k] for k in path]).value_counts(normalize=True)
     assert markov.transient(counts, start, 1) == pytest.approx((start @ counts).to_numpy())
     row = counts.iloc[list(counts.index).index(labels[1])]
     assert markov.transient(counts, labels[1], 1) == pytest.approx(row.to_numpy())
