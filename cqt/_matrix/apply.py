@@ -41,11 +41,13 @@ def sums_of_blocks(X: Array, m: int) -> Array:
     return X.sum(axis=0, keepdims=True) if m == 1 else split_rows(X, m).sum(axis=0)
 
 
-def is_hermitian(A: Parts) -> bool:
-    """Up to rounding, as a random vector shows. For a finite square matrix."""
-    x = gaussian(A.shape[0], 1)
+def is_hermitian(A: Parts, tol: float = 32 * EPS) -> bool:
+    """Up to this share of its size, as a random vector shows. For a square matrix."""
+    if len(A.limit):
+        return False
+    x = gaussian(A.shape[0] if A.is_finite else max(A.top.shape) + A.block_size, 1)
     difference = padded_sum(times(A, x), -transpose_times(A, x).conj())
-    return bool(np.abs(difference).max(initial=0) <= 32 * EPS * A.size())
+    return bool(np.abs(difference).max(initial=0) <= tol * A.size())
 
 
 def row_sums(A: Parts) -> tuple[Array, Array]:

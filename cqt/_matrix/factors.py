@@ -1,7 +1,5 @@
 """The Wiener–Hopf factorization of a `Symbol`."""
 
-import math
-
 import numpy as np
 
 from cqt._errors import ConvergenceError, SingularError, held_doubts, warn_accuracy
@@ -11,10 +9,15 @@ from cqt._matrix.entries import leading
 from cqt._matrix.inverse import inverse
 from cqt._matrix.parts import SEMI_INFINITE, Parts
 from cqt._options import current
+from cqt._symbols.block_factors import BlockFactors, from_constant, improved
+from cqt._symbols.circle import grid_size
 from cqt._symbols.factorization import factorize
 from cqt._symbols.symbol import Symbol, as_symbol
 from cqt._symbols.touching import factorize_touching
 from cqt._types import EPS, quiet_underflow
+
+# Block factors from a constant start are taken if their residual is under this.
+_ACCURATE = 2e-14
 
 
 @quiet_underflow
@@ -45,7 +48,8 @@ def wiener_hopf(a: Symbol) -> tuple[Symbol, Symbol]:
     -----
     The default route splits ``log a`` on an FFT grid, in O(b log b) for b coefficients. The grid
     grows as a zero nears the circle; once the roots are cheaper, they are used instead and
-    refined by Newton's method. Block factors are read off ``T(a)⁻¹ = T(l⁻¹) T(u⁻¹)``.
+    refined by Newton's method. Block factors come from Newton's method on a grid. It starts from
+    a constant, or else from the factors that ``T(a)⁻¹ = T(l⁻¹) T(u⁻¹)`` shows.
 
     Examples
     --------
@@ -81,12 +85,16 @@ def _of_numbers(a: Symbol) -> tuple[Symbol, Symbol, float]:
 def _of_blocks(a: Symbol) -> tuple[Symbol, Symbol, float]:
     """If R a C = u l, then a = (R⁻¹ u C⁻¹) (C l C⁻¹)."""
     rows, columns = equilibration(a.coefficients)
-    u, l, residual = _of_even_blocks(Symbol._of(rows[:, None] * a.coefficients * columns, a.lowest))
-    upper = Symbol._of(u.coefficients / rows[:, None] / columns, u.lowest)
-    return upper, Symbol._of(columns[:, None] * l.coefficients / columns, l.lowest), residual
+    even = Symbol._of(rows[:, None] * a.coefficients * columns, a.lowest)
+    u, l, residual = from_constant(even, _ACCURATE) or _from_inverse(even)
+    first = l[0]
+    u_terms, l_terms = u.coefficients @ first, np.linalg.inv(first) @ l.coefficients
+    l_terms[-1] = np.eye(len(first))
+    upper = Symbol._of(u_terms / rows[:, None] / columns, u.lowest)
+    return upper, Symbol._of(columns[:, None] * l_terms / columns, l.lowest), residual
 
 
-def _of_even_blocks(a: Symbol) -> tuple[Symbol, Symbol, float]:
+def _from_inverse(a: Symbol) -> BlockFactors:
     """The first block row of the inverse is u⁻¹, and its first block column is l⁻¹ u[0]⁻¹."""
     with held_doubts():  # the residual of the factors decides
         X, m = inverse(Parts(SEMI_INFINITE, a), 1e-16), a._m
@@ -95,13 +103,4 @@ def _of_even_blocks(a: Symbol) -> tuple[Symbol, Symbol, float]:
     inverse_u = Symbol._of(row)
     inverse_l = Symbol._of(column @ np.linalg.inv(row[0]))._reflected()
     u, l = (a * inverse_l)._clipped(0, a.highest), (inverse_u * a)._clipped(a.lowest, -1) + 1
-    rest = a - u * l
-    # Newton's method, with these inverses throughout.
-    for _ in range(4):
-        step = inverse_u * rest * inverse_l
-        upper = (u + u * step._clipped(0, math.inf))._clipped(0, a.highest)
-        lower = (l + step._clipped(-math.inf, -1) * l)._clipped(a.lowest, 0)
-        if not (fresh := a - upper * lower)._norm < rest._norm / 2:
-            break
-        u, l, rest = upper, lower, fresh
-    return u, l, rest._norm / a._norm
+    return improved(a, u, l, grid_size(3 * max(length // m, len(a.coefficients))))

@@ -14,6 +14,7 @@ from cqt._matrix.apply import times
 from cqt._matrix.parts import SEMI_INFINITE, Parts, shape_text
 from cqt._matrix.qt import QT, as_parts
 from cqt._matrix.units import in_even_units
+from cqt._spectrum.bound_states import bound_states
 from cqt._spectrum.closure import Closure
 from cqt._spectrum.newton import converge, local_scale
 from cqt._spectrum.problem import Chart, Problem
@@ -94,6 +95,7 @@ def eig(A: QT, *, digits: int | None = None) -> Spectrum:
     A finite section gives the eigenvectors that die out inside it. Newton's method finds the
     others, from the eigenvalues of that section and from points beside the curve of the symbol.
     Each value is checked by its residual. One can be missed; `eig_near` looks where you suspect it.
+    Those of a Hermitian matrix with a scalar symbol are counted, by Sylvester's law of inertia.
 
     Examples
     --------
@@ -176,6 +178,8 @@ def _search(A: Parts, problem: Problem | Closure, guess: Array | None = None) ->
     if not problem.rank:
         return []
     section, is_real = Section(A, problem), A.dtype.kind != "c" and guess is None
+    if guess is None and (pairs := _counted(A, problem, section)) is not None:
+        return _merged(A, problem, pairs, section)
     limits = np.zeros(0, complex)
     if problem.is_tractable:
         starts = starting_points(A, problem, section) if guess is None else guess
@@ -187,6 +191,15 @@ def _search(A: Parts, problem: Problem | Closure, guess: Array | None = None) ->
         pairs.append(_Pair(p.value.conjugate(), p.null.conj(), p.vector.conj(), p.residual))
     pairs = _merged(A, problem, pairs, section)
     return [p for p in pairs if not isinstance(problem, Closure) or problem.is_isolated(p.value)]
+
+
+def _counted(A: Parts, problem: Problem | Closure, section: Section) -> list[_Pair] | None:
+    """All that the section does not hold, if they can be counted and each is borne out."""
+    if not (section.is_hermitian and isinstance(problem, Problem) and problem.is_tractable):
+        return None
+    values = bound_states(A, problem, section.values[section.has_died])
+    pairs = [] if values is None else _pairs(A, problem, values)
+    return pairs if values is not None and len(pairs) == len(values) else None
 
 
 def _merged(

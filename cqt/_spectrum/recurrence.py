@@ -15,6 +15,7 @@ from cqt._errors import ConvergenceError, SingularError
 from cqt._kernels.block_series import block_rows, rounded_up
 from cqt._matrix.entries import toeplitz_block
 from cqt._matrix.parts import Parts
+from cqt._spectrum.decimation import decaying_steps
 from cqt._symbols.matrix_valued import values_at
 from cqt._types import EPS, Array
 
@@ -24,6 +25,12 @@ _NEAR_CIRCLE = 1e-3
 _SAME_ROOT = 6e-8
 # In a multiple root, a coupling or a current under this is taken for 0.
 _SLIGHT = 1e-5
+# Under this size of a window, QZ is as quick as decimation.
+_LEAST_DECIMATED = 12
+# Decimation does not get this near to the bands of a Hermitian symbol, against its norm.
+_ON_THE_AXIS = 1e-9
+# If it ends within so many steps, the roots inside are well apart from the others.
+_APART = 28
 
 
 class _Form(NamedTuple):
@@ -50,6 +57,7 @@ class Recurrence:
         self.decaying, self.degree = m * self.below, m * (self.below + above)
         self.rows = rounded_up(max(*A.top.shape, self.decaying, least_rows), m)
         self.columns = self.rows + m * above
+        self.width = m * max(self.below, above)  # of the blocks in which it has three terms
         self._row = block_rows(A.symbol._range(-self.below, above))
 
     def pencil(self, values: Array, scales: Array | float = 1.0) -> tuple[Array, Array]:
@@ -65,6 +73,24 @@ class Recurrence:
 
         Also how far the roots of those solutions are from the others.
         """
+        result = np.empty((len(values), self.degree - self.decaying, self.degree), complex)
+        counts, a = np.full(len(values), np.inf), self.symbol
+        is_off = np.abs(values.imag) > (_ON_THE_AXIS * a._norm if a._is_hermitian() else -1)
+        if self.degree >= _LEAST_DECIMATED and is_off.any():
+            result[is_off], counts[is_off] = self._by_decimation(values[is_off])
+        gaps = 1.0 * (counts <= _APART)
+        if (is_left := counts == np.inf).any():
+            result[is_left], gaps[is_left] = self._by_qz(values[is_left])
+        return result, gaps
+
+    def _by_decimation(self, values: Array) -> tuple[Array, Array]:
+        w, ahead = self.width, self.degree - self.decaying
+        back, stay, forth = np.split(toeplitz_block(self.symbol, 2 * w, 3 * w)[w:], 3, axis=1)
+        G, counts = decaying_steps(back, stay - values[:, None, None] * np.eye(w), forth)
+        identities = np.broadcast_to(np.eye(ahead), (len(values), ahead, ahead))
+        return np.concatenate([-G[:, :ahead, w - self.decaying :], identities], axis=2), counts
+
+    def _by_qz(self, values: Array) -> tuple[Array, Array]:
         scales = np.maximum(np.abs(values), self.symbol._norm) + 1e-300
         forms = list(map(_schur, *self.pencil(values, scales[:, None, None])))
         stack = _Form(*map(np.array, zip(*forms, strict=True)))

@@ -1,6 +1,7 @@
 """Leading sections of (z I - A)⁻¹: Green's functions."""
 
 import contextlib
+import functools
 import math
 
 import numpy as np
@@ -15,14 +16,18 @@ from cqt._matrix.linear_system import Solver
 from cqt._matrix.parts import Parts, require_square
 from cqt._matrix.qt import QT, as_parts
 from cqt._matrix.units import in_even_units
-from cqt._options import check_dense_size, options
+from cqt._options import check_dense_size
 from cqt._progress import steps
 from cqt._spectrum.recurrence import Recurrence, no_resolvent
 from cqt._types import EPS, Array, quiet_underflow
+from cqt._work import FLOP, within
 
-# Past these sizes of the recurrence and of the corner, a point off the spectrum is cheaper by
-# the arithmetic of the matrix itself. Past the last, the recurrence is not tried at all.
-_NARROW, _SHORT, _WIDEST = 64, 400, 1200
+# Past this size of the recurrence, only the arithmetic of the matrix itself is tried.
+_WIDEST = 4000
+# Operations to close the section at one point, over the cube of the width; and of its side.
+_PER_WIDTH, _PER_SIDE = 1500, 16
+# Where they take longer than this, in nominal seconds, the arithmetic gets half that time first.
+_QUICK = 0.01
 # From this size on, a finite matrix is inverted, since that costs the same at every size.
 _LONG = 10**5
 # Entries of the arrays of one batch of points.
@@ -64,9 +69,9 @@ def resolvent(A: QT, z: ArrayLike, n: int | None = None) -> Array:
 
     Notes
     -----
-    Past the corner, each column follows a linear recurrence. Its decaying solutions come from a
-    small QZ decomposition, and close a finite section exactly. So the cost does not depend on
-    the distance from the spectrum.
+    Past the corner, each column follows a linear recurrence. Its decaying solutions close a
+    finite section exactly. They come from decimation or from a QZ decomposition, so the cost
+    hardly depends on the distance from the spectrum.
 
     Examples
     --------
@@ -85,7 +90,8 @@ def resolvent(A: QT, z: ArrayLike, n: int | None = None) -> Array:
     parts, units = in_even_units(parts)
     values, recurrence = points.ravel(), Recurrence(parts, n)
     is_open = not (parts.is_finite or len(parts.limit)) and recurrence.degree <= _WIDEST
-    is_quick = is_open and recurrence.degree <= _NARROW and recurrence.columns <= _SHORT
+    seconds = FLOP * (_PER_WIDTH * recurrence.width**3 + _PER_SIDE * recurrence.columns**3)
+    is_quick = is_open and seconds <= _QUICK
     count = max(_BATCH // recurrence.columns**2, 1) if is_quick else 1
     result = np.empty((len(values), n, n), complex)
     for step in steps(-(-len(values) // count), "resolvent"):
@@ -94,13 +100,11 @@ def resolvent(A: QT, z: ArrayLike, n: int | None = None) -> Array:
             result[batch] = _by_arithmetic(parts, values[step], n)
             continue
         if not is_quick:
-            longest = max(recurrence.degree**3 // 30, 4 * recurrence.columns, 10**4)
-            with (
-                contextlib.suppress(SingularError, SizeLimitError),
-                options(max_symbol_length=longest),
-            ):
-                result[batch] = _by_arithmetic(parts, values[step], n)
-                continue
+            with contextlib.suppress(SingularError, SizeLimitError):
+                G = within(seconds / 2, functools.partial(_by_arithmetic, parts, values[step], n))
+                if G is not None:
+                    result[batch] = G
+                    continue
         result[batch] = _confirmed(parts, recurrence, values[batch], n)
     units = np.resize(units, n)
     return (result * (units[:, None] / units)).reshape(*points.shape, n, n)

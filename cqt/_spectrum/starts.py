@@ -49,9 +49,10 @@ def _for_blocks(A: Parts, problem: Closure, section: Section) -> Array:
     if np.abs(np.append(branches, section.values).imag).max() < 1e-12 * A.size():
         bands = np.sort(branches.real, axis=1)
         low, high = bands.min(axis=0), bands.max(axis=0)
+        values = section.values.real[~(section.has_died & section.is_hermitian)]
         if not problem.is_narrow:  # each start is dear
-            return _in_gaps(low, high, section.values.real, [])
-        return _in_gaps(*_edges(a, low, high), section.values.real, _OFFSETS)
+            return _in_gaps(low, high, values, [])
+        return _in_gaps(*_edges(a, low, high), values, _OFFSETS)
     middle = column_norms(section.vectors[third:-third])
     if not problem.is_narrow:
         return section.values[(middle < 0.55) & (column_norms(section.vectors[:third]) > 0.01)]

@@ -90,7 +90,7 @@ _OPERATIONS = {
 }
 
 
-def cliffs(bench: Bench, sizes: tuple[int, ...] = (100, 300, 700)) -> None:
+def against_dense(bench: Bench, sizes: tuple[int, ...] = (100, 300, 700)) -> None:
     """For each operation and size, the worst of the families."""
     sizes = sizes[:1] if bench.quick else sizes
     title = "The worst time, over 3 times that of dense SciPy plus 0.05 yardsticks"

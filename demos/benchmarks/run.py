@@ -4,6 +4,7 @@ import argparse
 import functools
 import platform
 
+import jobs
 import many_queues
 import numpy as np
 import scipy
@@ -32,11 +33,12 @@ SECTIONS = {
     "models": models.models,
     "networks": models.networks,
     "listed": listing.listed,
+    "jobs": jobs.jobs,
     "many": many_queues.many,
     "stations": stations.stations,
     "figures": models.figures,
     "finite": finite.finite,
-    "cliffs": finite.cliffs,
+    "sizes": finite.against_dense,
     "blocks": block_symbols.blocks,
     "spectra": spectra.spectra,
     "small": reference.small,
@@ -51,12 +53,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default: all")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, only to check the code")
-    parser.add_argument("--sizes", type=int, nargs="+", help="of the matrices in cliffs")
+    parser.add_argument("--sizes", type=int, nargs="+", help="of the matrices in the section sizes")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"no such section: {', '.join(sorted(unknown))}")
     if arguments.sizes:
-        SECTIONS["cliffs"] = functools.partial(finite.cliffs, sizes=tuple(arguments.sizes))
+        SECTIONS["sizes"] = functools.partial(finite.against_dense, sizes=tuple(arguments.sizes))
     bench = timing.Bench(arguments.quick)
     with threadpool_limits(1):
         print(
