@@ -1,13 +1,13 @@
 """The time that a sparse chain spends in each state before it exits."""
 
-import contextlib
-
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
+from scipy.sparse.csgraph import connected_components
 
-from cqt._generators.elimination import Panel, banded_order, panels
-from cqt._options import check_dense_size
+from cqt._generators.elimination import Panel, banded_order, panels, reached
+from cqt._generators.finite import finite_row
+from cqt._options import check_dense_size, fits_dense
 from cqt._types import Array, Solve
 
 # SuperLU subtracts, and so loses a factor of the mean number of jumps before the chain exits.
@@ -15,27 +15,86 @@ _JUMPS = 1e4
 # Refinement with an exact balance of the flows makes up for that this far.
 _REFINED_JUMPS = 3e10
 _PANEL = 64
+# A class of up to so many states that lead to each other may be eliminated in any order.
+_LARGEST_CLASS = 300
+# Under so many states, sparse factors are cheap in any dimension.
+_FEW = 5000
+# They cost about the cube of the width of the band, and an iteration this much for each state.
+_CUBE = 5000
+# An iteration aims at this relative error.
+_ITERATED = 1e-10
+# It cannot weigh exits that are rarer than this.
+_SELDOM = 1e-17
 
 
 def occupation_solver(rates: scipy.sparse.csr_array, exits: Array) -> Solve:
     """x -> x (-Q)⁻¹, for rates without a diagonal, from which the chain is sure to exit."""
-    totals = rates.sum(axis=1) + exits
     order, width = banded_order(rates)
-    if width > _PANEL or len(exits) > 20 * _PANEL:
-        check_dense_size(len(exits), min(width, 10 * width**0.5), "the elimination")
-        with contextlib.suppress(RuntimeError):  # singular to rounding
-            lu = scipy.sparse.linalg.splu(
-                scipy.sparse.csc_array((scipy.sparse.diags_array(totals) - rates).T),
-                "MMD_AT_PLUS_A",
-                diag_pivot_thresh=0,
-                relax=1,  # relaxed supernodes can make the factors of a long band dense
-                options={"SymmetricMode": True},
-            )
-            jumps = lu.solve(totals, "T")
-            if 0 < jumps.min() <= jumps.max() <= _JUMPS:
-                return lu.solve
-            if 0 < jumps.min() <= jumps.max() <= _REFINED_JUMPS:
-                return _refined(lu.solve, rates, exits)
+    if (width > _PANEL or len(exits) > 20 * _PANEL) and (solve := _sparse(rates, exits, width)):
+        return solve
+    return _eliminated(rates, exits, order, width)
+
+
+def occupation_of_starts(rates: scipy.sparse.csr_array, exits: Array) -> Solve:
+    """The same, for rows x that are not negative. It also serves three or more dimensions."""
+    n = len(exits)
+    if n < _FEW or _falling_order(rates) is not None or banded_order(rates)[1] ** 3 < _CUBE * n:
+        return occupation_solver(rates, exits)
+
+    def solve(x: Array) -> Array:
+        """A chain that starts anew at each exit spends its time in the same proportions."""
+        if not x.any():
+            return x
+        anew = scipy.sparse.block_array([[rates, exits[:, None]], [x[None], None]], format="csr")
+        used = np.flatnonzero(reached(anew, np.array([n])))
+        y = np.zeros(n + 1)
+        y[used] = finite_row(anew[used][:, used], rtol=_ITERATED, flops=0).probabilities
+        if not y[n] > _SELDOM * y.max():
+            return occupation_solver(rates, exits)(x)
+        return y[:n] / y[n]
+
+    return solve
+
+
+def _falling_order(rates: scipy.sparse.csr_array) -> Array | None:
+    """One in which the chain never goes back by much, as when a queue only drains."""
+    labels = connected_components(rates, connection="strong")[1]
+    is_falling = (labels.repeat(np.diff(rates.indptr)) >= labels[rates.indices]).all()
+    sizes = np.bincount(labels)
+    is_thin = fits_dense(1, float(sizes @ sizes)) and sizes.max() <= _LARGEST_CLASS
+    return np.argsort(-labels, kind="stable") if is_falling and is_thin else None
+
+
+def _sparse(rates: scipy.sparse.csr_array, exits: Array, width: int) -> Solve | None:
+    """By SuperLU; None where its subtractions cost too many digits."""
+    totals, order = rates.sum(axis=1) + exits, _falling_order(rates)
+    A = scipy.sparse.csr_array(scipy.sparse.diags_array(totals) - rates)
+    if order is None:
+        check_dense_size(len(exits), min(width, 5 * width**0.5), "the elimination")
+    order, method = (slice(None), "MMD_AT_PLUS_A") if order is None else (order, "NATURAL")
+    try:
+        lu = scipy.sparse.linalg.splu(
+            A[order][:, order].T,
+            method,
+            diag_pivot_thresh=0,
+            relax=1,  # relaxed supernodes can make the factors of a long band dense
+            options={"SymmetricMode": True},
+        )
+    except RuntimeError:  # singular to rounding
+        return None
+
+    def solve(x: Array) -> Array:
+        y = np.empty(len(x))
+        y[order] = lu.solve(x[order])
+        return y
+
+    jumps = lu.solve(totals[order], "T")
+    if not 0 < jumps.min() <= jumps.max() <= _REFINED_JUMPS:
+        return None
+    return solve if jumps.max() <= _JUMPS else _refined(solve, rates, exits)
+
+
+def _eliminated(rates: scipy.sparse.csr_array, exits: Array, order: Array, width: int) -> Solve:
     stages = _stages(rates, exits, order, width)
 
     def solve(x: Array) -> Array:

@@ -13,12 +13,18 @@ from scipy.special import comb, factorial
 from cqt._errors import ConvergenceError, SizeLimitError
 from cqt._generators.absorption import occupation_solver
 from cqt._kernels.dense import lu_solver, matmul
-from cqt._options import current
+from cqt._options import current, fits_dense
 from cqt._progress import steps
 from cqt._types import Array, Solve
 
 # Costs are counted in entries of a sparse product, which take about a nanosecond each.
-_CALL, _DENSE = 6000, 0.05
+_CALL = 6000
+_DENSE = 0.05  # of a term in a dense product
+_SPARSE = 4  # of a term in the product of two sparse matrices
+# Smaller numbers are dropped, since subnormal ones are slow.
+_SUBNORMAL = 1e-305
+# Rows of so many entries in all are held at a time.
+_HELD = 2**20
 # Up to this cost, the methods that keep small probabilities accurate are preferred.
 _CHEAP = 5e8
 _LARGEST_SQUARED = 2500
@@ -86,7 +92,8 @@ class SparseFlow(Flow):
         """Of uniformization, and of squaring."""
         n, jumps = len(self.start), self._pace * max(times) + 40
         product = self.rates.nnz + 4 * n
-        stepping = (jumps + 20 * (len(times) * jumps) ** 0.5) * (product + _CALL)
+        stepping = (jumps + 20 * jumps**0.5) * (product + _CALL / 10)
+        stepping += 2 * jumps**0.5 * len(times) * (product + _CALL)
         squaring = (math.log2(jumps) + 20) * (_DENSE * n**3 + product * len(times) + _CALL)
         return stepping, squaring if n <= _LARGEST_SQUARED else math.inf
 
@@ -108,10 +115,7 @@ class SparseFlow(Flow):
         self.is_exact = True
         if squaring < stepping:
             return self._squared(times, small)
-        rows = [self.start]
-        for span in np.diff(times, prepend=0):
-            rows.append(self._stepped(rows[-1], self._pace * span, small))
-        return np.array(rows[1:])
+        return self._stepped(times, small)
 
     @functools.cached_property
     def _step(self) -> scipy.sparse.csr_array:
@@ -119,21 +123,65 @@ class SparseFlow(Flow):
         stays = scipy.sparse.diags_array(np.maximum(1 - self._totals / self._pace, 0))
         return scipy.sparse.csr_array((self.rates / self._pace + stays).T)
 
-    def _stepped(self, x: Array, mean: float, small: float) -> Array:
-        """After a Poisson number of jumps. `x` may be an array of columns."""
-        first, weights = (int(mean), np.ones(1)) if self.is_discrete else _poisson(mean, small)
-        total, P, count = 0 * x, self._step, first + len(weights)
-        for batch in steps(-(-count // 500), "following the chain"):
-            for k in range(500 * batch, min(500 * batch + 500, count)):
-                if k >= first:
-                    total += weights[k - first] * x
-                x = P @ x
-            x[x < 1e-305] = 0  # subnormal numbers are slow
-        return total
+    def _leap(self, jumps: float, count: int) -> tuple[scipy.sparse.csr_array, int]:
+        """A power of `_step` that saves calls on the way to so many times; and its exponent."""
+        P, stride, n = self._step, 1, len(self.start)
+
+        def cost(entries: float, stride: int) -> float:
+            mixing = stride * (count * (self._step.nnz + 4 * n) + _CALL)
+            return jumps / stride * (entries + _CALL) + mixing
+
+        while cost(2 * P.nnz, 2 * stride) + _SPARSE * P.nnz**2 / n < 0.9 * cost(P.nnz, stride):
+            square = P @ P
+            square.data[square.data < _SUBNORMAL] = 0
+            is_too_large = not fits_dense(2 * stride * count, n)
+            if is_too_large or cost(square.nnz, 2 * stride) > cost(P.nnz, stride):
+                break
+            P, stride = square, 2 * stride
+        return P, stride
+
+    def _stepped(self, times: Sequence[float], small: float) -> Array:
+        """Each row is a Poisson mixture of the rows after 0, 1, 2, ... jumps.
+
+        Only every few of those are formed, and Horner's rule fills in the others.
+        """
+        means, n = [self._pace * t for t in times], len(self.start)
+        laws = [(int(x), np.ones(1)) if self.is_discrete else _poisson(x, small) for x in means]
+        count = max(first + len(weights) for first, weights in laws)
+        P, stride = self._leap(count, len(times))
+        sums, x = np.zeros((stride, len(times), n)), self.start
+        leaps, size = -(-count // stride), min(max(_HELD // n, 1), 500)
+        for batch in steps(-(-leaps // size), "following the chain"):
+            rows = np.empty((min(size, leaps - batch * size), n))
+            for k in range(len(rows)):
+                rows[k], x = x, P @ x
+            x[x < _SUBNORMAL] = 0
+            begin, span = batch * size * stride, len(rows) * stride
+            for k, (first, weights) in enumerate(laws):
+                low, high = max(first, begin), min(first + len(weights), begin + span)
+                if low < high:
+                    own = np.zeros(span)
+                    own[low - begin : high - begin] = weights[low - first : high - first]
+                    used = slice((low - begin) // stride, (high - 1 - begin) // stride + 1)
+                    sums[:, k] += own.reshape(-1, stride)[used].T @ rows[used]
+        total = sums[-1].T
+        for term in sums[-2::-1]:
+            total = self._step @ total + term.T
+        return total.T
+
+    def _one_jump(self, small: float) -> Array:
+        """The dense matrix of the time in which the fastest state jumps once."""
+        term = np.eye(len(self.start))
+        if self.is_discrete:
+            return self._step.T @ term
+        total = 0 * term
+        for weight in _poisson(1, small)[1]:
+            total += weight * term
+            term = self._step @ term
+        return total.T
 
     def _squared(self, times: Sequence[float], small: float) -> Array:
-        jumps = [self._pace * t for t in times]
-        P = self._stepped(np.eye(len(self.start)), 1, small * 1e-20).T
+        jumps, P = [self._pace * t for t in times], self._one_jump(small * 1e-20)
         rows = _powered(P, self.start, [int(x) for x in jumps], self.mass)
         if self.is_discrete:
             return rows
@@ -164,7 +212,7 @@ def _powered(P: Array, start: Array, counts: list[int], mass: Array | None) -> A
         P = matmul(P, P) if bit else P
         if mass is not None:
             P /= (P @ mass)[:, None]
-        P[np.abs(P) < 1e-305] = 0
+        P[np.abs(P) < _SUBNORMAL] = 0
         chosen = np.array([count >> bit & 1 for count in counts], bool)
         rows[chosen] = rows[chosen] @ P
     return rows

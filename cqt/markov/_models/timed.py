@@ -63,7 +63,7 @@ class Timed(Process):
         if problem := self._problem(source, first):
             evolution = Evolution(BoxRegion(problem), problem)
         else:
-            masses = dict(zip(*first.listed(), strict=True))
+            masses = first.trimmed()
             evolution = Evolution(ListedRegion.of(source, masses, self._is_discrete, None), None)
         wanted, places = np.unique(times, return_inverse=True)
         groups = itertools.groupby(wanted.tolist(), time_scale)

@@ -13,7 +13,7 @@ import scipy.sparse
 
 from cqt._basis import Move, Plain
 from cqt._errors import SingularError, SizeLimitError, overflow, warn_accuracy
-from cqt._generators.absorption import occupation_solver
+from cqt._generators.absorption import occupation_of_starts
 from cqt._generators.elimination import reached
 from cqt._generators.flows import SparseFlow
 from cqt._options import current
@@ -115,7 +115,7 @@ class Region(Stage):
             is_outside = np.bincount(passing, minlength=len(start)) == 0
             exits = rates @ (np.arange(len(start)) == goal if is_walled else is_outside)
             try:
-                solve, y = occupation_solver(rates[:, passing], exits), start[passing]
+                solve, y = occupation_of_starts(rates[:, passing], exits), start[passing]
             except SingularError:  # the rate of ever leaving has underflowed
                 raise overflow("the mean passage time") from None
             for row in rows:
@@ -249,7 +249,7 @@ class ListedRegion(Region):
         states = StateList(source.rule, start)
         if source.space.queues:
             states.fill(math.inf, start.__contains__)
-            states.fill(len(states.states) + _FIRST_STATES)
+            states.fill(max(1.15 * len(states.states), _FIRST_STATES))
         else:
             list_all(states, source.space)
         return ListedRegion(source, states, np.array(list(start.values())), is_discrete, goal)
@@ -295,6 +295,9 @@ class ListedRegion(Region):
         return ListedRegion(self._source, self._states, *self._arguments)
 
     def solution(self, row: Array) -> tuple[Solution, Layout]:
+        return TensorSolution(np.maximum(row[: self.inner], 0), []), self._layout
+
+    @functools.cached_property
+    def _layout(self) -> Layout:
         states = [self._states.states[k] for k in self._built.kept.tolist()]
-        x = np.maximum(row[: self.inner], 0)
-        return TensorSolution(x, []), layout_of(self._source.space, [], states)
+        return layout_of(self._source.space, [], states)

@@ -20,6 +20,8 @@ from cqt.markov._solving.solution import TensorSolution
 
 # Far out, so many neighbouring states are looked at together.
 _RESIDUES = 4
+# States that have this share of the error of a start, all together, do not matter.
+_NEGLIGIBLE = 1e-4
 
 
 def graded_cells(singles: int, last: int, ratio: float) -> Array:
@@ -69,6 +71,13 @@ class Start:
 
     def listed(self) -> tuple[list[State], Array]:
         return self.states.likely(ZERO_MASS, most_states(), "this start")
+
+    def trimmed(self) -> dict[State, float]:
+        """Listed, less the states that weigh far less than its error. Or a list would only grow."""
+        states, masses = self.listed()
+        order = masses.argsort()
+        kept = np.sort(order[masses[order].cumsum() >= self.error * _NEGLIGIBLE])
+        return {states[k]: masses[k] for k in kept.tolist()}
 
     def extent(self, axis: int, small: float) -> tuple[int, int]:
         """The first states, which need not lie on a smooth curve; and where `small` is left."""
