@@ -1,5 +1,7 @@
 """The time that a sparse chain spends in each state before it exits."""
 
+import functools
+
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
@@ -7,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from cqt._generators.elimination import Panel, banded_order, panels, reached
 from cqt._generators.finite import finite_row
-from cqt._options import check_dense_size, fits_dense
+from cqt._options import check_dense_size
 from cqt._types import Array, Solve
 
 # SuperLU subtracts, and so loses a factor of the mean number of jumps before the chain exits.
@@ -38,7 +40,7 @@ def occupation_solver(rates: scipy.sparse.csr_array, exits: Array) -> Solve:
 def occupation_of_starts(rates: scipy.sparse.csr_array, exits: Array) -> Solve:
     """The same, for rows x that are not negative. It also serves three or more dimensions."""
     n = len(exits)
-    if n < _FEW or _falling_order(rates) is not None or banded_order(rates)[1] ** 3 < _CUBE * n:
+    if n < _FEW or _falling_classes(rates) is not None or banded_order(rates)[1] ** 3 < _CUBE * n:
         return occupation_solver(rates, exits)
 
     def solve(x: Array) -> Array:
@@ -56,42 +58,70 @@ def occupation_of_starts(rates: scipy.sparse.csr_array, exits: Array) -> Solve:
     return solve
 
 
-def _falling_order(rates: scipy.sparse.csr_array) -> Array | None:
-    """One in which the chain never goes back by much, as when a queue only drains."""
+def _falling_classes(rates: scipy.sparse.csr_array) -> Array | None:
+    """Numbers small classes so that the chain never goes back, as when a queue only drains."""
     labels = connected_components(rates, connection="strong")[1]
     is_falling = (labels.repeat(np.diff(rates.indptr)) >= labels[rates.indices]).all()
-    sizes = np.bincount(labels)
-    is_thin = fits_dense(1, float(sizes @ sizes)) and sizes.max() <= _LARGEST_CLASS
-    return np.argsort(-labels, kind="stable") if is_falling and is_thin else None
+    return -labels if is_falling and np.bincount(labels).max() <= _LARGEST_CLASS else None
+
+
+def _factors(A: scipy.sparse.sparray) -> scipy.sparse.linalg.SuperLU:
+    # Relaxed supernodes can make the factors of a long band dense.
+    options = {"SymmetricMode": True}
+    return scipy.sparse.linalg.splu(A.tocsc(), "MMD_AT_PLUS_A", 0, relax=1, options=options)
+
+
+class _ClassFactors:
+    """Solves with a block triangular matrix, of which only the classes are factored.
+
+    With their factors ``L U`` and the rest B, ``L z = x - B y`` and ``U y = z`` are one triangular
+    system. So nothing fills in between the classes.
+    """
+
+    def __init__(self, A: scipy.sparse.sparray, classes: Array) -> None:
+        n, entries = len(classes), A.tocoo()
+        is_own = classes[entries.row] == classes[entries.col]
+        places = entries.row[is_own], entries.col[is_own]
+        own = scipy.sparse.coo_array((entries.data[is_own], places), A.shape)
+        lu = _factors(own)
+        order = np.argsort(lu.perm_c)
+        between = (A - own).tocsr()[order][:, order]
+        both = scipy.sparse.block_array(
+            [[lu.L, between], [-scipy.sparse.eye_array(n), lu.U]]
+        ).tocsr()
+        # In each class z comes first, and then y from the last entry back.
+        turns = np.concatenate([np.arange(n), 2 * n - np.arange(n)])
+        sequence = np.lexsort([turns, np.tile(classes[order], 2)])
+        self._pivots = both.diagonal()[sequence]
+        self._unit = (both[sequence][:, sequence] / self._pivots).tocsc()
+        self._places = np.argsort(sequence).reshape(2, n)[:, lu.perm_c]
+
+    def solve(self, x: Array, trans: str = "N") -> Array:
+        given, found = self._places if trans == "N" else self._places[::-1]
+        right = np.zeros(2 * len(x))
+        right[given] = x
+        solve = functools.partial(
+            scipy.sparse.linalg.spsolve_triangular, overwrite_A=True, unit_diagonal=True
+        )
+        if trans == "N":
+            return (solve(self._unit, right) / self._pivots)[found]
+        return solve(self._unit.T, right / self._pivots, lower=False)[found]
 
 
 def _sparse(rates: scipy.sparse.csr_array, exits: Array, width: int) -> Solve | None:
     """By SuperLU; None where its subtractions cost too many digits."""
-    totals, order = rates.sum(axis=1) + exits, _falling_order(rates)
-    A = scipy.sparse.csr_array(scipy.sparse.diags_array(totals) - rates)
-    if order is None:
+    totals, classes = rates.sum(axis=1) + exits, _falling_classes(rates)
+    A = (scipy.sparse.diags_array(totals) - rates).T
+    if classes is None:
         check_dense_size(len(exits), min(width, 5 * width**0.5), "the elimination")
-    order, method = (slice(None), "MMD_AT_PLUS_A") if order is None else (order, "NATURAL")
     try:
-        lu = scipy.sparse.linalg.splu(
-            A[order][:, order].T,
-            method,
-            diag_pivot_thresh=0,
-            relax=1,  # relaxed supernodes can make the factors of a long band dense
-            options={"SymmetricMode": True},
-        )
+        lu = _factors(A) if classes is None else _ClassFactors(A, classes)
     except RuntimeError:  # singular to rounding
         return None
-
-    def solve(x: Array) -> Array:
-        y = np.empty(len(x))
-        y[order] = lu.solve(x[order])
-        return y
-
-    jumps = lu.solve(totals[order], "T")
+    jumps = lu.solve(totals, "T")
     if not 0 < jumps.min() <= jumps.max() <= _REFINED_JUMPS:
         return None
-    return solve if jumps.max() <= _JUMPS else _refined(solve, rates, exits)
+    return lu.solve if jumps.max() <= _JUMPS else _refined(lu.solve, rates, exits)
 
 
 def _eliminated(rates: scipy.sparse.csr_array, exits: Array, order: Array, width: int) -> Solve:

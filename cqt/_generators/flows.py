@@ -28,7 +28,9 @@ _HELD = 2**20
 # Up to this cost, the methods that keep small probabilities accurate are preferred.
 _CHEAP = 5e8
 _LARGEST_SQUARED = 2500
-_LONGEST_KRYLOV, _SETTLED = 120, 2e-12
+_LONGEST_KRYLOV = 120
+# A Krylov space has settled when its rows change by less. Rounding leaves a tenth of this.
+KRYLOV_ERROR = 2e-11
 _HALVINGS = 8
 
 
@@ -258,8 +260,8 @@ class _Krylov:
                 with np.errstate(all="ignore"):
                     x = self._row(t, self._size)
                     before = x if self._is_whole else self._row(t, self._size - 5)
-                    change = np.abs(x - before) @ np.abs(self._mass) / 10 + abs(x @ self._mass - 1)
-                if change < _SETTLED:
+                    change = np.abs(x - before) @ np.abs(self._mass) + 2 * abs(x @ self._mass - 1)
+                if change < KRYLOV_ERROR:
                     return x
             if self._is_whole or self._size == _LONGEST_KRYLOV:
                 break

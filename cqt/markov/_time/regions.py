@@ -15,7 +15,7 @@ from cqt._basis import Move, Plain
 from cqt._errors import SingularError, SizeLimitError, overflow, warn_accuracy
 from cqt._generators.absorption import occupation_of_starts
 from cqt._generators.elimination import reached
-from cqt._generators.flows import SparseFlow
+from cqt._generators.flows import KRYLOV_ERROR, SparseFlow
 from cqt._options import current
 from cqt._types import Array
 from cqt.markov._form.layout import Layout, layout_of
@@ -33,8 +33,6 @@ _FLOATS_PER_STATE = 30
 # A list of so many states tells how far the chain spreads.
 _TELLING = 10_000
 _FIRST_STATES = 200
-# Krylov's method leaves an absolute error of up to this.
-_KRYLOV_ERROR = 2e-11
 # A head of up to so many states is always in the box, and has no room for a deep valley.
 _SHORT_HEAD = 16
 
@@ -88,7 +86,7 @@ class Region(Stage):
         return self.flow.at(times, small, is_exact=is_exact)
 
     def error(self, row: Array, change: float) -> float:
-        return max(self.losses(row).sum(), 1e-300 if self.is_exact else _KRYLOV_ERROR)
+        return max(self.losses(row).sum(), 1e-300 if self.is_exact else KRYLOV_ERROR)
 
     def _leading_to(self, ends: Array) -> Array:
         return np.flatnonzero(reached(self.flow.rates.T, ends)[: self.inner])
