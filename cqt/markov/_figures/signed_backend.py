@@ -21,6 +21,8 @@ from cqt.markov._form.translation import Translation
 
 # A marginal leaves out the values at either end that are less likely than this.
 _NEGLIGIBLE = 1e-18
+# A probability that is this close to a level, relatively, meets it.
+_TIE = 1e-11
 
 
 class SignedBackend(Backend):
@@ -142,6 +144,11 @@ class SignedBackend(Backend):
     def inverse_tails(self, coordinates: Layout, rests: Array) -> Array:
         if not _has_signed(coordinates):
             return self._inner.inverse_tails(coordinates, rests)
+        first, *others = coordinates
+        if isinstance(first, Signed) and not others:
+            found = self._inverse_tails_by_side(first, rests)
+            if found is not None:
+                return found
         # The sum is under minus that of the sizes no more often than the least level asks.
         sizes = [self._size(c) for c in coordinates if isinstance(c, Signed)]
         least_level = min(1 - np.max(rests, initial=0), 0.5)
@@ -149,6 +156,24 @@ class SignedBackend(Backend):
         offset = math.floor(sum(c.numbers.min() for c in coordinates if isinstance(c, Label)))
         tail = functools.partial(self.tails, coordinates)
         return inverse_tail(tail, rests, offset - depth - 1, self.mean(coordinates))
+
+    def _inverse_tails_by_side(self, c: Signed, rests: Array) -> Array | None:
+        """From the quantiles of the size, given each sign. None if a sign is too rare for that."""
+        (above, positive), (below, negative) = self._side(c, False), self._side(c, True)
+        is_low = rests >= above * (1 - _TIE)
+        found = np.zeros(rests.shape, np.int64)
+        if not is_low.all():
+            if not positive:
+                return None
+            shares = rests[~is_low] / above
+            found[~is_low] = positive.inverse_tails([positive.layout[c.axis]], shares)
+        if is_low.any():
+            if not negative:
+                return None
+            shares = np.minimum((1 - rests[is_low]) / below, 1) * (1 - _TIE)
+            sizes = negative.inverse_tails([negative.layout[c.axis]], shares)
+            found[is_low] = -np.maximum(sizes, 1)
+        return found
 
     def decay(self, coordinates: Layout) -> float:
         if not _has_signed(coordinates):

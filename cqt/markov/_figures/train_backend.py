@@ -28,11 +28,15 @@ from cqt.markov._form.space import State
 from cqt.markov._reading.factoring import read_event
 from cqt.markov._trains.solution import TrainSolution
 
+# A tail that has one ratio between these levels is taken to keep it.
+_FALLS = np.array([1e-6, 1e-8, 1e-10, 1e-12])
+
 
 class Fallback(NamedTuple):
     """Solves the same model on a grid."""
 
     solve: Callable[[], GridBackend]
+    solve_quickly: Callable[[], GridBackend]  # it gives up after a few seconds
     survives_pickling: bool = False  # it does not if it calls the user's function
 
 
@@ -69,11 +73,12 @@ class TrainBackend(Backend):
                 self._factor[name] = axis
         self.layout = [coordinates[k] for k in range(len(names))]
 
-    def gridded(self, what: str) -> GridBackend:
+    def gridded(self, what: str, *, is_needed: bool = True) -> GridBackend:
         try:
             if not self._fallback:
                 raise SizeLimitError("there are too many of them")
-            self._gridded = self._gridded or self._fallback.solve()
+            solve = self._fallback.solve if is_needed else self._fallback.solve_quickly
+            self._gridded = self._gridded or solve()
         except QTError as error:
             raise SizeLimitError(
                 f"{what} needs the likely states one by one, but {error}"
@@ -83,7 +88,7 @@ class TrainBackend(Backend):
     def _doubted(self, value: Any, what: str, figure: Callable[[Backend], Any]) -> Any:
         """The figure from a grid; or else this value, with a warning."""
         try:
-            gridded = self.gridded(what)
+            gridded = self.gridded(what, is_needed=False)
         except SizeLimitError:
             warn_accuracy(
                 f"{what} could not be confirmed to relative accuracy; the absolute error of a "
@@ -193,8 +198,27 @@ class TrainBackend(Backend):
     def decay(self, coordinates: Layout) -> float:
         if not _queues(coordinates):
             return 0.0
+        if rate := self._plain_decay(coordinates):
+            return rate
         gridded = self.gridded("the limit of the decay")
         return gridded.decay(_same(coordinates, gridded))
+
+    def _plain_decay(self, coordinates: Layout) -> float | None:
+        """That of a tail which is geometric as far out as two solves confirm it."""
+        tail, queues = self._tail(coordinates), _queues(coordinates)
+        if not any(self.solution.chart(k).is_endless for k in queues):
+            return None
+        for pair in self._solves.pairs(queues, _FALLS[-1], self._agreement):
+            own = functools.partial(tail, pair[0])
+            n = inverse_tail(own, _FALLS, 0, self.mean(coordinates))
+            # Equal steps hide what is periodic only if they are multiples of the period.
+            n = n[0] + (n - n[0]) // 2 * 2
+            if n[0] < sum(self.solution.chart(k).head for k in queues) or not np.diff(n).all():
+                return None
+            slopes = np.array([np.diff(np.log(np.abs(tail(x, n)))) / np.diff(n) for x in pair])
+            if np.ptp(slopes) <= self._agreement * abs(slopes[0, -1]):
+                return math.exp(slopes[0].mean())
+        return None
 
     def expect(self, f: Function) -> float:
         try:
@@ -202,7 +226,7 @@ class TrainBackend(Backend):
         except SizeLimitError as cause:
             return self.gridded(f"{cause}, so the mean of {f.what}").expect(f)
         value, least = mean(self.solution), math.inf
-        depth = min(abs(value) / f.inspector.largest, 1) if not mean.size else 1e-4
+        depth = min(abs(value) / f.inspector.largest, 1e-4 if mean.size else 1)
         for solution, rougher in self._solves.pairs(mean.queues, depth, self._agreement):
             found = mean(solution)
             error = abs(found - mean(rougher, 0.9)) + mean.unseen
@@ -226,8 +250,8 @@ class TrainBackend(Backend):
         except SizeLimitError as cause:
             return self.gridded(f"{cause}, so the event").after(event)
 
-        def on_a_grid() -> GridBackend:
-            return self.gridded("the event").after(event)
+        def on_a_grid(is_needed: bool = True) -> GridBackend:
+            return self.gridded("the event", is_needed=is_needed).after(event)
 
         rate, error = 0.0, math.inf
         if solves:
@@ -239,7 +263,7 @@ class TrainBackend(Backend):
         require_event(rate, error)
         assert solves
         report = self.report._replace(error=error)
-        fallback = Fallback(on_a_grid) if self._fallback else None
+        fallback = Fallback(on_a_grid, lambda: on_a_grid(False)) if self._fallback else None
         return TrainBackend(solves, coding, report, self._agreement, fallback)
 
     def sample(self, count: int, rng: np.random.Generator) -> list[State]:

@@ -43,7 +43,9 @@ class TrainMean:
         ]
         likely = np.array([rng.choice(len(p), _PROBES, p=p / p.sum()) for p in self._masses]).T
         self.size = float(np.abs(self._values(likely[:, order])).mean())
-        small = max(_SHARE * accuracy * bool(self.size), _SMALL)
+        # A huge number that it mentions may be its value somewhere further out.
+        share = min(_SHARE, self.size / f.inspector.largest / 10)
+        small = max(share * accuracy, _SMALL)
         reaches[: len(coding.space.queues)] = [
             solution.reach(k, small) + 1 for k in range(len(coding.space.queues))
         ]

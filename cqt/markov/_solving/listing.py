@@ -117,6 +117,11 @@ class Listing:
     def latest(self) -> Round:
         return self.rounds[-1]
 
+    @property
+    def is_lost(self) -> bool:
+        """Whether it is long, and still has not found the mass."""
+        return self.latest.loss > FOUND and len(self.list) >= _PATIENCE
+
     def hold(self, wells: Array) -> None:
         """From now on, list boxes around these points, whose weights hang on unlikely ways."""
         self._wells, tops, last = wells, wells.max(axis=0), self.latest
@@ -238,23 +243,31 @@ class Listing:
         if len(self._wells):
             self._fill_box()
         elif not self.rounds:
-            self.list.fill(_HEAD_START)
+            self._begin()
         else:
-            loss, count = self.latest.loss, len(self.list.states)
+            loss = self.latest.loss
             aim = loss * max(fall, min(_FALL, loss ** (_POWER - 1)))
-            # A flow that is followed leaves about as much as `small` on the new frontier.
-            flows = np.sort([0, *self.latest.blocked.values()])
-            small = np.interp(aim, flows.cumsum() + flows * np.arange(len(flows))[::-1], flows)
-            # The guesses can be far off, so the size is held near to what the rounds foretell.
-            growth = np.clip(_SLACK * self.size_for(aim / loss) / count, 1, _GROWTH)
-            most = min(growth * count + _HEAD_START, most_states())
-            guesses = self.list.push(self.latest.blocked, most, count * growth**0.5, small)
+            guesses = self._extend(aim)
         if self.space.others and len(self._modes) < _MOST_MODES:
             self.list.fill(math.inf, self._is_new_mode)
         is_last |= bool(self.rounds and aim <= fall * self.latest.loss)
         # An early round need be no more accurate than its list.
         accuracy = max(rtol / 20, 0 if is_last else min(100 * aim, 1e-3), 1e-12)
         self.rounds.append(self._solved(guesses, accuracy, min(aim * 1e-10, _FLOOR)))
+
+    def _begin(self) -> None:
+        self.list.fill(_HEAD_START)
+
+    def _extend(self, aim: float) -> dict[int, float]:
+        """List more states, for a loss of `aim`. Returns guesses of their flows."""
+        count = len(self.list.states)
+        # A flow that is followed leaves about as much as `small` on the new frontier.
+        flows = np.sort([0, *self.latest.blocked.values()])
+        small = np.interp(aim, flows.cumsum() + flows * np.arange(len(flows))[::-1], flows)
+        # The guesses can be far off, so the size is held near to what the rounds foretell.
+        growth = np.clip(_SLACK * self.size_for(aim / self.latest.loss) / count, 1, _GROWTH)
+        most = min(growth * count + _HEAD_START, most_states())
+        return self.list.push(self.latest.blocked, most, count * growth**0.5, small)
 
     def _is_new_mode(self, state: State) -> bool:
         count = len(self._modes)

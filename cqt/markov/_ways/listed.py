@@ -19,6 +19,7 @@ from cqt.markov._form.state_list import StateList, most_states
 from cqt.markov._reading.rule import Source
 from cqt.markov._reading.scouts import Scouts
 from cqt.markov._solving.acceptance import accepted
+from cqt.markov._solving.box_listing import BoxListing
 from cqt.markov._solving.listing import FOUND, Listing, Round
 from cqt.markov._solving.solution import UNDERFLOW
 from cqt.markov._ways.axes import AxesWay
@@ -53,6 +54,7 @@ class ListedWay(Way):
         super().__init__(diagnosis, rtol)
         self._axes, self._has_looked = axes, False
         self._least_states = 0.0  # as far as the scouts have shown
+        self._well: State | None = None  # where they have found the mass, until a box is tried
 
     @functools.cached_property
     def cost(self) -> float:
@@ -102,7 +104,7 @@ class ListedWay(Way):
             if self._listing.latest.loss > FOUND:
                 self._find_mass()
             self._has_looked = True
-        listing, solved = self._listing, self._converged(allowance)
+        solved, listing = self._converged(allowance), self._listing
         if isinstance(solved, Pause) or listing.list.is_closed:
             return solved
         last = listing.latest
@@ -115,6 +117,10 @@ class ListedWay(Way):
     def _converged(self, allowance: float) -> GridBackend | Pause:
         may_fit = self._least_states < min(allowance, most_states())
         last = self._listing.converge(self._goal, allowance) if may_fit else None
+        if may_fit and not last and self._well and self._listing.is_lost:
+            self._listing = BoxListing(self._source.rule, self._space, self._well)
+            self._well = None
+            last = self._listing.converge(self._goal, allowance)
         if not last:
             return Pause(f"it needs over {min(allowance, most_states()):.0f} states", self._cure())
         result = accepted("truncation", [self._listing.candidate(last)], self._goal)
@@ -150,6 +156,7 @@ class ListedWay(Way):
         tops = last.lengths.max(axis=1)
         farthest = self._listing.states_of(last)[last.lengths.sum(axis=0).argmax()]
         findings = self._diagnosis.look_beyond(0 * tops, tops * 3 // 4, self._near(), farthest)
+        self._well = findings.wells[0] if findings.wells else None
         if findings.wells and (findings.points[0] > tops).any():
             scouts = Scouts(self._source, self._near(), 0 * tops, tops)
             self._least_states = scouts.least_states(findings.points[0], findings.wells[0])

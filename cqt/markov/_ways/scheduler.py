@@ -16,14 +16,14 @@ _BUDGETS = (1.2e10, 5e10, 2e11, 8e11, math.inf)
 _SMALLER = "a larger rtol= would not help, but fewer or shorter queues or fewer modes would"
 
 
-def by_turns(diagnosis: Diagnosis, ways: Sequence[Way]) -> Backend:
-    """Under each budget, the ways take their turns in this order."""
+def by_turns(diagnosis: Diagnosis, ways: Sequence[Way], most: float = math.inf) -> Backend:
+    """Under each budget up to `most`, the ways take their turns in this order."""
     running = list(ways)
     setbacks: dict[str, QTError] = {}
     makeshift: Makeshift | None = None
     cure = ""
     for budget in _BUDGETS:
-        if makeshift and budget == math.inf and not diagnosis.is_decided:
+        if budget > most or (makeshift and budget == math.inf and not diagnosis.is_decided):
             break
         for way in [way for way in running if way.cost < budget]:
             try:

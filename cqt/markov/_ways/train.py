@@ -38,6 +38,8 @@ _PATIENCE = 3
 _LEAST_ALLOWANCE = 6e11
 # It gives up at this, which takes minutes.
 _MOST_ALLOWANCE = 4e12
+# What its rivals may spend to confirm a figure that a train has given with a doubt.
+_QUICK = 2e11
 # A train gets a mean m to no better than this times m², which two axes can beat.
 _ROUNDING = 1e-12
 # If the queues are beyond all their thresholds less often than this, the solve has not seen there.
@@ -138,9 +140,11 @@ class TrainWay(Way):
         if form and stable and self._axes.cost <= max(self._listed.cost, AFFORDABLE):
             problem = Problem(stable, rtol=self._rtol, may_list=False)
             solve = functools.partial(stationary_of, problem, form.layout)
-            return Fallback(solve, survives_pickling=True)
-        return Fallback(self._by_rivals) if form or self._rival_cost < AFFORDABLE else None
+            return Fallback(solve, solve, survives_pickling=True)
+        if form or self._rival_cost < AFFORDABLE:
+            return Fallback(self._by_rivals, functools.partial(self._by_rivals, _QUICK))
+        return None
 
-    def _by_rivals(self) -> GridBackend:
+    def _by_rivals(self, most: float = math.inf) -> GridBackend:
         with self._diagnosis.lock:
-            return by_turns(self._diagnosis, [self._axes, self._listed]).gridded("a figure")
+            return by_turns(self._diagnosis, [self._axes, self._listed], most).gridded("a figure")
