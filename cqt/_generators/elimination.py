@@ -117,7 +117,7 @@ def panels(
     stop = held = Q.shape[0]
     window, exits = np.zeros((0, 0)), exits.copy()
     while stop > kept:
-        start = max(stop - panel * (1 + width // 1024), kept)
+        start = max(stop - panel * (1 + width // 384), kept)
         first = max(start - width, 0)
         if first < held:
             fresh = _window(Q, first, stop)

@@ -9,6 +9,7 @@ import many_queues
 import numpy as np
 import scipy
 import stations
+import sweeps
 from threadpoolctl import threadpool_limits
 
 import block_symbols
@@ -34,6 +35,7 @@ SECTIONS = {
     "networks": models.networks,
     "listed": listing.listed,
     "jobs": jobs.jobs,
+    "sweeps": sweeps.sweeps,
     "many": many_queues.many,
     "stations": stations.stations,
     "figures": models.figures,

@@ -26,8 +26,13 @@ from cqt.markov._time.passage import PassageTime
 from cqt.markov._time.regions import BoxRegion, ListedRegion
 from cqt.markov._time.start import Start
 
+# A region of up to so many states is kept for the next call. A larger one may be far too large.
+_KEPT = 3000
+
 
 class Timed(Process):
+    _latest: tuple[Any, Evolution] | None = None  # the last start, and how it evolves
+
     @abc.abstractmethod
     def _begin(self, start: Any, *, is_own: bool) -> tuple[Source, Start]:
         """The model's transitions, and the start, which it must have if the chain `is_own`."""
@@ -35,6 +40,18 @@ class Timed(Process):
     def _problem(self, source: Source, start: Start) -> InitialValueProblem | None:
         form = read(source, start)[0]
         return problem_of(form, start, self._is_discrete) if form else None
+
+    def _evolution(self, source: Source, start: Start) -> Evolution:
+        latest = self._latest
+        if latest and latest[0] == start.key and latest[1].region.size <= _KEPT:
+            return latest[1]
+        if problem := self._problem(source, start):
+            evolution = Evolution(BoxRegion(problem), problem)
+        else:
+            region = ListedRegion.of(source, start.trimmed(), self._is_discrete, None)
+            evolution = Evolution(region, None)
+        self._latest = start.key, evolution
+        return evolution
 
     @quiet_underflow
     def transient(self, t: ArrayLike, start: Any = None) -> Any:
@@ -60,18 +77,14 @@ class Timed(Process):
         source, first = self._begin(start, is_own=True)
         if not times.size:
             return []
-        if problem := self._problem(source, first):
-            evolution = Evolution(BoxRegion(problem), problem)
-        else:
-            masses = first.trimmed()
-            evolution = Evolution(ListedRegion.of(source, masses, self._is_discrete, None), None)
+        evolution = self._evolution(source, first)
         wanted, places = np.unique(times, return_inverse=True)
-        groups = itertools.groupby(wanted.tolist(), time_scale)
-        results = [
-            self._distribution(solved)
-            for _, group in groups
-            for solved in distributions(evolution, [*group], first.error)
-        ]
+        with evolution.lock:
+            results = [
+                self._distribution(solved)
+                for _, group in itertools.groupby(wanted.tolist(), time_scale)
+                for solved in distributions(evolution, [*group], first.error)
+            ]
         return [results[k] for k in places] if times.ndim else results[0]
 
     @quiet_underflow

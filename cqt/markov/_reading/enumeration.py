@@ -92,10 +92,10 @@ class Cut:
 def list_all(states: StateList, space: Space) -> None:
     """Of a model that should be finite."""
     for batch in steps(20, "listing the states", open_ended=True):
-        if states.fill(min(5000 * 4**batch, most_states())):
+        if states.fill(min(5000 * 4**batch, most_states() + 1)):
             return
         require_ends(states.rule, space, states.states)
-        if len(states.states) >= most_states():
+        if len(states.states) > most_states():
             break
     raise SizeLimitError(
         f"the model has over {most_states()} states, the most that max_dense_size allows; if a "

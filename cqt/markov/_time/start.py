@@ -41,8 +41,10 @@ class Start:
         self.space, self.error, self._refinement = space, 0.0, None
         self.is_one_state = not isinstance(given, Distribution)
         if self.is_one_state:
-            self.states = _listed(space, [space.start(given)], np.ones(1))
+            self.key: Any = space.start(given)  # equal for equal starts
+            self.states = _listed(space, [self.key], np.ones(1))
             return
+        self.key = given._backend
         if (names := given._backend.space.names) != space.names:
             raise ValueError(
                 f"the start has the coordinates {names}, but the model has {space.names}"
