@@ -7,8 +7,8 @@ import scipy.sparse
 import scipy.sparse.linalg
 from scipy.sparse.csgraph import connected_components
 
-from cqt._generators.elimination import Panel, banded_order, panels, reached
-from cqt._generators.finite import finite_row
+from cqt._generators.elimination import Panel, banded_order, net_inflows, panels, reached
+from cqt._generators.finite import FLOOR, finite_row
 from cqt._options import check_dense_size
 from cqt._types import Array, Solve
 
@@ -50,7 +50,9 @@ def occupation_of_starts(rates: scipy.sparse.csr_array, exits: Array) -> Solve:
         anew = scipy.sparse.block_array([[rates, exits[:, None]], [x[None], None]], format="csr")
         used = np.flatnonzero(reached(anew, np.array([n])))
         y = np.zeros(n + 1)
-        y[used] = finite_row(anew[used][:, used], rtol=_ITERATED, flops=0).probabilities
+        y[used] = finite_row(
+            anew[used][:, used], rtol=_ITERATED, flops=0, floor=FLOOR
+        ).probabilities
         if not y[n] > _SELDOM * y.max():
             return occupation_solver(rates, exits)(x)
         return y[:n] / y[n]
@@ -158,19 +160,12 @@ def expected_gains(rates: scipy.sparse.csr_array, exits: Array, gains: Array) ->
 
 
 def _refined(solve: Solve, rates: scipy.sparse.csr_array, exits: Array) -> Solve:
-    moves, n = rates.tocoo(), len(exits)
-    states = np.concatenate([moves.col, moves.row])
+    moves = rates.tocoo()
 
     def refined(x: Array) -> Array:
         y = solve(x)
         for _ in range(2):
-            flows = y[moves.row] * moves.data
-            terms = np.concatenate([flows, -flows])
-            # Rounded to the last digit of a larger number, the terms of a state add up exactly.
-            grid = (4 * np.bincount(states, np.abs(terms), n))[states]
-            heads = (terms + grid) - grid
-            balance = np.bincount(states, heads, n) + np.bincount(states, terms - heads, n)
-            y = y + solve(x - y * exits + balance)
+            y = y + solve(x - y * exits + net_inflows(y, moves))
         return y
 
     return refined

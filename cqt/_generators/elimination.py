@@ -43,6 +43,16 @@ def reached(rates: scipy.sparse.sparray, seeds: Array) -> Array:
     return np.bincount(order, minlength=n + 1)[:n] > 0
 
 
+def net_inflows(x: Array, rates: scipy.sparse.coo_array) -> Array:
+    """Inflow less outflow of each state. Rounding changes the rates a little, but loses no mass."""
+    flows, n = x[rates.row] * rates.data, len(x)
+    states, terms = np.concatenate([rates.col, rates.row]), np.concatenate([flows, -flows])
+    # Rounded to the last digit of a larger number, the terms of a state add up exactly.
+    grid = (4 * np.bincount(states, np.abs(terms), n))[states]
+    heads = (terms + grid) - grid
+    return np.bincount(states, heads, n) + np.bincount(states, terms - heads, n)
+
+
 def occupation(rates: Array, exits: Array) -> Array:
     """The mean time in state j before the chain exits, from state i: the inverse of -Q.
 
@@ -117,7 +127,7 @@ def panels(
     stop = held = Q.shape[0]
     window, exits = np.zeros((0, 0)), exits.copy()
     while stop > kept:
-        start = max(stop - panel * (1 + width // 384), kept)
+        start = max(stop - panel * (1 + width // 1024), kept)
         first = max(start - width, 0)
         if first < held:
             fresh = _window(Q, first, stop)

@@ -66,7 +66,7 @@ class Model(Timed):
     (9.0, '1.189864e-23')
     """
 
-    _is_foreign = True
+    _is_foreign, _is_short = True, False
 
     @quiet_underflow
     def __init__(
@@ -103,7 +103,9 @@ class Model(Timed):
         source = (
             Source(rule, space, Inspector(transitions))
             if claims is None
-            else Source(rule, space, settles=claims, is_foreign=self._is_foreign)
+            else Source(
+                rule, space, settles=claims, is_foreign=self._is_foreign, is_short=self._is_short
+            )
         )
         diagnosis = Diagnosis(source, space.start(start), Wording(space.names, self._unit))
         self._solver, self._reading = Solver(diagnosis), diagnosis.reading

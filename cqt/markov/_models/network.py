@@ -20,6 +20,7 @@ from cqt.markov._figures.distribution import Distribution
 from cqt.markov._figures.grid_backend import GridBackend
 from cqt.markov._form.layout import Label, layout_of
 from cqt.markov._form.space import Space, State
+from cqt.markov._form.state_list import most_states
 from cqt.markov._models.model import Model
 from cqt.markov._models.network_arguments import transitions_of
 from cqt.markov._models.stations import Transitions, blamed
@@ -30,6 +31,8 @@ from cqt.markov._time.start import Start
 
 # Stations with a capacity are modes while their lengths have up to this many combinations.
 _MOST_BOUNDED = 500
+# Up to so many stations that all have capacities are listed. More make a tensor train.
+_MOST_LISTED = 3
 # No count comes near this number of servers.
 _NEVER_USED_UP = 10**15
 # A load this close to 1 is 1.
@@ -61,6 +64,8 @@ class QueueingNetwork(Model):
         settles = {names[x.index]: x.head for x in queues if x.head < math.inf}
         self._origin = [x.staff for x in stations]
         unbounded = [names[x.index] for x in queues]
+        lengths = math.prod(x.capacity + 1 for x in stations)
+        self._is_short = len(stations) <= _MOST_LISTED and lengths <= most_states() / 2
         super().__init__(Named(transitions, names), transitions.start, unbounded, settles=settles)
 
     def __reduce__(self) -> tuple:

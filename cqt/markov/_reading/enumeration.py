@@ -20,6 +20,8 @@ from cqt.markov._reading.probing import FAR
 MOST_VALUES = 10_000
 # Differences are bounded among so many queues. A cut through more is never solved.
 _MOST_PAIRED = 16
+# A climb that gains nothing in the second half of so many states has met a capacity.
+_CLIMB = 4000
 
 
 class Cut:
@@ -110,6 +112,18 @@ def grow_in_step(rule: Rule, space: Space, seeds: Sequence[State]) -> bool:
     lengths = np.array([[state[k] for k in space.queues] for state in states.states])
     spreads = np.linalg.svd(lengths - lengths.mean(axis=0), compute_uv=False)
     return bool(np.ptp(lengths, axis=0).min() > 50 and spreads[-1] < spreads[0] / 30)
+
+
+def box_of_ends(rule: Rule, space: Space, first: State) -> float:
+    """The lengths up to where a climb along each queue gets stuck; infinite if one does not."""
+    count = 1
+    for k in space.queues:
+        climb = itertools.islice(_highest_first(rule, first, k, 1), _CLIMB)
+        heights = [state[k] for state in climb]
+        if np.argmax(heights) > _CLIMB / 2:
+            return math.inf
+        count *= max(heights) + 1
+    return count
 
 
 def require_ends(rule: Rule, space: Space, states: Sequence[State]) -> None:

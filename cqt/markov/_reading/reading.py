@@ -42,11 +42,10 @@ class Reading:
         self.source = source._replace(require_same=self._witness.require_same)
         self.form: ProbedChain | None = None
         self._lessons: list[State] = []  # states that have contradicted a factored form
-        count, reader = len(self.space.queues), Reader(self.source, [start])
-        is_probed = not (self._is_too_wide(most_axes) and self.factored) and count <= MOST_PROBED
-        reader.cut_places = set() if is_probed else set(self.space.queues)
-        self.form, self.cut = reader.form(most_axes=most_axes)
-        self.never_settle = sorted(reader.never_settle)
+        count = len(self.space.queues)
+        self.cut, self.never_settle = Cut([], None, [start]), list[int]()
+        if not source.is_short:
+            self._probe(most_axes)
         if not (self.form or self.cut.places):
             list_all(self.near, self.space)
         elif self.cut.places and not self.near.fill(min(_NEAR, _NEAR_NUMBERS // count)):
@@ -59,6 +58,13 @@ class Reading:
             listed = np.flatnonzero(self.near.is_listed)
             states = (self.near.states[k] for k in listed[:: len(listed) // 200 + 1])
             self._witness.keep({state: source.rule(state) for state in states})
+
+    def _probe(self, most_axes: float) -> None:
+        reader, is_too_wide = Reader(self.source, [self.start]), self._is_too_wide(most_axes)
+        if (is_too_wide and self.factored) or len(self.space.queues) > MOST_PROBED:
+            reader.cut_places = set(self.space.queues)
+        self.form, self.cut = reader.form(most_axes=most_axes)
+        self.never_settle = sorted(reader.never_settle)
 
     @property
     def uncut(self) -> ProbedChain | None:

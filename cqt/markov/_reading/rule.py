@@ -97,6 +97,8 @@ class Source(NamedTuple):
     period: int = 1
     # Whether the function is the user's, and so may have a special rule in any state.
     is_foreign: bool = True
+    # Whether it is known to have so few states that they are best listed without probing.
+    is_short: bool = False
 
 
 class CheckedRule:

@@ -17,7 +17,7 @@ from scipy.sparse.csgraph import connected_components
 
 from cqt._errors import ConvergenceError, SizeLimitError
 from cqt._generators.elimination import banded_order
-from cqt._generators.finite import MAX_FLOPS, finite_row, imbalance
+from cqt._generators.finite import FLOOR, MAX_FLOPS, finite_row, imbalance
 from cqt._kernels.arrays import resized
 from cqt._options import current, fits_dense
 from cqt._progress import logger, steps
@@ -55,8 +55,6 @@ _POOR = 1e-4
 _MOST_ROUNDS = 200
 # An iteration takes as long as this many operations of an elimination, for each state.
 _FLOPS = 2e4
-# It keeps a probability accurate relative to itself at least down to this.
-_FLOOR = 1e-20
 # So many modes get a state in the list, however seldom they are entered: the chain may stay long.
 _MOST_MODES = 3000
 # More modes than this may count something, and so have two wells.
@@ -133,6 +131,11 @@ class Listing:
         finally:
             self.rounds = self.rounds or before
 
+    def close(self) -> None:
+        """List all states, if they are not too many."""
+        if self.list.fill(most_states() + 1):
+            self.rounds.append(self._solved({}, 0, FLOOR))
+
     def has_valley(self) -> bool:
         """Whether a mode that counts something has two peaks, and next to nothing between them."""
         last, states = self.latest, self.list.states
@@ -140,7 +143,7 @@ class Listing:
             values = [states[j][k] for j in last.members.tolist()]
             if all(isinstance(x, numbers.Real) for x in set(values)):
                 ranks = np.unique(values, return_inverse=True)[1]
-                masses = np.bincount(ranks, last.probabilities) + (0 if last.is_direct else _FLOOR)
+                masses = np.bincount(ranks, last.probabilities) + (0 if last.is_direct else FLOOR)
                 before, after = (
                     np.maximum.accumulate(masses),
                     np.maximum.accumulate(masses[::-1])[::-1],
@@ -205,7 +208,7 @@ class Listing:
             logger.debug("%d states: errors of %.0e", len(self.list), errors.max())
             if errors.max() <= goal * _SHARE:
                 if self.latest.noise > rtol * (1 - _SHARE) / 2:  # it was meant as an early round
-                    self.rounds[-1] = self._solved({}, max(rtol / 20, 1e-12), _FLOOR)
+                    self.rounds[-1] = self._solved({}, max(rtol / 20, 1e-12), FLOOR)
                 return self.latest
             fall = goal * _SHARE / errors.max()
             needed = self.size_for(max(goal, _POOR * is_last) / errors.max())
@@ -253,7 +256,7 @@ class Listing:
         is_last |= bool(self.rounds and aim <= fall * self.latest.loss)
         # An early round need be no more accurate than its list.
         accuracy = max(rtol / 20, 0 if is_last else min(100 * aim, 1e-3), 1e-12)
-        self.rounds.append(self._solved(guesses, accuracy, min(aim * 1e-10, _FLOOR)))
+        self.rounds.append(self._solved(guesses, accuracy, min(aim * 1e-10, FLOOR)))
 
     def _begin(self) -> None:
         self.list.fill(_HEAD_START)
@@ -300,9 +303,10 @@ class Listing:
             flops = math.inf
         else:
             flops = MAX_FLOPS if self.list.is_closed else _FLOPS * len(members)
-        x, noise, is_direct = finite_row(
-            inner, guess, 1e-12 if self.list.is_closed else rtol, flops, floor
-        )
+        if self.list.is_closed:
+            x, noise, is_direct = finite_row(inner, guess, flops=flops)
+        else:
+            x, noise, is_direct = finite_row(inner, guess, rtol, flops, floor)
         residual = imbalance(x, inner)
         pace = x @ totals[members] or 1
         flows[members], leaving = x * totals[members] / pace, x @ rows / pace

@@ -79,7 +79,11 @@ class AxesWay(Way):
             return math.inf
         stable = self._diagnosis.stable_chain
         axes = max(len(stable.guesses), 1) if stable else form.chain.axes
-        return _estimated_flops(len(form.modes) * 2 ** len(cut.places), axes)
+        modes = len(form.modes) * 2 ** len(cut.places)
+        if stable and stable.guesses:  # each length of a bounded queue counts as a mode
+            bounded = set(range(form.chain.axes)) - set(stable.guesses)
+            modes *= math.prod(map(stable.exact_states, bounded))
+        return _estimated_flops(modes, axes)
 
     @property
     def cost(self) -> float:

@@ -16,6 +16,7 @@ from cqt.markov._figures.grid_backend import GridBackend
 from cqt.markov._form.layout import Layout, layout_of
 from cqt.markov._form.space import State
 from cqt.markov._form.state_list import StateList, most_states
+from cqt.markov._reading.enumeration import box_of_ends
 from cqt.markov._reading.rule import Source
 from cqt.markov._reading.scouts import Scouts
 from cqt.markov._solving.acceptance import accepted
@@ -81,6 +82,11 @@ class ListedWay(Way):
             return self._listing_of(self._reading.near)
         return self._listing_of(StateList(self._source.rule, [self._reading.start]))
 
+    @functools.cached_property
+    def _box_of_ends(self) -> float:
+        """The forecasts of a list know nothing of capacities."""
+        return box_of_ends(self._source.rule, self._space, self._reading.start)
+
     def _listing_of(self, states: StateList) -> Listing:
         spare = _SPARE if len(self._space.queues) < 3 else _LEAST_SPARE
         return Listing(states, self._space, 0 if self._rtol else spare)
@@ -117,6 +123,10 @@ class ListedWay(Way):
     def _converged(self, allowance: float) -> GridBackend | Pause:
         may_fit = self._least_states < min(allowance, most_states())
         last = self._listing.converge(self._goal, allowance) if may_fit else None
+        if not last and self._box_of_ends <= min(allowance, most_states()):
+            self._box_of_ends = math.inf
+            self._listing.close()
+            last = self._listing.converge(self._goal, allowance)
         if may_fit and not last and self._well and self._listing.is_lost:
             self._listing = BoxListing(self._source.rule, self._space, self._well)
             self._well = None
