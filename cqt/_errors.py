@@ -15,9 +15,9 @@ class QTError(Exception):
     Examples
     --------
     >>> import cqt
-    >>> cqt.sqrtm(-cqt.eye())
+    >>> cqt.expm(1000 * cqt.eye())
     Traceback (most recent call last):
-    cqt.QTError: the spectrum touches the branch cut ...
+    cqt.QTError: overflow: ...
     """
 
 
@@ -42,6 +42,18 @@ class ConvergenceError(QTError, np.linalg.LinAlgError):
     >>> cqt.solve_quadratic([[1]], [[1]], [[1]])
     Traceback (most recent call last):
     cqt.ConvergenceError: the equation has no minimal solution: ...
+    """
+
+
+class DomainError(QTError, np.linalg.LinAlgError):
+    """The spectrum of a matrix lies where a function or a factorization does not exist.
+
+    Examples
+    --------
+    >>> import cqt
+    >>> cqt.sqrtm(-cqt.eye())
+    Traceback (most recent call last):
+    cqt.DomainError: the spectrum touches the branch cut ...
     """
 
 
@@ -85,10 +97,6 @@ def _unpickled(name: str, arguments: tuple) -> QTError:
 
 class ResultOverflowError(_Unnamed, OverflowError):
     """A result is too large for double precision."""
-
-
-class DomainError(_Unnamed, np.linalg.LinAlgError):
-    """A function is not analytic on the spectrum."""
 
 
 class FileFormatError(_Unnamed, ValueError):

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, overload
 
 import numpy as np
@@ -22,9 +23,11 @@ from cqt._functions.contours import (
     scalar_rules,
     user_contour,
 )
+from cqt._functions.hermitian import by_eigenvectors, by_fit, on_the_axis
 from cqt._functions.parlett import schur_parlett
 from cqt._functions.symbolic import apply_function, follows_symbol, of_array, square
 from cqt._inputs import as_matrix
+from cqt._matrix.apply import is_hermitian
 from cqt._matrix.blocks import (
     combine,
     dependable,
@@ -37,7 +40,7 @@ from cqt._matrix.blocks import (
 )
 from cqt._matrix.fallback import BREAKDOWNS, dense_only
 from cqt._matrix.qt import QT
-from cqt._matrix.sections import reach
+from cqt._matrix.sections import fits_whole, reach
 from cqt._options import current, run_with
 from cqt._progress import steps
 from cqt._spectrum.outline import outlines
@@ -49,6 +52,8 @@ from cqt._work import charge
 _BATCH = 16
 # Up to this size, the Schur form costs less than a few resolvents.
 _SMALL = 64
+# Up to this size, eigenvectors cost less than a fit.
+_SMALL_HERMITIAN = 200
 # The work of finding a contour, in nominal seconds.
 _SEARCH = 0.02
 
@@ -61,12 +66,16 @@ def funm(A: Matrix, f: Function, *, contour: Any = ..., executor: Any = ...) -> 
 def funm(A: QT | Matrix, f: Function, *, contour: Any = None, executor: Any = None) -> QT | Array:
     """``f(A)`` for a function that is analytic on a neighbourhood of the spectrum.
 
+    For a Hermitian `A`, it need only be smooth on the spectrum itself. So it may have a step in a
+    gap, and ``funm(H, lambda x: x < 0)`` is a spectral projector.
+
     Parameters
     ----------
     A
         A square `QT`, or a square array. An array gives an array.
     f
-        Takes an array of complex numbers, or one at a time.
+        Takes an array of complex numbers, or one at a time. For a Hermitian `A`, it gets real ones
+        first.
     contour
         A smooth closed curve around the spectrum, inside which `f` is analytic: a circle
         ``(center, radius)``, a function from the angle in ``[0, 2π)`` to a point, or a list of
@@ -78,9 +87,16 @@ def funm(A: QT | Matrix, f: Function, *, contour: Any = None, executor: Any = No
 
     Raises
     ------
-    numpy.linalg.LinAlgError
-        If `f` is singular or not finite on the spectrum or inside the contour, if the contour
-        misses part of the spectrum, or if 4096 nodes do not converge. It is also a `QTError`.
+    DomainError
+        If `f` jumps or is not finite on the spectrum, is singular inside the contour, or if the
+        contour misses part of the spectrum.
+    ConvergenceError
+        If 4096 nodes do not converge.
+
+    Notes
+    -----
+    For a Hermitian `A` and no `contour`, `f` is fitted by a sum of poles, each of which takes one
+    inverse. Otherwise it is Cauchy's integral, by the trapezoidal rule.
 
     Examples
     --------
@@ -95,14 +111,39 @@ def funm(A: QT | Matrix, f: Function, *, contour: Any = None, executor: Any = No
         raise TypeError(f"executor must have a submit method, got {type(executor).__name__}")
     if not isinstance(A, QT):
         if contour is None:
-            return of_array(functools.partial(schur_parlett, f=f), A, "funm")
+            X = as_matrix(A, "A")
+            is_symmetric = np.array_equal(X, X.conj().T)
+            return of_array(_dense_route(f, is_symmetric), X, "funm")
         return funm(
             QT._of(parts_of(as_matrix(A, "A"))), f, contour=contour, executor=executor
         ).toarray()
     if square(A, "funm").shape[0] == 0:
         return A
-    rules = _rules(A, f, contour)
-    dense = functools.partial(schur_parlett, f=f)
+    if contour is None and is_hermitian(A._parts, 10 * max(current().tol, 1e-15)):
+        with contextlib.suppress(ConvergenceError):
+            return of_hermitian(A, f, executor)
+    return _by_contour(A, f, contour, executor)
+
+
+def _dense_route(f: Function, is_symmetric: bool) -> Callable[[Array], Array]:
+    if is_symmetric:
+        return functools.partial(by_eigenvectors, f=on_the_axis(f))
+    return functools.partial(schur_parlett, f=f)
+
+
+def of_hermitian(A: QT, f: Function, executor: Any = None) -> QT:
+    dense, g = _dense_route(f, True), on_the_axis(f)
+    if executor is None and A.shape[0] <= _SMALL_HERMITIAN:
+        return QT._of(dense_only(dense, [A._parts]))
+    compute = functools.partial(by_fit, A, g, functools.partial(_resolvents, executor=executor))
+    products = 6 if executor is None else math.inf
+    # A section has states of its own at the cut, and no jump inside a band.
+    breakdowns = BREAKDOWNS if fits_whole(A.shape[0]) else ()
+    return apply_function(A, g, compute, dense, 30, breakdowns, products=products, is_short=True)
+
+
+def _by_contour(A: QT, f: Function, contour: Any, executor: Any) -> QT:
+    rules, dense = _rules(A, f, contour), _dense_route(f, False)
     # A contour that was given and fails is a mistake to report, not to work around.
     breakdowns = BREAKDOWNS if contour is None else ()
     if contour is None and executor is None and A.shape[0] <= _SMALL:

@@ -5,9 +5,12 @@ import numpy as np
 from cqt._kernels.arrays import gaussian, padded_sum, resized, tail_sums
 from cqt._kernels.block_series import as_stack, in_blocks, split_rows
 from cqt._kernels.convolution import toeplitz_product
-from cqt._matrix.parts import Parts
+from cqt._matrix.parts import Parts, ends
 from cqt._symbols.symbol import Symbol
 from cqt._types import EPS, Array, Size
+
+# Of a longer matrix, only the ends are looked at where that is enough.
+_LONG = 10_000
 
 
 def toeplitz_times(symbol: Symbol, X: Array, rows: Size) -> Array:
@@ -45,6 +48,8 @@ def is_hermitian(A: Parts, tol: float = 32 * EPS) -> bool:
     """Up to this share of its size, as a random vector shows. For a square matrix."""
     if len(A.limit):
         return False
+    if A.is_finite and A.shape[0] > _LONG and (both := ends(A)):
+        return all(is_hermitian(end, tol * A.size() / (end.size() or 1)) for end in both)
     x = gaussian(A.shape[0] if A.is_finite else max(A.top.shape) + A.block_size, 1)
     difference = padded_sum(times(A, x), -transpose_times(A, x).conj())
     return bool(np.abs(difference).max(initial=0) <= tol * A.size())

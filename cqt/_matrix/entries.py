@@ -88,7 +88,7 @@ def _limit(A: Parts, rows: Array, columns: Array) -> Array:
 
 def entries(A: Parts, key: Any) -> Any:
     """NumPy's indexing."""
-    keys = _pair(key)
+    keys = as_pair(key)
     i, j = as_indices(keys[0], A.shape[0], "row"), as_indices(keys[1], A.shape[1], "column")
     if isinstance(keys[0], slice) or isinstance(keys[1], slice):
         return section(A, i.ravel(), j.ravel()).reshape(i.shape + j.shape)
@@ -101,7 +101,7 @@ def entries(A: Parts, key: Any) -> Any:
     return _points(A, i.ravel(), j.ravel()).reshape(common)[()]
 
 
-def _pair(key: Any) -> tuple[Any, Any]:
+def as_pair(key: Any) -> tuple[Any, Any]:
     keys = list(key) if isinstance(key, tuple) else [key]
     given = [k for k in keys if k is not Ellipsis]
     if len(given) > 2 or len(keys) - len(given) > 1:

@@ -75,7 +75,7 @@ def is_sparse_operator_asking() -> bool:
     return True
 
 
-def _as_columns(value: Any, shape: Shape, from_left: bool) -> tuple[Array, bool]:
+def as_columns(value: Any, shape: Shape, from_left: bool) -> tuple[Array, bool]:
     """The array as columns, transposed if it stands on the left, and whether it is 1-D."""
     X = as_array(value, "the array")
     if X.ndim not in (1, 2):
@@ -92,7 +92,7 @@ def _as_given(Y: Array, A: Parts, is_vector: bool, from_left: bool) -> Array:
 
 def times_array(A: Parts, value: Any, *, from_left: bool = False) -> Array:
     """A X, or X A."""
-    X, is_vector = _as_columns(value, A.shape, from_left)
+    X, is_vector = as_columns(value, A.shape, from_left)
     if len(A.limit) and not from_left:
         v = A.limit_columns
         if (np.abs(inner(v, X)) > current().tol * column_norms(v)[:, None] * column_norms(X)).any():
@@ -112,7 +112,7 @@ def times_array(A: Parts, value: Any, *, from_left: bool = False) -> Array:
 def solve_array(A: Parts, value: Any, *, from_left: bool = False) -> Array:
     """A⁻¹ B, or B A⁻¹."""
     require_square(A, "solve")
-    B, is_vector = _as_columns(value, A.shape, from_left)
+    B, is_vector = as_columns(value, A.shape, from_left)
     if len(A.limit) and not from_left:
         return times_array(inverse(A), value)
     X = Solver(A, transpose=from_left)(B) if A.shape[0] else B.copy()

@@ -198,6 +198,14 @@ def corners_meet(top: tuple[int, int], bottom: tuple[int, int], shape: Shape) ->
     return top[0] + bottom[0] > shape[0] and top[1] + bottom[1] > shape[1]
 
 
+def ends(A: Parts) -> list[Parts]:
+    """A square matrix as seen from each end, semi-infinite. Empty if the two are not far apart."""
+    if not A.is_finite:
+        return [A]
+    extent = max(A.top.shape) + max(A.bottom.shape) + max(A.bandwidths)
+    return [A.corner(), A.flipped().corner()] if 2 * extent < A.shape[0] else []
+
+
 def shape_text(shape: Shape) -> str:
     return f"({shape[0]}, {shape[1]})"
 

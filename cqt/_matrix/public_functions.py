@@ -5,10 +5,12 @@ from typing import Any, overload
 
 from cqt._errors import SingularError
 from cqt._matrix.factors import wiener_hopf
+from cqt._matrix.least_squares import least_singular_value
 from cqt._matrix.norms import frobenius_norm, infinity_norm
 from cqt._matrix.operands import require_chain, solve_array
-from cqt._matrix.parts import require_square, shape_text
+from cqt._matrix.parts import require_square
 from cqt._matrix.qt import QT, as_parts
+from cqt._matrix.slices import finite_part
 from cqt._matrix.spectral_norm import spectral_norm
 from cqt._matrix.triangular import ul_parts
 from cqt._types import Array, quiet_underflow
@@ -116,7 +118,8 @@ def norm(A: QT, ord: str | float = "qt") -> float:
         ``"qt"`` is ``α Σ|a[k]| + ‖E‖₂ + ‖v‖₁`` with ``α = (1 + √5) / 2``, the norm in which
         results are truncated. For a block, ``|a[k]|`` is its 2-norm. ``1``, ``2`` and
         ``math.inf`` are the operator norms; with a limit, the first two are infinite. ``"fro"``
-        needs a finite side.
+        needs a finite side, or the symbol 0. ``-2`` is the least singular value, which is 0 for a
+        square matrix that has no inverse.
 
     Examples
     --------
@@ -130,11 +133,13 @@ def norm(A: QT, ord: str | float = "qt") -> float:
         return parts.qt_norm()
     if ord in (math.inf, "inf"):
         return infinity_norm(parts)
-    if ord not in (1, 2, "fro"):
-        raise ValueError(f'ord must be "qt", 1, 2, math.inf or "fro", got {ord!r}')
+    if ord not in (1, 2, -2, "fro"):
+        raise ValueError(f'ord must be "qt", 1, 2, -2, math.inf or "fro", got {ord!r}')
+    if ord == -2:
+        return least_singular_value(A)
     if ord == "fro" and min(A.shape) == math.inf:
-        raise ValueError(f"the Frobenius norm needs a finite matrix, got {shape_text(A.shape)}")
-    if len(parts.limit):
+        parts = finite_part(parts, 0, "the Frobenius norm")
+    if A.limit.size:
         return math.inf
     if ord == 1:
         return infinity_norm(parts.transposed())
@@ -160,6 +165,8 @@ def cond(A: QT, ord: str | float = "qt") -> float:
     5.0
     """
     require_square(as_parts(A), "cond")
+    if ord == -2:
+        return 1 / cond(A, 2)
     size = norm(A, ord)
     try:
         return size * norm(inv(A), ord)

@@ -27,6 +27,7 @@ from cqt._matrix.operands import (
 from cqt._matrix.parts import ALPHA, SEMI_INFINITE, Parts, require_square, shape_text
 from cqt._matrix.power import power
 from cqt._matrix.product import product
+from cqt._matrix.slices import finite_part, open_slice
 from cqt._matrix.truncation import Draft, truncate
 from cqt._options import check_dense_size, current
 from cqt._symbols.symbol import Symbol, as_symbol
@@ -171,6 +172,17 @@ class QT:
         """The complex conjugate."""
         return QT._of(self._parts.conjugated())
 
+    @property
+    @quiet_underflow
+    def real(self) -> QT:
+        """The real part of each entry."""
+        return QT._of(truncate(Draft.of(self._parts.real()))) if self.dtype.kind == "c" else self
+
+    @property
+    def imag(self) -> QT:
+        """The imaginary part of each entry."""
+        return (-1j * self).real
+
     @quiet_underflow
     def toarray(self) -> Array:
         """All entries of a finite matrix."""
@@ -208,7 +220,8 @@ class QT:
 
     @quiet_underflow
     def __getitem__(self, key: Any) -> Any:
-        return entries(self._parts, key)
+        part = open_slice(self._parts, key)
+        return QT._of(part) if part else entries(self._parts, key)
 
     def __iter__(self) -> Iterator[Array]:
         if not self._parts.is_finite:
@@ -357,10 +370,11 @@ class QT:
         return self @ other
 
     def trace(self) -> Any:
-        """The sum of the diagonal of a matrix with a finite side."""
+        """The sum of the diagonal of a matrix with a finite side, or with the symbol 0."""
+        A = self._parts
         if min(self.shape) == math.inf:
-            raise ValueError("the diagonal is infinite, so the matrix has no trace")
-        return self.dtype.type(trace(self._parts))
+            A = finite_part(A, 0, "the diagonal is infinite, so a trace")
+        return self.dtype.type(trace(A))
 
     def matvec(self, x: Array) -> Array:
         """``A @ x``, for `scipy.sparse.linalg`.

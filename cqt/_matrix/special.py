@@ -1,21 +1,23 @@
-"""The identity, Hankel matrices and Kronecker products."""
+"""The identity, Hankel matrices, Kronecker products and matrices of matrices."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cqt._inputs import as_matrix, as_size, as_vector
-from cqt._kernels.arrays import support
+from cqt._kernels.arrays import padded_sum, support
 from cqt._kernels.block_series import as_stack
-from cqt._lowrank.factored import LowRank
+from cqt._lowrank.factored import LowRank, stacked
 from cqt._lowrank.implicit import HankelBlock
-from cqt._matrix.parts import SEMI_INFINITE, ZERO, identity
+from cqt._matrix.parts import SEMI_INFINITE, ZERO, Parts, identity, in_common_blocks
 from cqt._matrix.qt import QT, as_parts
+from cqt._matrix.slices import open_slice
 from cqt._matrix.truncation import Draft, truncate
 from cqt._options import check_dense_size
-from cqt._symbols.symbol import Symbol
-from cqt._types import Size, quiet_underflow
+from cqt._symbols.symbol import Symbol, symbol_sum
+from cqt._types import Array, Size, quiet_underflow
 
 
 def eye(n: Size = math.inf) -> QT:
@@ -100,3 +102,77 @@ def kron(A: QT, M: ArrayLike) -> QT:
         limit=np.kron(parts.limit_columns.T, block),
         shape=(A.shape[0] * k, A.shape[1] * k),
     )
+
+
+@quiet_underflow
+def block(rows: Sequence[Sequence[QT | None]]) -> QT:
+    """k x k matrices as one, interleaved: entry (i, j) of part (p, q) is at (k i + p, k j + q).
+
+    So ``block(rows)[p::k, q::k]`` is ``rows[p][q]`` again.
+
+    Parameters
+    ----------
+    rows
+        k lists of k matrices of one shape. ``None`` is a matrix of zeros.
+
+    Examples
+    --------
+    >>> import cqt
+    >>> A = cqt.QT([2, -1], [2, -1])
+    >>> cqt.block([[None, cqt.eye()], [A, None]])[:2, :4]
+    array([[ 0.,  1.,  0.,  0.],
+           [ 2.,  0., -1.,  0.]])
+    """
+    given = _given_parts(rows)
+    k, parts = len(rows), in_common_blocks(*given.values())
+    m, unit = parts[0].block_size, np.eye(k)
+    symbols, tops, bottoms, limits = [], [], [], []
+    for (p, q), A in zip(given, parts, strict=True):
+        left, right = unit[:, [p]], unit[:, [q]]
+        a = as_stack(A.symbol.coefficients)
+        check_dense_size(a.size, k * k, "the symbol of these blocks")
+        symbols.append(Symbol(np.kron(a, (left @ right.T)[None]), A.symbol.lowest))
+        tops.append(_spread(A.top, left, right))
+        bottoms.append(_spread(A.bottom, left[::-1], right[::-1]))
+        limits.append(np.kron(A.limit_columns, right @ left.T).reshape(-1, k * m))
+    return QT.from_symbol(
+        symbol_sum(symbols),
+        stacked(tops),
+        bottom=stacked(bottoms)._flipped(),
+        limit=padded_sum(*limits).T if k * m > 1 else limits[0].ravel(),
+        shape=(k * parts[0].shape[0], k * parts[0].shape[1]),
+    )
+
+
+def _given_parts(rows: Sequence[Sequence[QT | None]]) -> dict[tuple[int, int], Parts]:
+    lists = list, tuple
+    if not (isinstance(rows, lists) and all(isinstance(row, lists) for row in rows)):
+        raise TypeError("rows must be a list of lists of matrices, as in [[A, B], [None, D]]")
+    if any(len(row) != len(rows) for row in rows):
+        raise ValueError(f"rows must be k lists of k matrices, got lists of {[*map(len, rows)]}")
+    given = {
+        (p, q): as_parts(A, f"rows[{p}][{q}]")
+        for p, row in enumerate(rows)
+        for q, A in enumerate(row)
+        if A is not None
+    }
+    if len(shapes := {A.shape for A in given.values()}) != 1:
+        raise ValueError(f"the matrices must have one shape, got {sorted(shapes) or 'only None'}")
+    return given
+
+
+def _spread(E: LowRank, left: Array, right: Array) -> LowRank:
+    check_dense_size(len(left) * max(E.shape), E.rank, "the corner of these blocks")
+    return LowRank._of(np.kron(E.U, left), np.kron(E.V, right)) if E.rank else E
+
+
+def part_of(A: QT, k: int, p: int, q: int) -> QT:
+    """Part (p, q) of a square `block` of k x k matrices, as a `QT` even if it is finite."""
+    parts, n = A._parts, A.shape[0] // k if A.shape[0] < math.inf else math.inf
+    top = open_slice(parts._replace(shape=SEMI_INFINITE), np.s_[p::k, q::k])
+    assert top
+    if n == math.inf:
+        return QT._of(top)
+    bottom = open_slice(parts.flipped().corner(), np.s_[k - 1 - p :: k, k - 1 - q :: k])
+    assert bottom
+    return QT.from_symbol(top.symbol, top.top, bottom=bottom.top._flipped(), shape=(n, n))

@@ -1,4 +1,4 @@
-"""The determinant of a finite matrix."""
+"""The determinant of a finite matrix, or of the identity plus a corner."""
 
 import cmath
 import contextlib
@@ -14,8 +14,9 @@ from cqt._kernels.determinants import SINGULAR, Determinant, confirmed, differen
 from cqt._lowrank.factored import LowRank
 from cqt._matrix.entries import leading
 from cqt._matrix.linear_system import Solver
-from cqt._matrix.parts import Parts, require_finite_square
+from cqt._matrix.parts import Parts, require_square
 from cqt._matrix.qt import QT, as_parts
+from cqt._matrix.slices import finite_part
 from cqt._matrix.sparse_form import band_form, sparse_form
 from cqt._options import current, fits_dense, options
 from cqt._symbols.circle import grid_size, sample, unwinding_radius
@@ -39,7 +40,7 @@ def slogdet(A: QT) -> tuple[complex, float]:
     Parameters
     ----------
     A
-        A finite square matrix.
+        A square matrix. An infinite one must have the symbol 1.
 
     Returns
     -------
@@ -59,7 +60,9 @@ def slogdet(A: QT) -> tuple[complex, float]:
     >>> sign, round(logarithm, 3)
     (1.0, 1386294361.408)
     """
-    require_finite_square(parts := as_parts(A), "slogdet")
+    require_square(parts := as_parts(A), "slogdet")
+    if not parts.is_finite:
+        parts = finite_part(parts, 1, "slogdet")
     parts = _unwound(parts) if A.shape[0] else parts
     try:
         sign, logarithm = _extended(parts) or _whole(parts)

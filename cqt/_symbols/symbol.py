@@ -39,8 +39,9 @@ class Symbol:
 
     Notes
     -----
-    A symbol has ``+``, ``-``, ``*``, ``==``, and ``/`` by a number. ``a[k]`` is a coefficient, and
-    ``a(z)`` a value. Symbols of two block sizes combine in blocks of the least common multiple.
+    A symbol has ``+``, ``-``, ``*``, ``/``, ``**`` and ``==``. A quotient is the Laurent series on
+    the unit circle, cut off at the tolerance. ``a[k]`` is a coefficient, and ``a(z)`` a value.
+    Symbols of two block sizes combine in blocks of the least common multiple.
 
     Examples
     --------
@@ -138,6 +139,44 @@ class Symbol:
         denominator = as_symbol(denominator, "denominator")
         return (numerator * denominator._reciprocal())._rounded()
 
+    @classmethod
+    @quiet_underflow
+    def from_samples(cls, values: ArrayLike) -> Symbol:
+        """The shortest Laurent polynomial about the power 0 that has these values.
+
+        Parameters
+        ----------
+        values
+            Numbers or square blocks. Of n, the k-th is the value at ``exp(2πi k / n)``. That is
+            ``n * numpy.fft.ifft`` of the coefficients; `numpy.fft.fft` goes round the other way.
+
+        Notes
+        -----
+        For an even n, the powers ``±n / 2`` share one term, so real values give a symbol that is
+        real on the whole circle.
+
+        Examples
+        --------
+        >>> from cqt import Symbol
+        >>> Symbol.from_samples([1, 3, 5, 3])
+        Symbol([-1.,  3., -1.], lowest=-1)
+        """
+        samples = as_terms(values, "values")
+        check_symbol_length(n := len(samples))
+        series: Array = np.fft.fftshift(np.fft.fft(samples / n, axis=0), axes=0)
+        noise = 2 * EPS * float(term_sizes(samples).max())
+        if np.abs(series.imag).max() <= noise:
+            series = series.real.copy()
+        if n % 2 == 0:
+            series = np.concatenate([series[:1] / 2, series[1:], series[:1] / 2])
+        return cls._of(series, -(n // 2))._truncated(0, 4 * noise / n**0.5)
+
+    @property
+    def H(self) -> Symbol:
+        """The symbol of ``T(a).H``. Its values on the unit circle are the adjoints."""
+        other = self._transposed()
+        return Symbol._of(other._coefficients.conj(), other._lowest)
+
     @property
     def coefficients(self) -> Array:
         """The coefficients from the lowest power to the highest, read-only."""
@@ -229,7 +268,9 @@ class Symbol:
     __rmul__ = __mul__
 
     @quiet_underflow
-    def __truediv__(self, divisor: complex) -> Symbol:
+    def __truediv__(self, divisor: Symbol | complex) -> Symbol:
+        if isinstance(divisor, Symbol):
+            return Symbol.from_rational(self, divisor)
         if not is_scalar(divisor):
             return NotImplemented
         divisor = as_scalar(divisor, "the divisor")
@@ -237,6 +278,16 @@ class Symbol:
             raise ZeroDivisionError("division of a symbol by zero")
         with np.errstate(over="ignore", invalid="ignore"):
             return Symbol._of(self._coefficients / divisor, self._lowest)
+
+    def __rtruediv__(self, other: complex) -> Symbol:
+        return as_symbol(other, "the numerator") / self if is_scalar(other) else NotImplemented
+
+    def __pow__(self, exponent: int | np.integer[Any]) -> Symbol:
+        k = as_integer(exponent, "the exponent (see Symbol.from_function for others)")
+        base, result = self if k >= 0 else 1 / self, self._zero() + 1
+        for digit in f"{abs(k):b}":
+            result = result * result * base if digit == "1" else result * result
+        return result if k >= 0 else result._rounded()
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Symbol):
@@ -338,9 +389,7 @@ class Symbol:
 
     def _is_hermitian(self) -> bool:
         """On the circle, up to rounding."""
-        other = self._transposed()
-        difference = self - Symbol._of(other._coefficients.conj(), other._lowest)
-        return difference._norm <= 64 * EPS * self._norm
+        return (self - self.H)._norm <= 64 * EPS * self._norm
 
     def _flipped(self, excess: int) -> Symbol:
         """The symbol of J T(a) J, for a matrix with so many more columns than rows."""

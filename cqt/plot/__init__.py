@@ -4,7 +4,7 @@ from cqt._naming import publish as _publish
 from cqt.plot._bands import bands, density
 from cqt.plot._matrices import convergence, decay
 from cqt.plot._models import distribution, survival, tail
-from cqt.plot._spectra import basins, spectrum
+from cqt.plot._spectra import basins, pseudospectra, spectrum
 
 __all__ = [
     "bands",
@@ -13,6 +13,7 @@ __all__ = [
     "decay",
     "density",
     "distribution",
+    "pseudospectra",
     "spectrum",
     "survival",
     "tail",

@@ -9,11 +9,14 @@ import numpy as np
 import scipy  # its submodules load on first use
 
 from cqt._inputs import as_count
-from cqt._matrix.qt import QT
+from cqt._matrix.parts import require_square
+from cqt._matrix.qt import QT, as_parts
 from cqt._options import check_dense_size
 from cqt._spectrum.eigenvalues import Spectrum, eig, normalized
 from cqt._spectrum.limiting import limiting_spectrum
 from cqt._spectrum.newton import converge, local_scale
+from cqt._spectrum.outline import outlines
+from cqt._spectrum.pseudospectra import least_singular_values
 from cqt._symbols.symbol import Symbol, as_symbol
 from cqt._types import Array, quiet_underflow
 from cqt.plot._axes import axes_or_new, load_pyplot
@@ -166,3 +169,64 @@ def basins(
     ax.imshow(labels.reshape(starts.shape), extent=box, origin="lower", **style)
     _curve_and_values(ax, curve, values, box)
     return ax
+
+
+@quiet_underflow
+def pseudospectra(
+    A: QT, box: _Box | None = None, *, resolution: int = 60, ax: Axes | None = None
+) -> Axes:
+    """Contours of the least singular value of ``z I - A``, on a logarithmic scale.
+
+    A change of `A` by ε in the 2-norm can move an eigenvalue anywhere inside the contour of ε. The
+    darkest colour is the spectrum itself, and all that lies under the least level.
+
+    Parameters
+    ----------
+    A
+        A square matrix without a limit.
+    box
+        ``(left, right, bottom, top)``. The default holds the spectrum.
+    resolution
+        The number of points along each side.
+    ax
+        The axes to draw on, which are returned. The default is new ones.
+
+    Notes
+    -----
+    The values are right to a few percent. For one exact value, use ``cqt.norm(z * I - A, -2)``.
+
+    Examples
+    --------
+    >>> import cqt
+    >>> ax = cqt.plot.pseudospectra(cqt.QT([0, 2], [0, 1]), resolution=20)
+    """
+    require_square(parts := as_parts(A), "pseudospectra")
+    if len(parts.limit) or not A.shape[0]:
+        raise ValueError("pseudospectra needs a matrix that is not empty and has no limit")
+    check_dense_size(as_count(resolution, "resolution", 2), resolution, "the picture")
+    ax, curve = axes_or_new(ax), _branches(A.symbol)
+    values = np.zeros(0, complex) if parts.is_finite else eig(A).values.astype(complex)
+    if box is None:
+        box = _wide_box(np.concatenate([curve.ravel(), values, next(outlines(A))]))
+    x, y = np.linspace(*box[:2], resolution), np.linspace(*box[2:], resolution)
+    sizes = least_singular_values(parts, (x + 1j * y[:, None]).ravel()).reshape(len(y), len(x))
+    levels = _levels(sizes)
+    heights = np.log10(np.maximum(sizes, 10 ** (levels[0] - 0.5)))
+    filled = ax.contourf(x, y, heights, levels, cmap="YlGnBu_r", extend="both")
+    ax.figure.colorbar(filled, ax=ax, label="log₁₀ of the least singular value")
+    _curve_and_values(ax, curve, values, box)
+    return ax
+
+
+def _wide_box(points: Array) -> _Box:
+    left, right, bottom, top = _box(points)
+    margin = 0.15 * max(right - left, top - bottom)
+    return left - margin, right + margin, bottom - margin, top + margin
+
+
+def _levels(sizes: Array) -> Array:
+    """Round logarithms, down to where the grid still resolves them."""
+    logarithms = np.log10(sizes[sizes > 1e-15 * sizes.max()]) if sizes.any() else np.zeros(1)
+    low, high = np.quantile(logarithms, 0.03), logarithms.max()
+    step = next(x for x in (0.25, 0.5, 1, 2, 4) if high - low <= 9 * x)
+    return step * np.arange(math.floor(low / step), math.floor(high / step) + 2)

@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_limits
 import block_symbols
 import dense
 import finite
+import linear_algebra
 import listing
 import models
 import queues
@@ -43,6 +44,7 @@ SECTIONS = {
     "sizes": finite.against_dense,
     "blocks": block_symbols.blocks,
     "spectra": spectra.spectra,
+    "algebra": linear_algebra.linear_algebra,
     "small": reference.small,
     "growth": reference.growth,
     "functions": dense.functions,
