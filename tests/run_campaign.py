@@ -17,6 +17,7 @@ from campaign import (
     finite_solvers,
     functions,
     identities,
+    linalg,
     markov_chains,
     models,
     networks,
@@ -29,6 +30,7 @@ from campaign.judging import FAULTS, judge, schedule
 
 CAMPAIGNS = {
     "algebra": algebra.TRIALS | functions.TRIALS | finite_solvers.TRIALS,
+    "linalg": linalg.TRIALS,
     "spectra": spectra.TRIALS,
     "relatives": relatives.TRIALS,
     "blocks": block_symbols.TRIALS,

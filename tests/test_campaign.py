@@ -13,6 +13,7 @@ from run_campaign import run
     ("campaign", "count"),
     [
         ("algebra", 300),
+        ("linalg", 84),
         ("spectra", 23),
         ("relatives", 28),
         ("blocks", 80),

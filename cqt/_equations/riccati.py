@@ -1,24 +1,28 @@
-"""Algebraic Riccati equations, by the sign of their Hamiltonian.
+"""Algebraic Riccati equations, by the doubling algorithm of Anderson, and of Chu, Fan and Lin.
 
-The columns of ``[I; X]`` span the part of the Hamiltonian's spectrum left of the axis. Cayley's
-transform turns a discrete problem into such a one.
+Step k gives the cost of the best control over 2ᵏ periods. Cayley's transform makes a continuous
+problem a discrete one with the same solution.
 """
 
 from __future__ import annotations
 
+import abc
+import contextlib
+import functools
 import math
-from typing import Any, overload
+from collections.abc import Callable
+from typing import Any, Self, overload
 
 import numpy as np
 import scipy.linalg
 
-from cqt._errors import DomainError, SingularError, held_doubts
-from cqt._functions.sign import newton_sign, require_clear_curve, signm
+from cqt._errors import DomainError, SingularError
 from cqt._functions.symbolic import follows_symbol
 from cqt._matrix.blocks import (
     as_blocks,
     combine,
     dependable,
+    hermitian_part,
     identity_like,
     invert,
     of_one_block_size,
@@ -26,69 +30,108 @@ from cqt._matrix.blocks import (
     plus_identity,
     size,
 )
-from cqt._matrix.definite import least_eigenvalue, require_hermitian
+from cqt._matrix.definite import require_hermitian
 from cqt._matrix.fallback import BREAKDOWNS
 from cqt._matrix.qt import QT
 from cqt._matrix.sections import METERED, fits_whole
-from cqt._matrix.special import block, part_of
-from cqt._options import current, options
+from cqt._matrix.special import block
+from cqt._options import current
+from cqt._progress import steps
 from cqt._residuals import check_residual
+from cqt._symbols.matrix_valued import least_value
 from cqt._types import EPS, Array, Matrix, quiet_underflow
 
 # What SciPy's solvers cost, in products.
 _PRODUCTS = 1000
-# A residual over so many tolerances is corrected, by the same equation about the first solution.
-_POOR = 30
-# The tolerance at which the closed loop is found to be stable.
-_ROUGH = 1e-8
+# These serve a closed loop that damps by 1e-10 of its norm.
+_MOST_STEPS = 40
+# The powers of a stable closed loop end by falling at least this much in one step.
+_COLLAPSE = 1e-2
+# No product is computed to fewer digits than this.
+_ROUGH = 1e-6
+# Powers that grow past this leave no digit.
+_DIVERGED = 1e7
+# A mode of the symbol that is coupled by less than this share is not coupled at all.
+_UNCOUPLED = 1e-12
+# A residual of over so many tolerances is worth a second start.
+_POOR = 100
 
 
-class _Continuous:
+class _Equation(abc.ABC):
+    """With ``G = B R⁻¹ Bᴴ``."""
+
+    boundary: str
+    dense: Any  # SciPy's solver
+
+    def __init__(self, A: QT, G: QT, Q: QT) -> None:
+        self.A, self.G, self.Q = A, G, Q
+
+    @abc.abstractmethod
+    def about(self, X: QT) -> tuple[Self, float]:
+        """The equation of the error of X, and the size of the terms of its residual."""
+
+    @abc.abstractmethod
+    def discrete(self) -> _Discrete: ...
+
+    @abc.abstractmethod
+    def growth(self, values: Array) -> Array:
+        """Of modes with these eigenvalues: negative for those that are stable."""
+
+    @abc.abstractmethod
+    def closed_loop(self, A: Array, GX: Array) -> Array: ...
+
+
+class _Continuous(_Equation):
     """``Aᴴ X + X A - X G X + Q = 0``."""
 
     boundary = "the imaginary axis"
     dense = staticmethod(scipy.linalg.solve_continuous_are)
 
-    def __init__(self, A: QT, G: QT, Q: QT) -> None:
-        self.A, self.G, self.Q = A, G, Q
-
-    def hamiltonian(self) -> QT:
-        return block([[self.A, -self.G], [-self.Q, -self.A.H]])
-
-    def about(self, X: QT) -> tuple[_Continuous, float]:
-        """The equation of the error of X, and the size of the terms of its residual."""
+    def about(self, X: QT) -> tuple[Self, float]:
         A, G, Q = self.A, self.G, self.Q
         closed = combine(A, (-G, X))
-        rest = combine((A.H, X), (X, closed), Q)
-        return _Continuous(closed, G, rest), (size(A) + size(closed)) * size(X) + size(Q)
+        terms = (size(A) + size(closed)) * size(X) + size(Q)
+        rest = combine((A.H, X), (X, closed), Q, atol=current().tol * terms / 4)
+        return type(self)(closed, G, rest), terms
 
-    def with_stable_half(self) -> QT:
-        """A matrix whose spectrum is left of the axis just if A is stable."""
-        return self.A
+    def discrete(self) -> _Discrete:
+        A, G, Q = self.A, self.G, self.Q
+        shift = 1.5 * size(A) + math.sqrt(size(G) * size(Q)) or 1.0
+        shifted = plus_identity(A, -shift)
+        V = invert(shifted)
+        VG = V @ G
+        W = 2 * shift * invert(combine(shifted.H, (Q, VG)))
+        return _Discrete(plus_identity(W.H, 1), VG @ W, W @ Q @ V)
+
+    def growth(self, values: Array) -> Array:
+        return values.real
+
+    def closed_loop(self, A: Array, GX: Array) -> Array:
+        return A - GX
 
 
-class _Discrete(_Continuous):
+class _Discrete(_Equation):
     """``Aᴴ X (I + G X)⁻¹ A - X + Q = 0``."""
 
     boundary = "the unit circle"
     dense = staticmethod(scipy.linalg.solve_discrete_are)
 
-    def hamiltonian(self) -> QT:
-        I = identity_like(self.A)
-        left = block([[self.A, None], [-self.Q, I]])
-        right = block([[I, self.G], [None, self.A.H]])
-        return invert(left + right) @ (left - right)
-
-    def about(self, X: QT) -> tuple[_Continuous, float]:
+    def about(self, X: QT) -> tuple[Self, float]:
         A, G, Q = self.A, self.G, self.Q
         damping = invert(plus_identity(G @ X, 1))
         closed = damping @ A
-        rest = combine((A.H @ X, closed), -X, Q)
         terms = (size(A) * size(closed) + 1) * size(X) + size(Q)
-        return _Discrete(closed, damping @ G, rest), terms
+        rest = combine((A.H @ X, closed), -X, Q, atol=current().tol * terms / 4)
+        return type(self)(closed, damping @ G, rest), terms
 
-    def with_stable_half(self) -> QT:
-        return plus_identity(-2 * invert(plus_identity(self.A, 1)), 1)
+    def discrete(self) -> _Discrete:
+        return self
+
+    def growth(self, values: Array) -> Array:
+        return np.abs(values) - 1
+
+    def closed_loop(self, A: Array, GX: Array) -> Array:
+        return np.linalg.solve(np.eye(len(A)) + GX, A)
 
 
 @overload
@@ -149,7 +192,7 @@ def solve_discrete_are(A: Any, B: Any, Q: Any, R: Any) -> QT | Array:
     return _solve(_Discrete, A, B, Q, R)
 
 
-def _solve(kind: type[_Continuous], *given: Any) -> QT | Array:
+def _solve(kind: type[_Equation], *given: Any) -> QT | Array:
     blocks = as_blocks(**dict(zip("ABQR", given, strict=True)))
     equation = kind(*_checked(*(QT._of(parts_of(X)) for X in blocks)))
     X = _solution(equation) if equation.A.shape[0] else equation.A
@@ -174,99 +217,115 @@ def _checked(A: QT, B: QT, Q: QT, R: QT) -> list[QT]:
         raise SingularError(
             f"R must have an inverse, so give the padded inputs a weight too: {error}"
         ) from None
-    return of_one_block_size([A, _symmetrized(G), Q])
+    return of_one_block_size([A, hermitian_part(G), Q])
 
 
-def _symmetrized(X: QT) -> QT:
-    return combine(X / 2, X.H / 2)
-
-
-def _solution(equation: _Continuous) -> QT:
+def _solution(equation: _Equation) -> QT:
     operands, n = [equation.A, equation.G, equation.Q], equation.A.shape[0]
 
-    def dense(A: Array, G: Array, Q: Array) -> Array:
-        weights, directions = np.linalg.eigh(G)
-        B, R = directions * np.abs(weights) ** 0.5, np.diag(np.where(weights < 0, -1.0, 1.0))
-        try:
-            return equation.dense(A, B, (Q + Q.conj().T) / 2, R)
-        except (np.linalg.LinAlgError, ValueError):
-            raise _no_solution(equation) from None
+    def checked(X: QT) -> QT:
+        check_residual(_residual(equation, X), "the Riccati equation", 10)
+        return X
 
-    def structured() -> QT:
-        with options(max(current().tol / 4, 1e-16)):
-            return _corrected(equation, _by_sign(equation))
-
+    dense = functools.partial(_dense, equation)
     if n < METERED:
-        X = QT._of(parts_of(dense(*(M.toarray() for M in operands))))
-        return _verified(equation, QT._of(X._parts.reblocked(equation.A.block_size)))
+        X = parts_of(dense(*(M.toarray() for M in operands)))
+        return checked(QT._of(X.reblocked(equation.A.block_size)))
+    if follows_symbol(equation.A):
+        _require_coupled_modes(equation)
+    structured = functools.partial(_structured, equation)
     breakdowns = BREAKDOWNS if fits_whole(2 * n) else ()
     return dependable(
-        structured,
-        dense,
-        operands,
-        lambda X: _verified(equation, X),
-        breakdowns=breakdowns,
-        products=_PRODUCTS,
+        structured, dense, operands, checked, breakdowns=breakdowns, products=_PRODUCTS
     )
 
 
-def _no_solution(equation: _Continuous) -> DomainError:
+def _residual(equation: _Equation, X: QT) -> float:
+    error, terms = equation.about(X)
+    return size(error.Q) / (terms or 1)
+
+
+def _no_solution(equation: _Equation) -> DomainError:
     return DomainError(
         "the equation has no stabilizing solution: B cannot reach a mode of A that is not stable, "
         f"or Q does not weigh one that lies on {equation.boundary}"
     )
 
 
-def _by_sign(equation: _Continuous) -> QT:
-    A, G, Q = equation.A, equation.G, equation.Q
-    unit = _unit(size(A), size(G), size(Q))
+def _dense(equation: _Equation, A: Array, G: Array, Q: Array) -> Array:
+    weights, directions = np.linalg.eigh(G)
+    B, R = directions * np.abs(weights) ** 0.5, np.diag(np.where(weights < 0, -1.0, 1.0))
     try:
-        H = type(equation)(A, G * unit, Q / unit).hamiltonian()
-        if follows_symbol(H):
-            require_clear_curve(H)
-        W = plus_identity(newton_sign(H), 1)
-    except (DomainError, SingularError):
-        raise DomainError(
-            f"the equation has no stabilizing solution: A has a mode on {equation.boundary} that "
-            "B cannot reach, or that Q does not weigh"
-        ) from None
-    # W [I; X] = 0 is solved by least squares.
-    (W11, W12), (W21, W22) = ([part_of(W, 2, p, q) for q in (0, 1)] for p in (0, 1))
-    gram = combine((W12.H, W12), (W22.H, W22))
-    try:
-        if follows_symbol(gram) and least_eigenvalue(gram.symbol) <= 100 * EPS * size(W) ** 2:
-            raise SingularError("its symbol vanishes")
-        X = invert(gram) @ combine((W12.H, W11), (W22.H, W21))
-    except SingularError:
-        raise DomainError(
-            "the pair (A, B) cannot be stabilized: B does not reach a mode of A that is not stable"
-        ) from None
-    return _symmetrized(X * -unit)
-
-
-def _unit(a: float, g: float, q: float) -> float:
-    """The size of X that makes the two couplings of the Hamiltonian alike."""
-    if g and q:
-        return math.sqrt(q / g)
-    return (a or 1) / g if g else q / (a or 1) or 1.0
-
-
-def _corrected(equation: _Continuous, X: QT) -> QT:
-    error, terms = equation.about(X)
-    if size(error.Q) <= _POOR * max(current().tol, 1e-15) * terms:
-        return X
-    error.G, error.Q = _symmetrized(error.G), _symmetrized(error.Q)
-    return X + _by_sign(error)
-
-
-def _verified(equation: _Continuous, X: QT) -> QT:
-    try:
-        error, terms = equation.about(X)
-        with held_doubts(), options(max(current().tol, _ROUGH)):
-            is_stable = size(plus_identity(signm(error.with_stable_half()), 1)) < 0.5
-    except (DomainError, SingularError):
-        is_stable = False
-    if not is_stable:
+        X = equation.dense(A, B, (Q + Q.conj().T) / 2, R)
+        values = np.linalg.eigvals(equation.closed_loop(A, G @ X))
+    except (np.linalg.LinAlgError, ValueError):
+        raise _no_solution(equation) from None
+    if not equation.growth(values).max() < -100 * EPS * np.abs(values).max():
         raise _no_solution(equation)
-    check_residual(size(error.Q) / (terms or 1), "the Riccati equation", 10)
     return X
+
+
+def _require_coupled_modes(equation: _Equation) -> None:
+    """Hautus's test, at each point of the circle. Doubling would fail only after a long time."""
+    A = equation.A
+    if _least_coupling(equation, A, equation.G, lambda x: np.maximum(-x, 0)) <= _UNCOUPLED:
+        raise DomainError(
+            "the pair (A, B) cannot be stabilized: at some wavelength, B does not reach a mode of "
+            "A that is not stable"
+        )
+    if _least_coupling(equation, A.H, equation.Q, np.abs) <= _UNCOUPLED:
+        raise DomainError(
+            "the equation has no stabilizing solution: at some wavelength, Q does not weigh a mode "
+            f"of A that lies on {equation.boundary}"
+        )
+
+
+def _least_coupling(equation: _Equation, A: QT, C: QT, distance: Callable[[Array], Array]) -> float:
+    """The least singular value of [A - λ, C], plus the `distance` of the growth of the mode λ."""
+    scale = A.symbol._norm or 1.0
+    both = block([[A / scale, C / (C.symbol._norm or 1)], [None, None]]).symbol
+
+    def scores(values: Array) -> Array:
+        own, coupling = values[:, ::2, ::2], values[:, ::2, 1::2]
+        modes, least = np.linalg.eigvals(own), np.full(len(values), np.inf)
+        for mode in modes.T:
+            rows = np.dstack([own - mode[:, None, None] * np.eye(own.shape[1]), coupling])
+            margins = distance(equation.growth(scale * mode)) / scale
+            least = np.minimum(least, np.linalg.svd(rows, compute_uv=False)[:, -1] + margins)
+        return least
+
+    return least_value(both.coefficients, both.lowest, scores)
+
+
+def _structured(equation: _Equation) -> QT:
+    X = _doubled(equation)
+    if X and _residual(equation, X) <= _POOR * max(current().tol, 1e-15):
+        return X
+    # Where Q hardly weighs an unstable mode, a cost at the end of time must.
+    a, g, q = size(equation.A), size(equation.G), size(equation.Q)
+    final = identity_like(equation.A) * ((a + math.sqrt(g * q)) / (g or math.inf))
+    rest = _doubled(equation.about(final)[0])
+    if not (found := [Y for Y in (X, rest and final + rest) if Y]):
+        raise _no_solution(equation)
+    return min(found, key=functools.partial(_residual, equation))
+
+
+def _doubled(equation: _Equation) -> QT | None:
+    """None unless A dies out. It is a power of the closed loop, which is thereby stable."""
+    tol = current().tol
+    with contextlib.suppress(SingularError, OverflowError):
+        first = equation.discrete()
+        A, G, X = first.A, first.G, first.Q
+        for _ in steps(_MOST_STEPS, "doubling", open_ended=True):
+            before, W = size(A), invert(plus_identity(G @ X, 1))
+            # What A adds is of second order in it, so it needs few digits once it is small.
+            product = functools.partial(combine, tol=min(max(tol / (before**2 or 1), tol), _ROUGH))
+            V = product((W, A))
+            X = combine(X, (A.H, product((X, V))))
+            following = product((A, V))
+            if size(following) ** 2 <= tol and size(following) <= _COLLAPSE * before:
+                return hermitian_part(X)
+            if not size(following) < _DIVERGED * max(size(first.A), 1):
+                break
+            A, G = following, combine(G, (product((A, W)), product((G, A.H))))
+    return None

@@ -9,7 +9,7 @@ import scipy.linalg
 from cqt._errors import ConvergenceError
 from cqt._functions.rational_fit import Fit, RealFunction, fitted
 from cqt._kernels.dense import matmul
-from cqt._matrix.blocks import combine, identity_like, plus_identity, real_part
+from cqt._matrix.blocks import combine, hermitian_part, identity_like, plus_identity, real_part
 from cqt._matrix.qt import QT
 from cqt._progress import steps
 from cqt._spectrum.bands import real_spectrum
@@ -48,7 +48,7 @@ def by_eigenvectors(X: Array, f: RealFunction) -> Array:
 def by_fit(A: QT, f: RealFunction, resolvents: Callable[[QT, list[complex]], list[QT]]) -> QT:
     """Raises `ConvergenceError` if the spectrum is not known, or f has no short fit on it."""
     charge(_FIT)
-    A = combine(A / 2, A.H / 2)
+    A = hermitian_part(A)
     if not (spectrum := real_spectrum(A._parts)):
         raise ConvergenceError("the two ends of the matrix feel each other")
     low, high = spectrum.hull
@@ -68,7 +68,7 @@ def _evaluated(fit: Fit, X: QT, resolvents: Callable[[QT, list[complex]], list[Q
         if fit.is_real and X.dtype.kind != "c":
             terms = list(map(real_part, terms))
         total = combine(total, *terms)
-    return combine(total / 2, total.H / 2) if fit.is_real else total
+    return hermitian_part(total) if fit.is_real else total
 
 
 def _chebyshev_sum(series: Array, X: QT) -> QT:

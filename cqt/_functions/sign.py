@@ -105,7 +105,8 @@ def newton_sign(A: QT) -> QT:
         scale = math.sqrt(size(inverse) / size(X)) if change > _NEAR else 1.0
         X, inverse = X * scale, inverse / scale
         difference = size_of_sum(X, -inverse) / 2
-        X = combine(X / 2, inverse / 2)
+        # Any finer, and the rounding of the inverse would be kept as a long tail.
+        X = combine(X / 2, inverse / 2, tol=max(tol, EPS * size(X)))
         before, change = change, difference / (size(X) or math.inf)
         # The error is now about the square of the change, or the level of rounding.
         if difference**2 * size(inverse) <= tol * size(X) or 1e-7 > change > before / 2:

@@ -136,6 +136,10 @@ def real_part(A: QT) -> QT:
     return QT._of(A._parts.real())
 
 
+def hermitian_part(A: QT) -> QT:
+    return combine(A / 2, A.H / 2)
+
+
 def plus_identity(A: Block, shift: complex) -> Block:
     """A + shift · I, exactly, so that the corners need no new compression."""
     if not isinstance(A, QT):
