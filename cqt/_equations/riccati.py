@@ -230,7 +230,9 @@ def _solution(equation: _Equation) -> QT:
     dense = functools.partial(_dense, equation)
     if n < METERED:
         X = parts_of(dense(*(M.toarray() for M in operands)))
-        return checked(QT._of(X.reblocked(equation.A.block_size)))
+        small = QT._of(X.reblocked(equation.A.block_size))
+        if _is_good(equation, small):  # it is not where X is tiny
+            return small
     if follows_symbol(equation.A):
         _require_coupled_modes(equation)
     structured = functools.partial(_structured, equation)
@@ -243,6 +245,10 @@ def _solution(equation: _Equation) -> QT:
 def _residual(equation: _Equation, X: QT) -> float:
     error, terms = equation.about(X)
     return size(error.Q) / (terms or 1)
+
+
+def _is_good(equation: _Equation, X: QT) -> bool:
+    return _residual(equation, X) <= _POOR * max(current().tol, 1e-15)
 
 
 def _no_solution(equation: _Equation) -> DomainError:
@@ -299,7 +305,7 @@ def _least_coupling(equation: _Equation, A: QT, C: QT, distance: Callable[[Array
 
 def _structured(equation: _Equation) -> QT:
     X = _doubled(equation)
-    if X and _residual(equation, X) <= _POOR * max(current().tol, 1e-15):
+    if X and _is_good(equation, X):
         return X
     # Where Q hardly weighs an unstable mode, a cost at the end of time must.
     a, g, q = size(equation.A), size(equation.G), size(equation.Q)

@@ -3,6 +3,8 @@
 Time goes in steps. A step sums a series, and is repeated at half its length if the terms cancel.
 """
 
+from __future__ import annotations
+
 import math
 from typing import Any, NamedTuple, Protocol
 

@@ -120,8 +120,12 @@ def funm(A: QT | Matrix, f: Function, *, contour: Any = None, executor: Any = No
     if square(A, "funm").shape[0] == 0:
         return A
     if contour is None and is_hermitian(A._parts, 10 * max(current().tol, 1e-15)):
-        with contextlib.suppress(ConvergenceError):
+        try:
             return of_hermitian(A, f, executor)
+        except ConvergenceError as error:
+            with contextlib.suppress(DomainError, TypeError):  # f may take only real numbers
+                return _by_contour(A, f, None, executor)
+            raise error
     return _by_contour(A, f, contour, executor)
 
 

@@ -10,6 +10,8 @@ from cqt._errors import ConvergenceError
 from cqt._functions.rational_fit import Fit, RealFunction, fitted
 from cqt._kernels.dense import matmul
 from cqt._matrix.blocks import combine, hermitian_part, identity_like, plus_identity, real_part
+from cqt._matrix.entries import leading
+from cqt._matrix.parts import Parts, ends
 from cqt._matrix.qt import QT
 from cqt._progress import steps
 from cqt._spectrum.bands import real_spectrum
@@ -48,6 +50,9 @@ def by_eigenvectors(X: Array, f: RealFunction) -> Array:
 def by_fit(A: QT, f: RealFunction, resolvents: Callable[[QT, list[complex]], list[QT]]) -> QT:
     """Raises `ConvergenceError` if the spectrum is not known, or f has no short fit on it."""
     charge(_FIT)
+    a = A.symbol
+    if A.block_size == len(a.coefficients) == 1 and a.lowest == 0 and ends(A._parts):
+        return _of_corners(A._parts, f)
     A = hermitian_part(A)
     if not (spectrum := real_spectrum(A._parts)):
         raise ConvergenceError("the two ends of the matrix feel each other")
@@ -57,6 +62,16 @@ def by_fit(A: QT, f: RealFunction, resolvents: Callable[[QT, list[complex]], lis
         return f(np.array([centre])).item() * identity_like(A)
     fit = fitted(f, spectrum, centre, radius)
     return _evaluated(fit, plus_identity(A, -centre) / radius, resolvents)
+
+
+def _of_corners(A: Parts, f: RealFunction) -> QT:
+    """For a multiple of the identity with corners, which has no band to fit on."""
+    far, corners = f(A.symbol.coefficients), []
+    for end in ends(A):
+        n = max(*end.top.shape, 1)
+        corners.append(by_eigenvectors(leading(end, n, n), f) - far * np.eye(n))
+    bottom = corners[1][::-1, ::-1] if A.is_finite else None
+    return QT(far, far, corners[0], bottom=bottom, shape=A.shape)
 
 
 def _evaluated(fit: Fit, X: QT, resolvents: Callable[[QT, list[complex]], list[QT]]) -> QT:

@@ -1,5 +1,7 @@
 """The φ functions of exponential integrators."""
 
+from __future__ import annotations
+
 import contextlib
 import functools
 import math

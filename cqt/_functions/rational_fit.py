@@ -5,6 +5,7 @@ large weights that cancel, so Chebyshev polynomials stand in for them. All weigh
 squares.
 """
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import NamedTuple
@@ -14,6 +15,7 @@ import scipy  # its submodules load on first use
 
 from cqt._errors import ConvergenceError, DomainError
 from cqt._options import current
+from cqt._progress import logger
 from cqt._spectrum.bands import RealSpectrum
 from cqt._types import EPS, Array
 
@@ -70,6 +72,9 @@ def fitted(f: RealFunction, spectrum: RealSpectrum, centre: float, radius: float
         poles = _resolved(_poles(scaled, y, goal), [(p - centre) / radius for p in pieces])
         fit = _fit(scaled, y, poles, goal)
         errors = np.nan_to_num(np.abs(fit((fine - centre) / radius) - values), nan=np.inf)
+        logger.debug(
+            "%d points, %d poles: %.0e times the goal", len(x), len(fit.poles), errors.max() / goal
+        )
         if errors.max() <= 3 * goal:
             return fit
         worst = _worst(fine, errors > goal, errors)
@@ -142,10 +147,14 @@ def _poles(x: Array, y: Array, goal: float) -> Array:
     if np.ptp(y.real) + np.ptp(y.imag) <= goal:
         return np.zeros(0, complex)
     size = np.abs(y).max()
+    aaa = functools.partial(
+        scipy.interpolate.AAA, x, rtol=goal / size, max_terms=_MOST_POLES, clean_up=False
+    )
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        approximant = scipy.interpolate.AAA(
-            x, y / size, rtol=goal / size, max_terms=_MOST_POLES, clean_up=False
-        )
+        try:
+            approximant = aaa(y / size)
+        except ValueError:  # it divides by 0 if all points that are left have one value
+            approximant = aaa(y / size + x)
     poles = approximant.poles()
     return poles if y.dtype.kind == "c" else poles[poles.imag >= 0]  # the real part adds the rest
 
@@ -164,7 +173,8 @@ def _weighted(x: Array, y: Array, poles: Array, degree: int) -> Fit:
     is_real, fractions = y.dtype.kind != "c", 1 / (x[:, None] - poles)
     columns = [fractions.real, -fractions.imag] if is_real else [fractions]
     basis = np.hstack([*columns, np.polynomial.chebyshev.chebvander(x, degree)])
-    scales = np.abs(basis).max(axis=0) + 1e-300
+    scales = np.abs(basis).max(axis=0)
+    scales[scales == 0] = np.inf  # a real pole has no imaginary part
     solution = scipy.linalg.lstsq(basis / scales, y, cond=4 * EPS)[0] / scales
     count = len(poles)
     weights = solution[:count] + (1j * solution[count : 2 * count] if is_real else 0)

@@ -1,5 +1,7 @@
 """The sign of a matrix, by Newton's iteration."""
 
+from __future__ import annotations
+
 import math
 from typing import overload
 

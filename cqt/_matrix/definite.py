@@ -18,6 +18,7 @@ from cqt._matrix.apply import is_hermitian
 from cqt._matrix.blocks import identity_like, size, size_of_sum
 from cqt._matrix.entries import leading, toeplitz_block
 from cqt._matrix.factors import wiener_hopf
+from cqt._matrix.inverse import inverse
 from cqt._matrix.least_squares import has_room, is_small, square_summable
 from cqt._matrix.parts import Parts, clipped, ends, require_square
 from cqt._matrix.qt import QT, as_parts
@@ -32,6 +33,8 @@ from cqt._types import EPS, Array, quiet_underflow
 _MARGIN = 48
 # A computed matrix is Hermitian only to so many tolerances.
 _SLACK = 100
+# From this condition number on, truncation could have made a semidefinite matrix definite.
+_SINGULAR = 1e13
 
 
 def is_nearly_hermitian(A: Parts) -> bool:
@@ -84,6 +87,8 @@ def _factor(A: Parts) -> Parts:
     n, m, a = A.shape[0], A.block_size, A.symbol
     least = least_eigenvalue(a)
     if least > 16 * EPS * a._norm and ends(A):
+        if not A.is_finite:
+            _require_regular(A)
         with contextlib.suppress(*(ConvergenceError, SingularError) if A.is_finite else ()):
             if L := _by_sections(A, _spectral_factor(a), math.sqrt(a._norm / least)):
                 return L
@@ -97,6 +102,14 @@ def _factor(A: Parts) -> Parts:
             f"the symbol falls to {least:.3g}. For a system, use cqt.solve, which needs no factor"
         )
     return from_array(_dense(leading(A, n, n))).reblocked(m)
+
+
+def _require_regular(A: Parts) -> None:
+    """The rows of the factor of a semidefinite matrix would not settle for long."""
+    with contextlib.suppress(SingularError):
+        if A.size() * inverse(A, 1e-3, checked=False).size() < _SINGULAR:
+            return
+    raise DomainError("the matrix is not positive definite: it is singular to working precision")
 
 
 def _spectral_factor(a: Symbol) -> Symbol:
@@ -122,7 +135,8 @@ def _by_sections(A: Parts, l: Symbol, amplification: float) -> Parts | None:
     m, band = A.block_size, max(A.bandwidths)
     last = rounded_up(max(A.bottom.shape), m)
     n = rounded_up(max(A.top.shape) + 2 * band + last + _MARGIN * m, m)
-    noise = max(current().tol / 4, 2 * EPS * amplification) * l._norm
+    rest = np.abs((A.symbol - l * l.H).coefficients).max() / A.symbol._norm
+    noise = max(current().tol / 4, 2 * (EPS + rest) * amplification) * l._norm
     while n < A.shape[0] and fits_whole(n):
         K = _dense(leading(A._replace(shape=(n, n)), n, n)) - toeplitz_block(l, n, n)
         used = support(np.abs(K[: n - last]) > noise)
@@ -154,7 +168,7 @@ def qr(A: QT) -> tuple[QT, QT]:
     ------
     SingularError
         If `A` is not bounded below. Unless it is finite and fits a dense array, that is so from a
-        condition number of about 1e7 on.
+        condition number of about 3e6 on.
 
     Notes
     -----
@@ -203,20 +217,27 @@ def _qr(A: Parts) -> tuple[QT, QT]:
 
 
 def _by_cholesky(A: QT) -> tuple[QT, QT]:
-    Q, R, goal = A, None, 10 * max(current().tol, 1e-14)
+    def loss(Q: QT) -> float:
+        return size_of_sum((Q.H, Q), -identity_like(R))
+
+    goal = 30 * max(current().tol, 1e-14)
     with held_doubts(), options(max(current().tol / 10, 1e-16)):
-        for _ in range(3):
-            try:
-                upper = QT._of(_factor((Q.H @ Q)._parts)).H
-                Q, R = Q / upper, upper if R is None else upper @ R
-            except (DomainError, SingularError):
-                raise _not_bounded_below() from None
-            loss = size_of_sum((Q.H, Q), -identity_like(R))
-            if loss <= goal:
-                break
-    assert R is not None
-    check_residual(max(loss, size_of_sum((Q, R), -A)) / size(Q), "the QR factorization", 10)
+        Q, R = _cholesky_pass(A)
+        # A factor that is too long for a second pass keeps its loss, of which the check tells.
+        with contextlib.suppress(SizeLimitError):
+            if loss(Q) > goal:
+                Q, second = _cholesky_pass(Q)
+                R = second @ R
+    check_residual(max(loss(Q), size_of_sum((Q, R), -A)) / size(Q), "the QR factorization", 10)
     return Q, R
+
+
+def _cholesky_pass(A: QT) -> tuple[QT, QT]:
+    try:
+        R = QT._of(_factor((A.H @ A)._parts)).H
+        return A / R, R
+    except (DomainError, SingularError):
+        raise _not_bounded_below() from None
 
 
 def _not_bounded_below() -> SingularError:

@@ -256,7 +256,7 @@ def least_squares(rng):
     b = random(rng, rng.integers(1, 9) if n == INF else len(a.dense), dtype_of(rng))
 
     def reference(X):
-        U, s, V = np.linalg.svd(X, full_matrices=False)
+        s = np.linalg.svd(X, compute_uv=False)
         if ((s > 1e-14 * s[0]) & (s < 1e-5 * s[0])).any():
             raise ValueError("the rank is not clear")
         return np.linalg.lstsq(X, fit(b, len(X)), rcond=1e-10)[0]

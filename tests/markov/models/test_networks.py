@@ -130,7 +130,7 @@ def test_what_a_train_cannot_give_is_refused_or_doubted(pi):
     with pytest.warns(cqt.AccuracyWarning):
         pi.expect(lambda *q: q[0] > 500)
     with pytest.raises(cqt.SizeLimitError, match="decay"):
-        pi.decay("q0")
+        pi.decay(("q0", "q1"))  # the sum has no geometric tail
     with pytest.raises(cqt.SizeLimitError, match="a start"):
         line(6, LOAD, 1).transient(1, pi)
     with pytest.raises(ValueError, match="never happens"):
