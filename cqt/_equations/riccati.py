@@ -16,7 +16,7 @@ from typing import Any, Self, overload
 import numpy as np
 import scipy.linalg
 
-from cqt._errors import DomainError, SingularError
+from cqt._errors import DomainError, SingularError, warn_accuracy
 from cqt._functions.symbolic import follows_symbol
 from cqt._matrix.blocks import (
     as_blocks,
@@ -45,6 +45,8 @@ from cqt._types import EPS, Array, Matrix, quiet_underflow
 _PRODUCTS = 1000
 # These serve a closed loop that damps by 1e-10 of its norm.
 _MOST_STEPS = 40
+# Truncation alone can damp a mode that takes more steps than these.
+_SAFE_STEPS = 24
 # The powers of a stable closed loop end by falling at least this much in one step.
 _COLLAPSE = 1e-2
 # No product is computed to fewer digits than this.
@@ -322,7 +324,7 @@ def _doubled(equation: _Equation) -> QT | None:
     with contextlib.suppress(SingularError, OverflowError):
         first = equation.discrete()
         A, G, X = first.A, first.G, first.Q
-        for _ in steps(_MOST_STEPS, "doubling", open_ended=True):
+        for step in steps(_MOST_STEPS, "doubling", open_ended=True):
             before, W = size(A), invert(plus_identity(G @ X, 1))
             # What A adds is of second order in it, so it needs few digits once it is small.
             product = functools.partial(combine, tol=min(max(tol / (before**2 or 1), tol), _ROUGH))
@@ -330,6 +332,11 @@ def _doubled(equation: _Equation) -> QT | None:
             X = combine(X, (A.H, product((X, V))))
             following = product((A, V))
             if size(following) ** 2 <= tol and size(following) <= _COLLAPSE * before:
+                if step > _SAFE_STEPS:
+                    warn_accuracy(
+                        "the closed loop is barely stable, so the solution may have only half its "
+                        "digits, and rounding may be all that makes it stabilize"
+                    )
                 return hermitian_part(X)
             if not size(following) < _DIVERGED * max(size(first.A), 1):
                 break

@@ -14,6 +14,7 @@ import numpy as np
 import scipy  # its submodules load on first use
 
 from cqt._errors import ConvergenceError, DomainError
+from cqt._kernels.arrays import support
 from cqt._options import current
 from cqt._progress import logger
 from cqt._spectrum.bands import RealSpectrum
@@ -21,19 +22,31 @@ from cqt._types import EPS, Array
 
 RealFunction = Callable[[Array], Array]
 
-# The first points of each band. A fit is tested on so many times as many.
-_POINTS, _FINER = 120, 12
+# The first points of each band.
+_POINTS = 120
+# A fit is tested on so many times as many.
+_FINER = 12
 # An isolated value stands for an interval of this radius, against the whole, so no pole is on it.
 _BLUR = 1e-7
-_MOST_POLES, _MOST_ROUNDS = 110, 9
+_MOST_POLES = 110
+_MOST_ROUNDS = 9
+# A step between points is halved while f changes in it by this share.
+_STEEP = 0.1
+_MOST_HALVINGS = 20
 # The points that a round adds where the fit is worst.
 _ADDED = 60
 # The degrees of the polynomial, in turn.
-_DEGREES = (0, 12, 24, 48, 150)
+_DEGREES = (0, 12, 24, 48)
+# A polynomial alone is tried on so many points, and may have half that degree.
+_NODES = 2048
+# It is preferred unless each pole saves so many of its degrees.
+_PER_POLE = 4
 # A pole farther from the middle than so many half widths may be left to the polynomial.
 _FAR = 1.6
 # A pole that is nearer to the spectrum than this share of the step between points is spurious.
 _HIDDEN = 0.05
+# AAA may stall a little short of its goal. With an error over this, it has too few poles.
+_HOPELESS = 1e-12
 # The terms may be this much larger than their sum.
 _CANCELLATION = 300
 
@@ -59,8 +72,9 @@ class Fit(NamedTuple):
 def fitted(f: RealFunction, spectrum: RealSpectrum, centre: float, radius: float) -> Fit:
     """Of ``f(centre + radius x)``. Raises `DomainError` if f jumps on the spectrum."""
     blurred = [(x - _BLUR * radius, x + _BLUR * radius) for x in spectrum.values.tolist()]
-    pieces = [_chebyshev_points(*band, _POINTS) for band in spectrum.bands]
+    pieces = [_graded(f, _chebyshev_points(*band, _POINTS)) for band in spectrum.bands]
     pieces += [np.linspace(*interval, 2) for interval in blurred]
+    polynomial = _polynomial(lambda x: f(centre + radius * x), abs(centre) / radius + 1)
     for _ in range(_MOST_ROUNDS):
         tests = [_refined(piece) for piece in pieces]
         x, fine = np.unique(np.concatenate(pieces)), np.concatenate(tests)
@@ -69,8 +83,13 @@ def fitted(f: RealFunction, spectrum: RealSpectrum, centre: float, radius: float
             _require_no_jump(f, piece, np.abs(values).max())
         goal = _goal(tests, f, abs(centre) + radius)
         scaled, y = (x - centre) / radius, f(x)
-        poles = _resolved(_poles(scaled, y, goal), [(p - centre) / radius for p in pieces])
-        fit = _fit(scaled, y, poles, goal)
+        most = len(polynomial.series) // _PER_POLE if polynomial else _MOST_POLES
+        poles = _poles(scaled, y, goal, min(most, _MOST_POLES))
+        if polynomial and poles is None:
+            fit, polynomial = polynomial, None
+        else:
+            found = np.zeros(0, complex) if poles is None else poles
+            fit = _fit(scaled, y, _resolved(found, [(p - centre) / radius for p in pieces]), goal)
         errors = np.nan_to_num(np.abs(fit((fine - centre) / radius) - values), nan=np.inf)
         logger.debug(
             "%d points, %d poles: %.0e times the goal", len(x), len(fit.poles), errors.max() / goal
@@ -79,12 +98,40 @@ def fitted(f: RealFunction, spectrum: RealSpectrum, centre: float, radius: float
             return fit
         worst = _worst(fine, errors > goal, errors)
         pieces = [np.union1d(p, worst[(p[0] <= worst) & (worst <= p[-1])]) for p in pieces]
-    raise ConvergenceError("f has no short rational fit on the spectrum")
+    raise ConvergenceError("f has no short rational fit on the spectrum; it may have a kink there")
+
+
+def _polynomial(f: RealFunction, scale: float) -> Fit | None:
+    """Chebyshev's series on [-1, 1], if it ends soon. It does for a wave, which poles fit badly."""
+    x = np.cos(np.pi * (np.arange(_NODES) + 0.5) / _NODES)
+    try:
+        y = f(x)
+    except (ArithmeticError, TypeError, ValueError):  # it need not exist in a gap
+        return None
+    series = scipy.fft.dct(y) / _NODES
+    series[0] /= 2
+    noise = np.abs(series[_NODES // 2 :]).max()
+    if noise > _goal([x], f, scale) / 20:
+        return None
+    kept = max(support(np.abs(series) > max(2 * noise, EPS * np.abs(y).max())), 1)
+    return Fit(np.zeros(0), np.zeros(0), series[:kept], y.dtype.kind != "c")
 
 
 def _chebyshev_points(low: float, high: float, count: int) -> Array:
     shares = np.sin(np.linspace(0, np.pi / 2, count)) ** 2
     return np.unique(np.clip(low + (high - low) * shares, low, high))
+
+
+def _graded(f: RealFunction, points: Array) -> Array:
+    """With ever shorter steps towards the few places where f changes much in one."""
+    for _ in range(_MOST_HALVINGS):
+        values = f(points)
+        steep = np.flatnonzero(np.abs(np.diff(values)) > _STEEP * np.abs(values).max())
+        if not 0 < len(steep) <= _POINTS / 6:
+            break
+        near = np.clip(steep[:, None] + np.arange(-2, 3), 0, len(points) - 2)
+        points = np.union1d(points, (points[near] + points[near + 1]) / 2)
+    return points
 
 
 def _refined(points: Array) -> Array:
@@ -123,7 +170,8 @@ def _require_no_jump(f: RealFunction, points: Array, size: float) -> None:
             break
         points = np.linspace(low, high, 65)
     raise DomainError(
-        f"f jumps near {(low + high) / 2:.6g}, which lies in the spectrum. A step must lie in a gap"
+        f"f jumps or is infinite near {(low + high) / 2:.6g}, which lies in the spectrum. A step "
+        "must lie in a gap"
     )
 
 
@@ -143,18 +191,21 @@ def _fit(x: Array, y: Array, poles: Array, goal: float) -> Fit:
     return min(fits)[2] if fits else _weighted(x, y, poles[:0], 0)
 
 
-def _poles(x: Array, y: Array, goal: float) -> Array:
-    if np.ptp(y.real) + np.ptp(y.imag) <= goal:
-        return np.zeros(0, complex)
+def _poles(x: Array, y: Array, goal: float, most: int) -> Array | None:
+    """None if so many are too few for any use."""
+    if np.ptp(y.real) + np.ptp(y.imag) <= goal or most < 4:
+        return None
     size = np.abs(y).max()
     aaa = functools.partial(
-        scipy.interpolate.AAA, x, rtol=goal / size, max_terms=_MOST_POLES, clean_up=False
+        scipy.interpolate.AAA, x, rtol=goal / size, max_terms=most, clean_up=False
     )
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         try:
             approximant = aaa(y / size)
         except ValueError:  # it divides by 0 if all points that are left have one value
             approximant = aaa(y / size + x)
+    if len(approximant.support_points) == most and approximant.errors[-1] > _HOPELESS:
+        return None
     poles = approximant.poles()
     return poles if y.dtype.kind == "c" else poles[poles.imag >= 0]  # the real part adds the rest
 

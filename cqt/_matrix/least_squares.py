@@ -17,8 +17,8 @@ from cqt._matrix.parts import ZERO, Parts
 from cqt._matrix.qt import QT, as_parts
 from cqt._matrix.sections import fits_whole
 from cqt._matrix.slices import without_zeros
-from cqt._matrix.spectral_norm import spectral_norm
-from cqt._options import current
+from cqt._matrix.spectral_norm import lanczos, spectral_norm
+from cqt._options import current, fits_dense
 from cqt._types import EPS, Array, quiet_underflow
 
 # Up to so many entries, a dense decomposition is the fastest.
@@ -31,6 +31,8 @@ _MOST_STEPS = 60
 _SETTLED = 2e-14
 # Singular values under this share of the norm count as 0.
 _RCOND = 1e-12
+# From this condition number on, the least singular values tend to be well apart.
+_NEARLY_SINGULAR = 1e6
 
 
 def is_small(A: Parts) -> bool:
@@ -60,10 +62,19 @@ def least_singular_value(A: QT) -> float:
     if not is_square:
         B = B.H @ B if B.shape[0] > B.shape[1] else B @ B.H
     try:
-        least = 1 / spectral_norm((B**-1)._parts)
+        least = 1 / (_largest_of_inverse(B._parts) or spectral_norm((B**-1)._parts))
     except SingularError:
         return 0.0
     return parts.size() * (least if is_square else math.sqrt(least))
+
+
+def _largest_of_inverse(A: Parts) -> float | None:
+    """Where A is near to singular, its inverse is long, but Lanczos's method is quick."""
+    if not fits_dense(A.shape[0], 100) or (solver := Solver(A)).condition() < _NEARLY_SINGULAR:
+        return None
+    adjoint = Solver(A.transposed().conjugated())
+    value, error = lanczos(lambda x: adjoint(solver(x)), A.shape[0], 40)
+    return math.sqrt(value) if error <= 1e-7 * value else None
 
 
 @quiet_underflow

@@ -118,7 +118,7 @@ def _finite_top(G: Parts) -> float:
     if length > 0 and curvature * (math.pi / length) ** 2 <= 10 * _ACCURACY * G.symbol._norm:
         # The eigenvalues fill the range of g so densely that the two ends decide alone.
         return max(_semi_infinite_top(G.corner()), _semi_infinite_top(G.flipped().corner()))
-    value, error = _lanczos(lambda X: resized(times(G, X), n), n, 200)
+    value, error = lanczos(lambda X: resized(times(G, X), n), n, 200)
     gap = value / 50
     for _ in range(20):
         if min(error, gap) <= _ACCURACY * value:
@@ -128,7 +128,7 @@ def _finite_top(G: Parts) -> float:
             solver = Solver(G.scaled(-1)._replace(symbol=shift - G.symbol))
         except SingularError:
             return shift
-        largest, error = _lanczos(solver.unchecked, n, 40)
+        largest, error = lanczos(solver.unchecked, n, 40)
         if largest < 0:  # an eigenvalue lies above the shift
             value, gap, error = shift - 1 / largest, 4 * gap, math.inf
         else:
@@ -136,7 +136,7 @@ def _finite_top(G: Parts) -> float:
     raise ConvergenceError("the iteration for the 2-norm did not converge")
 
 
-def _lanczos(operator: Callable[[Array], Array], n: int, steps: int) -> tuple[float, float]:
+def lanczos(operator: Callable[[Array], Array], n: int, steps: int) -> tuple[float, float]:
     """The largest Ritz value, or the least if that is clearly negative, and its residual."""
     vector = gaussian(n, 1) / scipy.linalg.norm(gaussian(n, 1)[:, 0])
     previous = np.zeros_like(vector)

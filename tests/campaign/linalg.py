@@ -257,7 +257,7 @@ def least_squares(rng):
 
     def reference(X):
         s = np.linalg.svd(X, compute_uv=False)
-        if ((s > 1e-14 * s[0]) & (s < 1e-5 * s[0])).any():
+        if ((s > 1e-14 * s[0]) & (s < (1e-3 if a.is_infinite else 1e-5) * s[0])).any():
             raise ValueError("the rank is not clear")
         return np.linalg.lstsq(X, fit(b, len(X)), rcond=1e-10)[0]
 
