@@ -26,15 +26,14 @@ def reach(K: cqt.QT, share: float) -> int:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("weights", type=float, nargs="*", default=[1, 1e-2, 1e-4])
-    parser.add_argument("--plot", help="save a picture of the gains to this file")
+    parser.add_argument("--figure", help="save a picture of the gains to this file")
     arguments = parser.parse_args()
     results = {epsilon: gains(epsilon) for epsilon in arguments.weights}
     print("weight   first vehicle   far vehicle   neighbours for 99%   for 99.99%")
     for epsilon, K in results.items():
-        print(
-            f"{epsilon:6g} {K[0, 0]:15.6f} {K.symbol[0]:13.6f} {reach(K, 1e-2):20} {reach(K, 1e-4):12}"
-        )
-    if arguments.plot:
+        own = f"{K[0, 0]:15.6f} {K.symbol[0]:13.6f}"
+        print(f"{epsilon:6g} {own} {reach(K, 1e-2):20} {reach(K, 1e-4):12}")
+    if arguments.figure:
         from matplotlib import pyplot
 
         ax = pyplot.subplots(layout="constrained")[1]
@@ -43,7 +42,7 @@ def main() -> None:
             ax.loglog(distances, np.abs(K.symbol[distances]), label=f"ε = {epsilon:g}")
         ax.set(xlabel="vehicles away", ylabel="gain on the position", ylim=(1e-10, 2))
         ax.legend()
-        pyplot.savefig(arguments.plot)
+        pyplot.savefig(arguments.figure)
 
 
 if __name__ == "__main__":

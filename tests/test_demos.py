@@ -121,6 +121,15 @@ def test_spectrum(tmp_path):
     assert (tmp_path / "spectrum.png").stat().st_size > 10_000
 
 
+def test_platoon(tmp_path):
+    rows = np.array(table("platoon.py", "1", "0.01", "--figure", tmp_path / "gains.png"))
+    angles = np.linspace(0, np.pi, 1000, endpoint=False) + np.pi / 2000
+    far = [np.sqrt(2 + epsilon - 2 * np.cos(angles)).mean() for epsilon in rows[:, 0]]
+    assert rows[:, 2] == pytest.approx(far, abs=1e-6)
+    assert rows[1, -1] > 5 * rows[0, -1]
+    assert (tmp_path / "gains.png").exists()
+
+
 def test_edge_states(tmp_path):
     rows = table("edge_states.py", "--figure", tmp_path / "edges.png")
     assert [row[1] for row in rows] == [1, 1, 1, 1, 0, 0]

@@ -42,13 +42,15 @@ def _box(points: Array) -> _Box:
     return x.min() - margin, x.max() + margin, y.min() - margin, y.max() + margin
 
 
-def _curve_and_values(ax: Axes, curve: Array, values: Array, box: _Box) -> None:
+def _curve_and_values(
+    ax: Axes, curve: Array, values: Array, box: _Box, color: str = "0.15"
+) -> None:
     closed = (
         np.vstack([curve, np.full(curve.shape[1], np.nan)]).ravel("F")
         if curve.shape[1] > 1
         else curve[:, 0]
     )
-    ax.plot(closed.real, closed.imag, color="0.15", linewidth=1, label="symbol curve")
+    ax.plot(closed.real, closed.imag, color=color, linewidth=1, label="symbol curve")
     if len(values):
         style: dict[str, Any] = {
             "color": "gold",
@@ -214,7 +216,7 @@ def pseudospectra(
     heights = np.log10(np.maximum(sizes, 10 ** (levels[0] - 0.5)))
     filled = ax.contourf(x, y, heights, levels, cmap="YlGnBu_r", extend="both")
     ax.figure.colorbar(filled, ax=ax, label="log₁₀ of the least singular value")
-    _curve_and_values(ax, curve, values, box)
+    _curve_and_values(ax, curve, values, box, "orangered")
     return ax
 
 
