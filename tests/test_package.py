@@ -210,7 +210,9 @@ def test_help_tracebacks_and_pickles_show_no_private_module():
     assert repr(cqt.QT) == "<class 'cqt.QT'>"
     with pytest.raises(np.linalg.LinAlgError) as caught:
         cqt.sqrtm(-cqt.eye(3))
-    assert traceback.format_exception_only(caught.value)[0].startswith("cqt.QTError: the spectrum")
+    assert traceback.format_exception_only(caught.value)[0].startswith(
+        "cqt.DomainError: the spectrum"
+    )
     assert type(pickle.loads(pickle.dumps(caught.value))) is caught.type
 
 

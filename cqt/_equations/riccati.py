@@ -57,6 +57,8 @@ _DIVERGED = 1e7
 _UNCOUPLED = 1e-12
 # A residual of over so many tolerances is worth a second start.
 _POOR = 100
+# A matrix with a residual over this is no solution at all.
+_NONSENSE = 1e-3
 
 
 class _Equation(abc.ABC):
@@ -313,9 +315,12 @@ def _structured(equation: _Equation) -> QT:
     a, g, q = size(equation.A), size(equation.G), size(equation.Q)
     final = identity_like(equation.A) * ((a + math.sqrt(g * q)) / (g or math.inf))
     rest = _doubled(equation.about(final)[0])
-    if not (found := [Y for Y in (X, rest and final + rest) if Y]):
+    found = [(_residual(equation, Y), Y) for Y in (X, rest and final + rest) if Y]
+    # Where only rounding couples a mode, the steps may end in a huge X that solves nothing.
+    residual, best = min(found, key=lambda pair: pair[0], default=(math.inf, final))
+    if residual > _NONSENSE:
         raise _no_solution(equation)
-    return min(found, key=functools.partial(_residual, equation))
+    return best
 
 
 def _doubled(equation: _Equation) -> QT | None:

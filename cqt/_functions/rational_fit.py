@@ -161,8 +161,9 @@ def _require_no_jump(f: RealFunction, points: Array, size: float) -> None:
         return
     shortest = 100 * EPS * np.abs(points).max()
     for _ in range(20):
-        steps = np.diff(values := f(points))
-        k = np.abs(np.diff(steps)).argmax()
+        values = f(points)
+        bends = np.diff(np.diff(values) / np.diff(points)) * (points[2:] - points[:-2])
+        k = np.nan_to_num(np.abs(bends)).argmax()
         low, high = points[k], points[k + 2]
         if abs(values[k + 2] - values[k]) <= 1e-6 * size:
             return
