@@ -27,6 +27,8 @@ from cqt._matrix.least_squares import lstsq
 from cqt._matrix.public_functions import cond, inv, norm, solve, ul
 from cqt._matrix.qt import QT
 from cqt._matrix.special import block, eye, hankel, kron
+from cqt._matrix.two_sided import TwoSided
+from cqt._matrix.vector import Vector
 from cqt._naming import publish as _publish
 from cqt._options import options
 from cqt._spectrum.determinant import slogdet
@@ -35,6 +37,7 @@ from cqt._spectrum.hermitian import eigvalsh
 from cqt._spectrum.limiting import limiting_spectrum
 from cqt._spectrum.regions import Region
 from cqt._spectrum.resolvent import resolvent
+from cqt._spectrum.transmission import transmission
 from cqt._storage import load, save
 from cqt._symbols.symbol import Symbol
 
@@ -53,7 +56,9 @@ __all__ = [
     "SizeLimitError",
     "Spectrum",
     "Symbol",
+    "TwoSided",
     "UnstableModelError",
+    "Vector",
     "block",
     "cholesky",
     "cond",
@@ -95,6 +100,7 @@ __all__ = [
     "solve_sylvester",
     "sqrtm",
     "structured",
+    "transmission",
     "ul",
     "wiener_hopf",
 ]

@@ -9,19 +9,25 @@ import stat
 import uuid
 import zipfile
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from cqt._errors import FileFormatError, SizeLimitError
 from cqt._lowrank.factored import LowRank
 from cqt._matfile import HEADER, is_foreign, read_toolbox_matrix
+from cqt._matrix.folding import Fold
 from cqt._matrix.qt import QT, as_parts
+from cqt._matrix.two_sided import (
+    TwoSided,
+    as_folded,
+)
+from cqt._matrix.vector import as_position
 from cqt._options import check_dense_size, check_symbol_length
 from cqt._symbols.symbol import Symbol
 from cqt._types import Array, quiet_underflow
 
-_FORMAT, _VERSION = "cqt", 2
+_FORMAT, _VERSION = "cqt", 3
 _INFINITE = -1
 # For each array: its number of dimensions, and the kinds of dtype that it may have.
 _LAYOUT = {
@@ -38,7 +44,7 @@ _LAYOUT = {
 _BLOCK_LAYOUT = _LAYOUT | {"coefficients": (3, "fc"), "limit": (2, "fc")}
 
 
-def save(path: str | os.PathLike, A: QT) -> None:
+def save(path: str | os.PathLike, A: QT | TwoSided) -> None:
     """Write a matrix to a file, without any loss.
 
     The file is replaced in one step, so an interrupted call leaves the old one whole. It keeps its
@@ -49,7 +55,7 @@ def save(path: str | os.PathLike, A: QT) -> None:
     path
         The name of the file. No suffix is added.
     A
-        A `QT`.
+        A `QT` or a `TwoSided`.
 
     Examples
     --------
@@ -61,7 +67,7 @@ def save(path: str | os.PathLike, A: QT) -> None:
     ...     cqt.load(path) == A
     True
     """
-    as_parts(A)
+    as_parts(as_folded(A))
     target = Path(os.path.realpath(path))
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
@@ -120,11 +126,15 @@ def _sync_folder(folder: Path) -> None:
             os.close(descriptor)
 
 
-def _write(file: BinaryIO, A: QT) -> None:
+def _write(file: BinaryIO, matrix: QT | TwoSided) -> None:
+    A = as_folded(matrix)
+    own: dict[str, Any] = {"version": 1 if A.block_size == 1 else 2}
+    if isinstance(matrix, TwoSided):  # version 3 adds these to the folded form
+        own = {"version": 3, "origin": np.int64(matrix.origin), "bands": 2 if matrix._left else 1}
     np.savez(
         file,
         format=_FORMAT,
-        version=1 if A.block_size == 1 else 2,
+        **own,
         shape=np.array([_INFINITE if n == math.inf else n for n in A.shape], np.int64),
         lowest=np.int64(A.symbol.lowest),
         coefficients=A.symbol.coefficients,
@@ -137,7 +147,7 @@ def _write(file: BinaryIO, A: QT) -> None:
 
 
 @quiet_underflow
-def load(path: str | os.PathLike, name: str | None = None) -> QT:
+def load(path: str | os.PathLike, name: str | None = None) -> Any:
     """Read a matrix that `save` wrote in any release, or one of the MATLAB cqt-toolbox.
 
     Parameters
@@ -189,7 +199,7 @@ def load(path: str | os.PathLike, name: str | None = None) -> QT:
             raise FileFormatError(f"{where} is damaged: {error}") from error
 
 
-def _matrix(archive: zipfile.ZipFile, name: str) -> QT:
+def _matrix(archive: zipfile.ZipFile, name: str) -> QT | TwoSided:
     marked = "format.npy" in archive.namelist()
     if not (
         marked
@@ -208,13 +218,26 @@ def _matrix(archive: zipfile.ZipFile, name: str) -> QT:
     layouts = _LAYOUT if version == 1 else _BLOCK_LAYOUT
     data = {key: _read(archive, key, *layout) for key, layout in layouts.items()}
     rows, columns = (math.inf if n == _INFINITE else n for n in data["shape"].tolist())
-    return QT.from_symbol(
+    A = QT.from_symbol(
         Symbol(data["coefficients"], int(data["lowest"])),
         LowRank(data["correction_u"], data["correction_v"]),
         bottom=LowRank(data["bottom_u"], data["bottom_v"]),
         limit=data["limit"],
         shape=(rows, columns),
     )
+    return A if version < 3 else _unfolded(A, archive)
+
+
+def _unfolded(A: QT, archive: zipfile.ZipFile) -> TwoSided:
+    origin, bands = (int(_read(archive, key, 0, "i")) for key in ("origin", "bands"))
+    m, terms = A.block_size // 2, A.symbol.coefficients
+    if min(A.shape) < math.inf or A.limit.size or A.block_size % 2:
+        raise ValueError("its matrix is not a folded one")
+    if terms[:, :m, m:].any() or terms[:, m:, :m].any():
+        raise ValueError("its symbol couples the two sides")
+    if bands not in (1, 2) or origin % m or (bands == 2 and origin):
+        raise ValueError(f"it has {bands} bands and the origin {origin}")
+    return TwoSided._of(A, Fold(as_position(origin, "its origin"), m), bands == 2)
 
 
 def _header(archive: zipfile.ZipFile, key: str) -> tuple[tuple[int, ...], np.dtype]:

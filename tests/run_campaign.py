@@ -25,12 +25,14 @@ from campaign import (
     relatives,
     routes,
     spectra,
+    two_sided,
 )
 from campaign.judging import FAULTS, judge, schedule
 
 CAMPAIGNS = {
     "algebra": algebra.TRIALS | functions.TRIALS | finite_solvers.TRIALS,
     "linalg": linalg.TRIALS,
+    "two_sided": two_sided.TRIALS,
     "spectra": spectra.TRIALS,
     "relatives": relatives.TRIALS,
     "blocks": block_symbols.TRIALS,

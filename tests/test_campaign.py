@@ -14,6 +14,7 @@ from run_campaign import run
     [
         ("algebra", 300),
         ("linalg", 84),
+        ("two_sided", 40),
         ("spectra", 23),
         ("relatives", 28),
         ("blocks", 80),

@@ -130,6 +130,12 @@ def test_platoon(tmp_path):
     assert (tmp_path / "gains.png").exists()
 
 
+def test_junction(tmp_path):
+    _, predicted, passed = np.transpose(table("junction.py", "--figure", tmp_path / "junction.png"))
+    assert passed == pytest.approx(predicted, abs=1e-5)
+    assert passed[0] < 0.1 < 0.8 < passed[-1]
+
+
 def test_edge_states(tmp_path):
     rows = table("edge_states.py", "--figure", tmp_path / "edges.png")
     assert [row[1] for row in rows] == [1, 1, 1, 1, 0, 0]
@@ -152,4 +158,4 @@ def test_kriging(tmp_path):
 
 @pytest.mark.slow
 def test_the_benchmarks_run():
-    assert run("benchmarks/run.py", "--quick").count("###") == 26
+    assert run("benchmarks/run.py", "--quick").count("###") == 28

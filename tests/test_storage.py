@@ -98,7 +98,8 @@ def test_damage_anywhere_is_noticed_or_harmless(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 3}, "version 3.*upgrade"),
+        ({"version": 4}, "version 4.*upgrade"),
+        ({"version": 3}, "damaged"),
         ({"version": 2}, "damaged"),
         ({"format": "other"}, "not a cqt file"),
         ({"coefficients": np.array([np.nan])}, "damaged.*NaN"),

@@ -27,6 +27,10 @@ from cqt._matrix.blocks import (
 )
 from cqt._matrix.qt import QT
 from cqt._matrix.sections import fits_whole
+from cqt._matrix.two_sided import (
+    TwoSided,
+    also_two_sided,
+)
 from cqt._matrix.wrapped import twisted_coefficients
 from cqt._options import check_symbol_length, current, options
 from cqt._residuals import check_residual
@@ -46,6 +50,9 @@ _AMPLIFIED = 1e4
 def solve_sylvester(A: Matrix, B: Matrix, C: Matrix) -> Array: ...  # type: ignore[overload-overlap]
 @overload
 def solve_sylvester(A: QT | Matrix, B: QT | Matrix, C: QT | Matrix) -> QT: ...
+@overload
+def solve_sylvester(A: TwoSided, B: TwoSided, C: TwoSided) -> TwoSided: ...
+@also_two_sided
 @quiet_underflow
 def solve_sylvester(A: QT | Matrix, B: QT | Matrix, C: QT | Matrix) -> QT | Array:
     """The solution `X` of ``A X + X B = C``.
@@ -81,6 +88,9 @@ def solve_sylvester(A: QT | Matrix, B: QT | Matrix, C: QT | Matrix) -> QT | Arra
 def solve_lyapunov(A: Matrix, C: Matrix) -> Array: ...  # type: ignore[overload-overlap]
 @overload
 def solve_lyapunov(A: QT | Matrix, C: QT | Matrix) -> QT: ...
+@overload
+def solve_lyapunov(A: TwoSided, C: TwoSided) -> TwoSided: ...
+@also_two_sided
 @quiet_underflow
 def solve_lyapunov(A: QT | Matrix, C: QT | Matrix) -> QT | Array:
     """The solution `X` of ``A X + X Aᴴ = C``. See `solve_sylvester`, with ``B = A.H``.
@@ -106,6 +116,9 @@ def solve_lyapunov(A: QT | Matrix, C: QT | Matrix) -> QT | Array:
 def solve_stein(A: Matrix, B: Matrix, C: Matrix) -> Array: ...  # type: ignore[overload-overlap]
 @overload
 def solve_stein(A: QT | Matrix, B: QT | Matrix, C: QT | Matrix) -> QT: ...
+@overload
+def solve_stein(A: TwoSided, B: TwoSided, C: TwoSided) -> TwoSided: ...
+@also_two_sided
 @quiet_underflow
 def solve_stein(A: QT | Matrix, B: QT | Matrix, C: QT | Matrix) -> QT | Array:
     """The solution `X` of ``A X B - X + C = 0``.

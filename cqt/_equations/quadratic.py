@@ -31,6 +31,10 @@ from cqt._matrix.blocks import (
 )
 from cqt._matrix.qt import QT
 from cqt._matrix.sections import fits_whole
+from cqt._matrix.two_sided import (
+    TwoSided,
+    on_folded,
+)
 from cqt._options import current
 from cqt._residuals import check_residual
 from cqt._types import quiet_underflow
@@ -134,6 +138,13 @@ def solve_quadratic(
     >>> solution.residual < 1e-13, round(float(solution.G.limit.sum()), 12)
     (True, 0.25)
     """
+    if any(isinstance(X, TwoSided) for X in (A_minus, A_zero, A_plus, initial)):
+
+        def fields(*blocks: Any, **keywords: Any) -> tuple:
+            return tuple(vars(solve_quadratic(*blocks, **keywords)).values())
+
+        keywords = {"method": method, "initial": initial, "max_iterations": max_iterations}
+        return QuadraticSolution(*on_folded(fields, A_minus, A_zero, A_plus, **keywords))
     as_choice(method, "method", ("auto", *_MAX_STEPS))
     # A method that was asked for, or a limit on its steps, is not worked around.
     is_free = method == "auto" and initial is None and max_iterations is None

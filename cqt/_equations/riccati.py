@@ -35,6 +35,10 @@ from cqt._matrix.fallback import BREAKDOWNS
 from cqt._matrix.qt import QT
 from cqt._matrix.sections import METERED, fits_whole
 from cqt._matrix.special import block
+from cqt._matrix.two_sided import (
+    TwoSided,
+    also_two_sided,
+)
 from cqt._options import current
 from cqt._progress import steps
 from cqt._residuals import check_residual
@@ -142,6 +146,9 @@ class _Discrete(_Equation):
 def solve_continuous_are(A: Matrix, B: Matrix, Q: Matrix, R: Matrix) -> Array: ...  # type: ignore[overload-overlap]
 @overload
 def solve_continuous_are(A: QT | Matrix, B: QT | Matrix, Q: QT | Matrix, R: QT | Matrix) -> QT: ...
+@overload
+def solve_continuous_are(A: TwoSided, B: TwoSided, Q: TwoSided, R: TwoSided) -> TwoSided: ...
+@also_two_sided
 @quiet_underflow
 def solve_continuous_are(A: Any, B: Any, Q: Any, R: Any) -> QT | Array:
     """The stabilizing solution `X` of ``Aᴴ X + X A - X B R⁻¹ Bᴴ X + Q = 0``.
@@ -175,6 +182,9 @@ def solve_continuous_are(A: Any, B: Any, Q: Any, R: Any) -> QT | Array:
 def solve_discrete_are(A: Matrix, B: Matrix, Q: Matrix, R: Matrix) -> Array: ...  # type: ignore[overload-overlap]
 @overload
 def solve_discrete_are(A: QT | Matrix, B: QT | Matrix, Q: QT | Matrix, R: QT | Matrix) -> QT: ...
+@overload
+def solve_discrete_are(A: TwoSided, B: TwoSided, Q: TwoSided, R: TwoSided) -> TwoSided: ...
+@also_two_sided
 @quiet_underflow
 def solve_discrete_are(A: Any, B: Any, Q: Any, R: Any) -> QT | Array:
     """The stabilizing solution `X` of ``Aᴴ X A - X - Aᴴ X B (R + Bᴴ X B)⁻¹ Bᴴ X A + Q = 0``.

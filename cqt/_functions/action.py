@@ -6,7 +6,7 @@ Time goes in steps. A step sums a series, and is repeated at half its length if 
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, overload
 
 import numpy as np
 import scipy.special
@@ -22,6 +22,11 @@ from cqt._matrix.norms import infinity_norm
 from cqt._matrix.operands import as_columns
 from cqt._matrix.parts import Parts, require_square
 from cqt._matrix.qt import QT, as_parts
+from cqt._matrix.two_sided import (
+    TwoSided,
+    also_vectors,
+)
+from cqt._matrix.vector import Vector
 from cqt._options import check_dense_size, current
 from cqt._progress import steps
 from cqt._spectrum.bands import bands
@@ -106,6 +111,13 @@ class _Chebyshev:
         return total, self._shift * time + abs(z.real), sizes
 
 
+@overload
+def expm_multiply(A: QT, v: Array | list | tuple, t: ArrayLike = ...) -> Array: ...
+@overload
+def expm_multiply(
+    A: QT | TwoSided, v: Vector | Array | list | tuple, t: ArrayLike = ...
+) -> Any: ...
+@also_vectors
 @quiet_underflow
 def expm_multiply(A: QT, v: Array | list | tuple, t: ArrayLike = 1) -> Array:
     """``expm(t * A) @ v``, without the exponential of the matrix.
@@ -115,10 +127,11 @@ def expm_multiply(A: QT, v: Array | list | tuple, t: ArrayLike = 1) -> Array:
     A
         A square matrix without a limit.
     v
-        A vector, or an array of columns. If `A` is semi-infinite, it and the result stand for
-        themselves followed by zeros.
+        A `Vector`, or an array of columns. If `A` is semi-infinite, an array and its result
+        stand for themselves followed by zeros.
     t
-        A real time, or a list of them. A list gives one result for each, along the first axis.
+        A real time, or a list of them. A list gives one result for each, along the first axis, or
+        as a list of vectors.
 
     Notes
     -----

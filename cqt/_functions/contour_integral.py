@@ -41,6 +41,10 @@ from cqt._matrix.blocks import (
 from cqt._matrix.fallback import BREAKDOWNS, dense_only
 from cqt._matrix.qt import QT
 from cqt._matrix.sections import fits_whole, reach
+from cqt._matrix.two_sided import (
+    Kind,
+    also_two_sided,
+)
 from cqt._options import current, run_with
 from cqt._progress import steps
 from cqt._spectrum.outline import outlines
@@ -59,9 +63,10 @@ _SEARCH = 0.02
 
 
 @overload
-def funm(A: QT, f: Function, *, contour: Any = ..., executor: Any = ...) -> QT: ...
+def funm(A: Kind, f: Function, *, contour: Any = ..., executor: Any = ...) -> Kind: ...
 @overload
 def funm(A: Matrix, f: Function, *, contour: Any = ..., executor: Any = ...) -> Array: ...
+@also_two_sided
 @quiet_underflow
 def funm(A: QT | Matrix, f: Function, *, contour: Any = None, executor: Any = None) -> QT | Array:
     """``f(A)`` for a function that is analytic on a neighbourhood of the spectrum.

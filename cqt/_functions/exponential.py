@@ -21,6 +21,10 @@ from cqt._inputs import as_choice
 from cqt._kernels.ledger import Ledger, Loss
 from cqt._matrix.blocks import combine, growth_size, identity_like, invert, plus_identity, size
 from cqt._matrix.qt import QT
+from cqt._matrix.two_sided import (
+    Kind,
+    also_two_sided,
+)
 from cqt._options import current, fits_dense, options
 from cqt._progress import steps
 from cqt._residuals import require_digits
@@ -35,9 +39,10 @@ _SERIES = 1 / scipy.special.factorial(np.arange(_TAYLOR_DEGREES[-1] + 1))
 
 
 @overload
-def expm(A: QT, *, method: str = ...) -> QT: ...
+def expm(A: Kind, *, method: str = ...) -> Kind: ...
 @overload
 def expm(A: Matrix, *, method: str = ...) -> Array: ...
+@also_two_sided
 @quiet_underflow
 def expm(A: QT | Matrix, *, method: str = "auto") -> QT | Array:
     """The matrix exponential ``Σ A**k / k!``, of a `QT` or of an array.
@@ -191,9 +196,10 @@ def _pade(powers: Powers, m: int, factor: float) -> QT:
 
 
 @overload
-def sinm(A: QT) -> QT: ...
+def sinm(A: Kind) -> Kind: ...
 @overload
 def sinm(A: Matrix) -> Array: ...
+@also_two_sided
 @quiet_underflow
 def sinm(A: QT | Matrix) -> QT | Array:
     """The matrix sine. Real input is worked on in real arithmetic.
@@ -219,9 +225,10 @@ def sinm(A: QT | Matrix) -> QT | Array:
 
 
 @overload
-def cosm(A: QT) -> QT: ...
+def cosm(A: Kind) -> Kind: ...
 @overload
 def cosm(A: Matrix) -> Array: ...
+@also_two_sided
 @quiet_underflow
 def cosm(A: QT | Matrix) -> QT | Array:
     """The matrix cosine. Real input is worked on in real arithmetic.

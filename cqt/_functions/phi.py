@@ -19,6 +19,10 @@ from cqt._matrix.apply import is_hermitian
 from cqt._matrix.blocks import combine, identity_like, parts_of, size
 from cqt._matrix.qt import QT
 from cqt._matrix.special import block, part_of
+from cqt._matrix.two_sided import (
+    Kind,
+    also_two_sided,
+)
 from cqt._types import Array, Matrix, quiet_underflow
 
 # A result under this share of the exponential that holds it is computed again, scaled up.
@@ -28,9 +32,10 @@ _HIGHEST = 150
 
 
 @overload
-def phim(A: QT, k: int = ...) -> QT: ...
+def phim(A: Kind, k: int = ...) -> Kind: ...
 @overload
 def phim(A: Matrix, k: int = ...) -> Array: ...
+@also_two_sided
 @quiet_underflow
 def phim(A: QT | Matrix, k: int = 1) -> QT | Array:
     """``φₖ(A) = Σ A**j / (j + k)!``. So ``φ₁(A)`` is ``A⁻¹ (exp(A) - I)``, also for a singular `A`.

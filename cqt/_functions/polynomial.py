@@ -17,14 +17,19 @@ from cqt._kernels.arrays import support
 from cqt._kernels.ledger import Ledger, Loss
 from cqt._matrix.blocks import combine, dependable, growth_size, identity_like
 from cqt._matrix.qt import QT
+from cqt._matrix.two_sided import (
+    Kind,
+    also_two_sided,
+)
 from cqt._options import current
 from cqt._types import Array, Matrix, quiet_underflow
 
 
 @overload
-def polyvalm(coefficients: ArrayLike, A: QT) -> QT: ...
+def polyvalm(coefficients: ArrayLike, A: Kind) -> Kind: ...
 @overload
 def polyvalm(coefficients: ArrayLike, A: Matrix) -> Array: ...
+@also_two_sided
 @quiet_underflow
 def polyvalm(coefficients: ArrayLike, A: QT | Matrix) -> QT | Array:
     """The polynomial ``Σ coefficients[k] A**k``.

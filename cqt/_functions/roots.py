@@ -22,6 +22,10 @@ from cqt._matrix.fallback import dense_only
 from cqt._matrix.parts import Parts
 from cqt._matrix.qt import QT
 from cqt._matrix.sections import METERED, fits_whole
+from cqt._matrix.two_sided import (
+    Kind,
+    also_two_sided,
+)
 from cqt._options import check_dense_size, current, fits_dense, options
 from cqt._progress import steps
 from cqt._residuals import check_residual
@@ -45,9 +49,10 @@ _RADIUS = 0.7
 
 
 @overload
-def sqrtm(A: QT) -> QT: ...
+def sqrtm(A: Kind) -> Kind: ...
 @overload
 def sqrtm(A: Matrix) -> Array: ...
+@also_two_sided
 @quiet_underflow
 def sqrtm(A: QT | Matrix) -> QT | Array:
     """The principal square root, whose spectrum lies in the right half-plane.
@@ -82,9 +87,10 @@ def sqrtm(A: QT | Matrix) -> QT | Array:
 
 
 @overload
-def logm(A: QT) -> QT: ...
+def logm(A: Kind) -> Kind: ...
 @overload
 def logm(A: Matrix) -> Array: ...
+@also_two_sided
 @quiet_underflow
 def logm(A: QT | Matrix) -> QT | Array:
     """The principal logarithm: the `X` with ``expm(X) = A`` and eigenvalues with ``|Im| < π``.
@@ -111,9 +117,10 @@ def logm(A: QT | Matrix) -> QT | Array:
 
 
 @overload
-def fractional_matrix_power(A: QT, t: complex) -> QT: ...
+def fractional_matrix_power(A: Kind, t: complex) -> Kind: ...
 @overload
 def fractional_matrix_power(A: Matrix, t: complex) -> Array: ...
+@also_two_sided
 @quiet_underflow
 def fractional_matrix_power(A: QT | Matrix, t: complex) -> QT | Array:
     """The principal power ``A**t = expm(t * logm(A))``.

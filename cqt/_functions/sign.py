@@ -16,6 +16,10 @@ from cqt._matrix.blocks import combine, dependable, identity_like, invert, size,
 from cqt._matrix.fallback import dense_only
 from cqt._matrix.qt import QT
 from cqt._matrix.sections import METERED
+from cqt._matrix.two_sided import (
+    Kind,
+    also_two_sided,
+)
 from cqt._options import current, options
 from cqt._progress import steps
 from cqt._residuals import check_residual
@@ -33,9 +37,10 @@ _PRODUCTS = 40
 
 
 @overload
-def signm(A: QT) -> QT: ...
+def signm(A: Kind) -> Kind: ...
 @overload
 def signm(A: Matrix) -> Array: ...
+@also_two_sided
 @quiet_underflow
 def signm(A: QT | Matrix) -> QT | Array:
     """The matrix sign: 1 on the spectrum right of the imaginary axis, and -1 left of it.

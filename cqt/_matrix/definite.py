@@ -21,8 +21,9 @@ from cqt._matrix.factors import wiener_hopf
 from cqt._matrix.inverse import inverse
 from cqt._matrix.least_squares import has_room, is_small, square_summable
 from cqt._matrix.parts import Parts, clipped, ends, require_square
-from cqt._matrix.qt import QT, as_parts
+from cqt._matrix.qt import QT
 from cqt._matrix.sections import fits_whole, from_array
+from cqt._matrix.two_sided import one_sided
 from cqt._options import current, options
 from cqt._residuals import check_residual
 from cqt._symbols.matrix_valued import least_value
@@ -78,7 +79,7 @@ def cholesky(A: QT) -> QT:
     (array([[ 2.2361,  0.    ],
            [-0.8944,  2.0494]]), array([-1.,  2.]))
     """
-    require_square(parts := as_parts(A), "cholesky")
+    require_square(parts := one_sided(A, "cholesky"), "cholesky")
     require_hermitian(parts, "A", "cholesky")
     return QT._of(_factor(parts)) if A.shape[0] else A
 
@@ -183,6 +184,7 @@ def qr(A: QT) -> tuple[QT, QT]:
     >>> cqt.norm(Q.H @ Q - cqt.eye()) < 1e-13, cqt.norm(Q @ R - A) < 1e-13
     (True, True)
     """
+    one_sided(A, "qr")
     parts = square_summable(A, "qr")
     if A.shape[0] < A.shape[1]:
         raise SingularError(f"qr needs independent columns, which the shape {A.shape} rules out")

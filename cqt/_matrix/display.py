@@ -30,10 +30,14 @@ def _shown(size: Size) -> tuple[Array, bool]:
     return np.concatenate([np.arange(_LEADING), trailing]), True
 
 
+def numbers(X: Array) -> list[list[str]]:
+    return [[f"{x + 0:.4g}" for x in row] for row in X.tolist()]
+
+
 def cells(A: Parts) -> list[list[str]]:
     """The corners of the matrix as text, with dots for what is left out."""
     (rows, row_gap), (columns, column_gap) = map(_shown, A.shape)
-    table = [[f"{x + 0:.4g}" for x in row] for row in section(A, rows, columns).tolist()]
+    table = numbers(section(A, rows, columns))
     if row_gap:
         table.insert(_LEADING, [":"] * len(columns))
     if column_gap:
@@ -50,7 +54,9 @@ def html(A: Parts) -> str:
 
 
 def text(A: Parts) -> str:
-    table = cells(A)
+    return lines(summary(A), cells(A))
+
+
+def lines(title: str, table: list[list[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    lines = ["  ".join(map(str.rjust, row, widths)) for row in table if row]
-    return "\n  ".join([summary(A), *lines])
+    return "\n  ".join([title, *("  ".join(map(str.rjust, row, widths)) for row in table if row)])

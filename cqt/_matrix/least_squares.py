@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import overload
 
 import numpy as np
 import scipy.linalg
@@ -18,6 +19,11 @@ from cqt._matrix.qt import QT, as_parts
 from cqt._matrix.sections import fits_whole
 from cqt._matrix.slices import without_zeros
 from cqt._matrix.spectral_norm import lanczos, spectral_norm
+from cqt._matrix.two_sided import (
+    TwoSided,
+    also_vectors,
+)
+from cqt._matrix.vector import Vector
 from cqt._options import current, fits_dense
 from cqt._types import EPS, Array, quiet_underflow
 
@@ -77,6 +83,11 @@ def _largest_of_inverse(A: Parts) -> float | None:
     return math.sqrt(value) if error <= 1e-7 * value else None
 
 
+@overload
+def lstsq(A: QT, b: Array | list | tuple) -> Array: ...
+@overload
+def lstsq(A: QT | TwoSided, b: Vector | Array | list | tuple) -> Vector: ...
+@also_vectors
 @quiet_underflow
 def lstsq(A: QT, b: Array | list | tuple) -> Array:
     """The `x` of least norm among those that make ``‖A x - b‖₂`` least.

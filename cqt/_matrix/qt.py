@@ -29,6 +29,7 @@ from cqt._matrix.power import power
 from cqt._matrix.product import product
 from cqt._matrix.slices import finite_part, open_slice
 from cqt._matrix.truncation import Draft, truncate
+from cqt._matrix.vector import Vector
 from cqt._options import check_dense_size, current
 from cqt._symbols.symbol import Symbol, as_symbol
 from cqt._types import Array, Matrix, Number, Shape, Sparse, quiet_underflow
@@ -301,8 +302,12 @@ class QT:
     def __matmul__(self, other: QT) -> QT: ...
     @overload
     def __matmul__(self, other: Array | list[Any] | tuple[Any, ...] | Sparse) -> Array: ...
+    @overload
+    def __matmul__(self, other: Vector) -> Vector: ...
     @quiet_underflow
     def __matmul__(self, other: Any) -> Any:
+        if isinstance(other, Vector):
+            return Vector._of(self @ other._on_a_side(self.shape[1]), 0)
         if isinstance(other, QT):
             require_chain(self.shape, other.shape)
             return QT._of(truncate(product(self._parts, other._parts)))
@@ -310,8 +315,14 @@ class QT:
             return NotImplemented
         return times_array(self._parts, other)
 
+    @overload
+    def __rmatmul__(self, other: Vector) -> Vector: ...
+    @overload
+    def __rmatmul__(self, other: Array | list[Any] | tuple[Any, ...] | Sparse) -> Array: ...
     @quiet_underflow
-    def __rmatmul__(self, other: Array | list[Any] | tuple[Any, ...] | Sparse) -> Array:
+    def __rmatmul__(self, other: Any) -> Any:
+        if isinstance(other, Vector):
+            return Vector._of(other._on_a_side(self.shape[0]) @ self, 0)
         if not is_array(other):
             return NotImplemented
         return times_array(self._parts, other, from_left=True)
@@ -348,6 +359,8 @@ class QT:
     def __rtruediv__(self, other: Any) -> Any:
         if is_scalar(other):
             return self**-1 * other
+        if isinstance(other, Vector):
+            return Vector._of(other._on_a_side(self.shape[1]) / self, 0)
         if not is_array(other):
             return NotImplemented
         return solve_array(self._parts, other, from_left=True)

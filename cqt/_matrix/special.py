@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,10 +12,17 @@ from cqt._kernels.arrays import padded_sum, support
 from cqt._kernels.block_series import as_stack
 from cqt._lowrank.factored import LowRank, stacked
 from cqt._lowrank.implicit import HankelBlock
-from cqt._matrix.parts import SEMI_INFINITE, ZERO, Parts, identity, in_common_blocks
+from cqt._matrix.folding import Fold
+from cqt._matrix.parts import SEMI_INFINITE, ZERO, identity, in_common_blocks
 from cqt._matrix.qt import QT, as_parts
 from cqt._matrix.slices import open_slice
 from cqt._matrix.truncation import Draft, truncate
+from cqt._matrix.two_sided import (
+    Kind,
+    TwoSided,
+    common_fold,
+    require_no_qt,
+)
 from cqt._options import check_dense_size
 from cqt._symbols.symbol import Symbol, symbol_sum
 from cqt._types import Array, Size, quiet_underflow
@@ -65,7 +73,7 @@ def hankel(h: ArrayLike) -> QT:
 
 
 @quiet_underflow
-def kron(A: QT, M: ArrayLike) -> QT:
+def kron(A: Kind, M: ArrayLike) -> Kind:
     """Each entry of `A` times the square array `M`: a matrix with blocks.
 
     Parameters
@@ -82,6 +90,12 @@ def kron(A: QT, M: ArrayLike) -> QT:
     array([[ 1.,  2., 10., 20.,  0.,  0.],
            [ 3.,  4., 30., 40.,  0.,  0.]])
     """
+    if isinstance(A, TwoSided):
+        return _widened(_kron(A.folded, M), A._fold, [A])
+    return _kron(A, M)
+
+
+def _kron(A: QT, M: ArrayLike) -> QT:
     parts = as_parts(A)
     if isinstance(M, QT) and math.inf in M.shape:
         raise ValueError("M must be a square array; only the first factor can be infinite")
@@ -104,8 +118,12 @@ def kron(A: QT, M: ArrayLike) -> QT:
     )
 
 
+@overload
+def block(rows: Sequence[Sequence[QT | None]]) -> QT: ...  # type: ignore[overload-overlap]
+@overload
+def block(rows: Sequence[Sequence[TwoSided | None]]) -> TwoSided: ...
 @quiet_underflow
-def block(rows: Sequence[Sequence[QT | None]]) -> QT:
+def block(rows: Any) -> Any:
     """k x k matrices as one, interleaved: entry (i, j) of part (p, q) is at (k i + p, k j + q).
 
     So ``block(rows)[p::k, q::k]`` is ``rows[p][q]`` again.
@@ -123,8 +141,26 @@ def block(rows: Sequence[Sequence[QT | None]]) -> QT:
     array([[ 0.,  1.,  0.,  0.],
            [ 2.,  0., -1.,  0.]])
     """
-    given = _given_parts(rows)
-    k, parts = len(rows), in_common_blocks(*given.values())
+    given: dict[tuple[int, int], Any] = _given(rows)
+    if not (matrices := [A for A in given.values() if isinstance(A, TwoSided)]):
+        return _interleaved(given, len(rows))
+    require_no_qt(given.values())
+    fold = common_fold(matrices)
+    given = {key: A._folded_at(fold) if isinstance(A, TwoSided) else A for key, A in given.items()}
+    return _widened(_interleaved(given, len(rows)), fold, matrices)
+
+
+def _widened(A: QT, fold: Fold, sources: list[TwoSided]) -> TwoSided:
+    """A has k rows for each of the sources that were folded so."""
+    k = A.block_size // (2 * fold.m)
+    return TwoSided._of(A, Fold(k * fold.origin, k * fold.m), any(X._left for X in sources))
+
+
+def _interleaved(given: dict[tuple[int, int], Any], k: int) -> QT:
+    parts = [as_parts(A, f"rows[{p}][{q}]") for (p, q), A in given.items()]
+    if len(shapes := {A.shape for A in parts}) != 1:
+        raise ValueError(f"the matrices must have one shape, got {sorted(shapes) or 'only None'}")
+    parts = in_common_blocks(*parts)
     m, unit = parts[0].block_size, np.eye(k)
     symbols, tops, bottoms, limits = [], [], [], []
     for (p, q), A in zip(given, parts, strict=True):
@@ -144,21 +180,13 @@ def block(rows: Sequence[Sequence[QT | None]]) -> QT:
     )
 
 
-def _given_parts(rows: Sequence[Sequence[QT | None]]) -> dict[tuple[int, int], Parts]:
+def _given(rows: Any) -> dict[tuple[int, int], Any]:
     lists = list, tuple
     if not (isinstance(rows, lists) and all(isinstance(row, lists) for row in rows)):
         raise TypeError("rows must be a list of lists of matrices, as in [[A, B], [None, D]]")
     if any(len(row) != len(rows) for row in rows):
         raise ValueError(f"rows must be k lists of k matrices, got lists of {[*map(len, rows)]}")
-    given = {
-        (p, q): as_parts(A, f"rows[{p}][{q}]")
-        for p, row in enumerate(rows)
-        for q, A in enumerate(row)
-        if A is not None
-    }
-    if len(shapes := {A.shape for A in given.values()}) != 1:
-        raise ValueError(f"the matrices must have one shape, got {sorted(shapes) or 'only None'}")
-    return given
+    return {(p, q): A for p, row in enumerate(rows) for q, A in enumerate(row) if A is not None}
 
 
 def _spread(E: LowRank, left: Array, right: Array) -> LowRank:

@@ -18,6 +18,10 @@ from cqt._matrix.parts import Parts, require_square
 from cqt._matrix.qt import QT, as_parts
 from cqt._matrix.slices import finite_part
 from cqt._matrix.sparse_form import band_form, sparse_form
+from cqt._matrix.two_sided import (
+    TwoSided,
+    as_folded,
+)
 from cqt._options import current, fits_dense, options
 from cqt._symbols.circle import grid_size, sample, unwinding_radius
 from cqt._symbols.symbol import Symbol
@@ -34,7 +38,7 @@ _NOTICED = 1e-6
 
 
 @quiet_underflow
-def slogdet(A: QT) -> tuple[complex, float]:
+def slogdet(A: QT | TwoSided) -> tuple[complex, float]:
     """The sign and the logarithm of the size of the determinant, as `numpy.linalg.slogdet`.
 
     Parameters
@@ -60,7 +64,7 @@ def slogdet(A: QT) -> tuple[complex, float]:
     >>> sign, round(logarithm, 3)
     (1.0, 1386294361.408)
     """
-    require_square(parts := as_parts(A), "slogdet")
+    require_square(parts := as_parts(as_folded(A)), "slogdet")
     if not parts.is_finite:
         parts = finite_part(parts, 1, "slogdet")
     parts = _unwound(parts) if A.shape[0] else parts

@@ -13,7 +13,11 @@ from cqt._kernels.dense import inner
 from cqt._matrix.apply import times
 from cqt._matrix.parts import SEMI_INFINITE, Parts, shape_text
 from cqt._matrix.qt import QT, as_parts
+from cqt._matrix.two_sided import (
+    TwoSided,
+)
 from cqt._matrix.units import in_even_units
+from cqt._matrix.vector import Vector
 from cqt._spectrum.bound_states import bound_states
 from cqt._spectrum.closure import Closure
 from cqt._spectrum.newton import converge, local_scale
@@ -35,7 +39,8 @@ class Spectrum:
         The isolated eigenvalues, by real and then imaginary part. One with several independent
         eigenvectors is repeated.
     vectors
-        Column `k` is the eigenvector of ``values[k]``, of unit length and followed by zeros.
+        Column `k` is the eigenvector of ``values[k]``, of unit length and followed by zeros. For a
+        `TwoSided`, it is a tuple with a `Vector` for each value.
     residuals
         ``‖A v - λ v‖₂`` for each pair, relative to the norm of `A`, in double precision.
     regions
@@ -50,7 +55,7 @@ class Spectrum:
     """
 
     values: Array
-    vectors: Array = dataclasses.field(repr=False)
+    vectors: Any = dataclasses.field(repr=False)
     residuals: Array
     regions: tuple[Region, ...]
 
@@ -62,13 +67,14 @@ class Spectrum:
         return _restored, (values, self.vectors, self.residuals, self.regions)
 
 
-def _restored(values: Any, vectors: Array, residuals: Array, regions: tuple) -> Spectrum:
+def _restored(values: Any, vectors: Any, residuals: Array, regions: tuple) -> Spectrum:
     if isinstance(values, list):
         import mpmath  # slow to load, and needed only here
 
         numbers = [mpmath.mp.make_mpc(x) if x[1:] else mpmath.mp.make_mpf(*x) for x in values]
         values = np.array(numbers, object)
-    return Spectrum(frozen(values), frozen(vectors), frozen(residuals), regions)
+    vectors = vectors if isinstance(vectors, tuple) else frozen(vectors)
+    return Spectrum(frozen(values), vectors, frozen(residuals), regions)
 
 
 class _Pair(NamedTuple):
@@ -79,13 +85,13 @@ class _Pair(NamedTuple):
 
 
 @quiet_underflow
-def eig(A: QT, *, digits: int | None = None) -> Spectrum:
+def eig(A: QT | TwoSided, *, digits: int | None = None) -> Spectrum:
     """The isolated eigenvalues of a semi-infinite matrix, with square-summable eigenvectors.
 
     Parameters
     ----------
     A
-        A semi-infinite matrix without a limit.
+        A semi-infinite matrix without a limit, or a `TwoSided`.
     digits
         Refine the values to this many digits, and return them as mpmath numbers. It needs a
         scalar symbol.
@@ -103,6 +109,8 @@ def eig(A: QT, *, digits: int | None = None) -> Spectrum:
     >>> cqt.eig(cqt.QT([0, 1], [0, 1], [[2]])).values
     array([2.5])
     """
+    if isinstance(A, TwoSided):
+        return _unfolded(eig(A.folded, digits=digits), A)
     A, units = _in_even_units(A)
     unit, problem, chart = normalized(A)
     digits = _as_digits(digits, A)
@@ -110,7 +118,7 @@ def eig(A: QT, *, digits: int | None = None) -> Spectrum:
 
 
 @quiet_underflow
-def eig_near(A: QT, guess: complex, *, digits: int | None = None) -> Spectrum:
+def eig_near(A: QT | TwoSided, guess: complex, *, digits: int | None = None) -> Spectrum:
     """The isolated eigenvalue near a guess, as a `Spectrum`.
 
     Parameters
@@ -132,6 +140,8 @@ def eig_near(A: QT, guess: complex, *, digits: int | None = None) -> Spectrum:
     >>> cqt.eig_near(cqt.QT([0, 1], [0, 1], [[2]]), 3).values.round(12)
     array([2.5])
     """
+    if isinstance(A, TwoSided):
+        return _unfolded(eig_near(A.folded, guess, digits=digits), A)
     A, units = _in_even_units(A)
     unit, problem, chart = normalized(A)
     start = chart.inward(as_scalar(guess, "guess"))
@@ -140,6 +150,11 @@ def eig_near(A: QT, guess: complex, *, digits: int | None = None) -> Spectrum:
     nearest = min((pair.value for pair in pairs), key=lambda z: abs(z - start), default=None)
     pairs = [pair for pair in pairs if pair.value == nearest]
     return _result(A, units, problem, chart, pairs, digits)
+
+
+def _unfolded(spectrum: Spectrum, A: TwoSided) -> Spectrum:
+    vectors: Any = tuple(Vector._of(*A._fold.unfolded(v)) for v in spectrum.vectors.T)
+    return dataclasses.replace(spectrum, vectors=vectors)
 
 
 def _in_even_units(A: QT) -> tuple[QT, Array]:

@@ -15,7 +15,12 @@ from cqt._matrix.inverse import inverse
 from cqt._matrix.linear_system import Solver
 from cqt._matrix.parts import Parts, require_square
 from cqt._matrix.qt import QT, as_parts
+from cqt._matrix.two_sided import (
+    TwoSided,
+    common_fold,
+)
 from cqt._matrix.units import in_even_units
+from cqt._matrix.vector import as_positions
 from cqt._options import check_dense_size
 from cqt._progress import steps
 from cqt._spectrum.recurrence import Recurrence, no_resolvent
@@ -44,7 +49,7 @@ _POLE = (
 
 
 @quiet_underflow
-def resolvent(A: QT, z: ArrayLike, n: int | None = None) -> Array:
+def resolvent(A: QT | TwoSided, z: ArrayLike, n: int | range | None = None) -> Array:
     """The leading section of ``(z I - A)⁻¹``, which physics calls the surface Green's function.
 
     Parameters
@@ -55,7 +60,8 @@ def resolvent(A: QT, z: ArrayLike, n: int | None = None) -> Array:
         A point or an array of points. If the symbol is Hermitian and a real point lies in one of
         its bands, the result is the limit from above.
     n
-        The side of the section. The default is one block.
+        The side of the section. The default is one block. For a `TwoSided`, the section begins at
+        0, or `n` is a ``range`` of positions.
 
     Returns
     -------
@@ -79,6 +85,8 @@ def resolvent(A: QT, z: ArrayLike, n: int | None = None) -> Array:
     >>> cqt.resolvent(cqt.QT([0, -1], [0, -1]), [1, 2.5])[:, 0, 0].round(6) + 0
     array([0.5-0.866025j, 0.5+0.j      ])
     """
+    if isinstance(A, TwoSided):
+        return _of_two_sided(A, z, A.block_size if n is None else n)
     require_square(parts := as_parts(A), "resolvent")
     points, n = (
         as_array(z, "z").astype(complex),
@@ -108,6 +116,15 @@ def resolvent(A: QT, z: ArrayLike, n: int | None = None) -> Array:
         result[batch] = _confirmed(parts, recurrence, values[batch], n)
     units = np.resize(units, n)
     return (result * (units[:, None] / units)).reshape(*points.shape, n, n)
+
+
+def _of_two_sided(A: TwoSided, z: ArrayLike, n: int | range) -> Array:
+    span = n if isinstance(n, range) else range(as_count(n, "n"))
+    if not span:
+        raise ValueError(f"n must hold a position, got {n!r}")
+    fold = common_fold([A], span[len(span) // 2])
+    indices = fold.indices(as_positions(slice(span.start, span.stop, span.step)))
+    return resolvent(A._folded_at(fold), z, int(indices.max()) + 1)[..., indices[:, None], indices]
 
 
 def _by_arithmetic(A: Parts, z: complex, n: int) -> Array:

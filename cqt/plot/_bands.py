@@ -13,6 +13,12 @@ from cqt._matrix.apply import is_hermitian
 from cqt._matrix.parts import SEMI_INFINITE, Parts
 from cqt._matrix.qt import QT, as_parts
 from cqt._matrix.sections import reach
+from cqt._matrix.two_sided import (
+    TwoSided,
+    as_folded,
+    common_fold,
+)
+from cqt._matrix.vector import as_position
 from cqt._spectrum.eigenvalues import eig
 from cqt._spectrum.limiting import band_values
 from cqt._spectrum.resolvent import resolvent
@@ -38,14 +44,14 @@ def _isolated(A: Parts, what: str) -> Array:
 
 
 @quiet_underflow
-def bands(A: QT | Symbol, *, ax: Axes | None = None) -> Axes:
+def bands(A: QT | TwoSided | Symbol, *, ax: Axes | None = None) -> Axes:
     """The eigenvalues of a Hermitian symbol against the wave number, and the isolated ones.
 
     Parameters
     ----------
     A
         A Hermitian matrix or symbol. A symbol has no isolated eigenvalues. Those of a finite matrix
-        are those that each end has when the other is far away.
+        are those that each end has when the other is far away. A left band is green.
     ax
         The axes to draw on, which are returned. The default is new ones.
 
@@ -54,12 +60,16 @@ def bands(A: QT | Symbol, *, ax: Axes | None = None) -> Axes:
     >>> import cqt
     >>> ax = cqt.plot.bands(cqt.QT([0, -1], [0, -1], [[2]]))
     """
-    a = A.symbol if isinstance(A, QT) else as_symbol(A, "A")
+    a = A.symbol if isinstance(A, QT | TwoSided) else as_symbol(A, "A")
     if not a._is_hermitian():
         raise ValueError("bands needs a Hermitian symbol, whose a[-k] is the adjoint of a[k]")
-    values = _isolated(A._parts, "bands") if isinstance(A, QT) else np.zeros(0)
+    values = (
+        _isolated(as_folded(A)._parts, "bands") if isinstance(A, QT | TwoSided) else np.zeros(0)
+    )
     ax = axes_or_new(ax)
     ax.plot(_ANGLES, band_values(a, _ANGLES), color="C0", linewidth=1.2)
+    if isinstance(A, TwoSided) and A._left:
+        ax.plot(_ANGLES, band_values(A.left, _ANGLES), color="C2", linewidth=1.2)
     if len(values):
         ax.hlines(values, -math.pi, math.pi, "C1", "dashed", label="isolated eigenvalues")
         ax.legend(fontsize="small", loc="upper right")
@@ -69,15 +79,17 @@ def bands(A: QT | Symbol, *, ax: Axes | None = None) -> Axes:
 
 
 @quiet_underflow
-def density(A: QT, row: int = 0, *, broadening: float = 0.0, ax: Axes | None = None) -> Axes:
+def density(
+    A: QT | TwoSided, row: int = 0, *, broadening: float = 0.0, ax: Axes | None = None
+) -> Axes:
     """The local density of states, ``-Im resolvent(A, E)[row, row] / π``, against the energy E.
 
     Parameters
     ----------
     A
-        A semi-infinite Hermitian matrix.
+        A semi-infinite or two-sided Hermitian matrix.
     row
-        The site, counted from the end.
+        The site.
     broadening
         The imaginary part of the energies. At 0, each isolated eigenvalue and flat band is a stem
         whose height is its weight.
@@ -89,6 +101,10 @@ def density(A: QT, row: int = 0, *, broadening: float = 0.0, ax: Axes | None = N
     >>> import cqt
     >>> ax = cqt.plot.density(cqt.QT([0, -1], [0, -1], [[2]]))
     """
+    label = f"row {row}"
+    if isinstance(A, TwoSided):
+        fold = common_fold([A], as_position(row, "row"))
+        A, row = A._folded_at(fold), int(fold.indices(np.array(row)))
     parts, row = as_parts(A), as_count(row, "row", 0)
     if A.shape != SEMI_INFINITE:
         raise ValueError(f"density needs a semi-infinite matrix, got shape {A.shape}")
@@ -104,7 +120,7 @@ def density(A: QT, row: int = 0, *, broadening: float = 0.0, ax: Axes | None = N
         G = resolvent(A, np.append(energies + 1j * broadening, poles + 1j * height), row + 1)
     values, weights = np.split(-G[:, row, row].imag, [len(energies)])
     ax = axes_or_new(ax)
-    (line,) = ax.plot(energies, values / math.pi, label=f"row {row}")
+    (line,) = ax.plot(energies, values / math.pi, label=label)
     if not broadening and (is_seen := weights * height > 1e-4).any():
         ax.vlines(poles[is_seen], 0, weights[is_seen] * height, line.get_color())
         ax.plot(poles[is_seen], weights[is_seen] * height, "o", color=line.get_color())

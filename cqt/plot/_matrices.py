@@ -13,6 +13,10 @@ from cqt._kernels.arrays import column_norms
 from cqt._kernels.block_series import term_sizes
 from cqt._kernels.dense import QR, matmul
 from cqt._matrix.qt import QT, as_parts
+from cqt._matrix.two_sided import (
+    TwoSided,
+    as_folded,
+)
 from cqt._types import quiet_underflow
 from cqt.plot._axes import axes_or_new
 
@@ -21,13 +25,13 @@ if TYPE_CHECKING:
 
 
 @quiet_underflow
-def decay(A: QT, *, ax: Axes | None = None) -> Axes:
+def decay(A: QT | TwoSided, *, ax: Axes | None = None) -> Axes:
     """How the symbol, the rows and columns of the correction, and the limit fall off.
 
     Parameters
     ----------
     A
-        A `QT`.
+        A matrix. A `TwoSided` is drawn as it is folded.
     ax
         The axes to draw on, which are returned. The default is new ones.
 
@@ -37,7 +41,7 @@ def decay(A: QT, *, ax: Axes | None = None) -> Axes:
     >>> A = cqt.QT([3, 1], [3, 1])
     >>> ax = cqt.plot.decay(cqt.inv(A))
     """
-    parts, ax = as_parts(A), axes_or_new(ax)
+    parts, ax = as_parts(as_folded(A)), axes_or_new(ax)
     a, E = parts.symbol, parts.top
     lines = [("symbol", np.arange(a.lowest, a.highest + 1), term_sizes(a.coefficients))]
     if E.rank:

@@ -11,6 +11,10 @@ import scipy  # its submodules load on first use
 from cqt._inputs import as_count
 from cqt._matrix.parts import require_square
 from cqt._matrix.qt import QT, as_parts
+from cqt._matrix.two_sided import (
+    TwoSided,
+    as_folded,
+)
 from cqt._options import check_dense_size
 from cqt._spectrum.eigenvalues import Spectrum, eig, normalized
 from cqt._spectrum.limiting import limiting_spectrum
@@ -78,7 +82,7 @@ def _windings(curve: Array, box: _Box, size: int) -> Array:
 
 @quiet_underflow
 def spectrum(
-    A: QT | Symbol,
+    A: QT | TwoSided | Symbol,
     result: Spectrum | None = None,
     *,
     limiting: bool = False,
@@ -106,6 +110,7 @@ def spectrum(
     >>> import cqt
     >>> ax = cqt.plot.spectrum(cqt.QT([0, 2], [0, 1]), limiting=True)
     """
+    A = as_folded(A)
     a = A.symbol if isinstance(A, QT) else as_symbol(A, "A")
     ax, colors = axes_or_new(ax), load_pyplot().get_cmap("RdBu_r")
     if result is None and isinstance(A, QT) and min(A.shape) == math.inf and not A.limit.size:
@@ -131,7 +136,7 @@ def spectrum(
 
 @quiet_underflow
 def basins(
-    A: QT, box: _Box | None = None, *, resolution: int = 100, ax: Axes | None = None
+    A: QT | TwoSided, box: _Box | None = None, *, resolution: int = 100, ax: Axes | None = None
 ) -> Axes:
     """Which eigenvalue Newton's method reaches from each point; white where it reaches none.
 
@@ -151,9 +156,13 @@ def basins(
     >>> import cqt
     >>> ax = cqt.plot.basins(cqt.QT([0, 1], [0, 1], [[2]]), resolution=20)
     """
-    _, problem, chart = normalized(A)
+    _, problem, chart = normalized(as_folded(A))
     check_dense_size(as_count(resolution, "resolution", 2), resolution, "the picture")
-    ax, curve, values = axes_or_new(ax), _branches(A.symbol), eig(A).values.astype(complex)
+    ax, curve, values = (
+        axes_or_new(ax),
+        _branches(as_folded(A).symbol),
+        eig(A).values.astype(complex),
+    )
     left, right, bottom, top = box = _box(np.append(curve, values)) if box is None else box
     centres = (np.arange(resolution) + 0.5) / resolution
     starts = left + (right - left) * centres + 1j * (bottom + (top - bottom) * centres[:, None])
@@ -175,7 +184,7 @@ def basins(
 
 @quiet_underflow
 def pseudospectra(
-    A: QT, box: _Box | None = None, *, resolution: int = 60, ax: Axes | None = None
+    A: QT | TwoSided, box: _Box | None = None, *, resolution: int = 60, ax: Axes | None = None
 ) -> Axes:
     """Contours of the least singular value of ``z I - A``, on a logarithmic scale.
 
@@ -202,14 +211,14 @@ def pseudospectra(
     >>> import cqt
     >>> ax = cqt.plot.pseudospectra(cqt.QT([0, 2], [0, 1]), resolution=20)
     """
-    require_square(parts := as_parts(A), "pseudospectra")
+    require_square(parts := as_parts(as_folded(A)), "pseudospectra")
     if len(parts.limit) or not A.shape[0]:
         raise ValueError("pseudospectra needs a matrix that is not empty and has no limit")
     check_dense_size(as_count(resolution, "resolution", 2), resolution, "the picture")
-    ax, curve = axes_or_new(ax), _branches(A.symbol)
+    ax, curve = axes_or_new(ax), _branches(parts.symbol)
     values = np.zeros(0, complex) if parts.is_finite else eig(A).values.astype(complex)
     if box is None:
-        box = _wide_box(np.concatenate([curve.ravel(), values, next(outlines(A))]))
+        box = _wide_box(np.concatenate([curve.ravel(), values, next(outlines(as_folded(A)))]))
     x, y = np.linspace(*box[:2], resolution), np.linspace(*box[2:], resolution)
     sizes = least_singular_values(parts, (x + 1j * y[:, None]).ravel()).reshape(len(y), len(x))
     levels = _levels(sizes)

@@ -5,6 +5,7 @@ import functools
 import platform
 
 import jobs
+import junctions
 import many_queues
 import numpy as np
 import scipy
@@ -45,6 +46,7 @@ SECTIONS = {
     "blocks": block_symbols.blocks,
     "spectra": spectra.spectra,
     "algebra": linear_algebra.linear_algebra,
+    "junctions": junctions.junctions,
     "small": reference.small,
     "growth": reference.growth,
     "functions": dense.functions,
