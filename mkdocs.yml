@@ -52,6 +52,7 @@ nav:
           - recipes/functions.md
           - recipes/equations.md
           - recipes/spectra.md
+          - recipes/two_sided.md
           - recipes/toeplitz.md
           - recipes/toolbox.md
       - Queues:

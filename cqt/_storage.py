@@ -16,7 +16,7 @@ import numpy as np
 from cqt._errors import FileFormatError, SizeLimitError
 from cqt._lowrank.factored import LowRank
 from cqt._matfile import HEADER, is_foreign, read_toolbox_matrix
-from cqt._matrix.folding import Fold
+from cqt._matrix.folding import Fold, couples_the_sides
 from cqt._matrix.qt import QT, as_parts
 from cqt._matrix.two_sided import (
     TwoSided,
@@ -230,10 +230,10 @@ def _matrix(archive: zipfile.ZipFile, name: str) -> QT | TwoSided:
 
 def _unfolded(A: QT, archive: zipfile.ZipFile) -> TwoSided:
     origin, bands = (int(_read(archive, key, 0, "i")) for key in ("origin", "bands"))
-    m, terms = A.block_size // 2, A.symbol.coefficients
+    m = A.block_size // 2
     if min(A.shape) < math.inf or A.limit.size or A.block_size % 2:
         raise ValueError("its matrix is not a folded one")
-    if terms[:, :m, m:].any() or terms[:, m:, :m].any():
+    if couples_the_sides(A.symbol):
         raise ValueError("its symbol couples the two sides")
     if bands not in (1, 2) or origin % m or (bands == 2 and origin):
         raise ValueError(f"it has {bands} bands and the origin {origin}")

@@ -35,6 +35,10 @@ assert_type(cqt.norm(A, np.inf), float)
 assert np.asarray(A).shape == A.toarray().shape
 with cqt.options(tol=1e-8) as settings:
     assert_type(settings.tol, float)
+chain, v = cqt.TwoSided([3, 1], [3, 1]), cqt.Vector([1], start=2)
+assert_type(cqt.expm(chain) @ cqt.inv(chain), cqt.TwoSided)
+assert_type(cqt.solve(chain, chain @ v + A @ v), cqt.Vector)
+assert_type(cqt.lstsq(cqt.cholesky(A.T @ A), x), NDArray[Any])
 G: cqt.QT = cqt.solve_quadratic(A, 30 * B, A).G
 
 

@@ -71,6 +71,11 @@ def bands_of(symbol: Symbol) -> tuple[Symbol, Symbol]:
     return right, left._reflected()
 
 
+def couples_the_sides(symbol: Symbol) -> bool:
+    m, terms = symbol.block_size // 2, symbol.coefficients
+    return bool(terms[:, :m, m:].any() or terms[:, m:, :m].any())
+
+
 def _crossing(a: Symbol) -> HankelBlock:
     m, count = a.block_size, max(-a.lowest, a.highest, 1)
     check_dense_size(count * 2 * m, 2 * m, "the folded band")

@@ -86,7 +86,9 @@ def _largest_of_inverse(A: Parts) -> float | None:
 @overload
 def lstsq(A: QT, b: Array | list | tuple) -> Array: ...
 @overload
-def lstsq(A: QT | TwoSided, b: Vector | Array | list | tuple) -> Vector: ...
+def lstsq(A: QT, b: Vector) -> Vector: ...
+@overload
+def lstsq(A: TwoSided, b: Vector | Array | list | tuple) -> Vector: ...
 @also_vectors
 @quiet_underflow
 def lstsq(A: QT, b: Array | list | tuple) -> Array:
@@ -98,8 +100,8 @@ def lstsq(A: QT, b: Array | list | tuple) -> Array:
         A matrix of any shape, without a limit. Its symbol may wind around 0. Singular values under
         about 1e-12 of its norm count as 0.
     b
-        A vector, or an array of columns. Along an infinite side, it and the result stand for
-        themselves followed by zeros.
+        A `Vector`, or an array of columns. Along an infinite side, an array and its result stand
+        for themselves followed by zeros.
 
     Raises
     ------

@@ -18,7 +18,14 @@ from cqt._lowrank.factored import LowRank, as_lowrank
 from cqt._matrix import display
 from cqt._matrix.construction import symbol_from_sides
 from cqt._matrix.entries import as_pair, entries, section
-from cqt._matrix.folding import Fold, bands_of, correction_of, folded, folded_symbol
+from cqt._matrix.folding import (
+    Fold,
+    bands_of,
+    correction_of,
+    couples_the_sides,
+    folded,
+    folded_symbol,
+)
 from cqt._matrix.parts import SEMI_INFINITE, Parts
 from cqt._matrix.qt import QT, as_parts
 from cqt._matrix.vector import Vector, as_position, as_positions, as_sequence
@@ -138,8 +145,9 @@ class TwoSided:
         matrix, parts = object.__new__(TwoSided), A._parts.reblocked(2 * fold.m)
         right, left = bands_of(parts.symbol)
         matrix._right, matrix._left, matrix._fold = right, left if has_two_bands else None, fold
-        # Only rounding couples the two halves far from the origin.
-        matrix.folded = QT._of(parts._replace(symbol=folded_symbol(right, left)))
+        if couples_the_sides(parts.symbol):  # only by rounding
+            parts = parts._replace(symbol=folded_symbol(right, left))
+        matrix.folded = QT._of(parts)
         return matrix
 
     @functools.cached_property
