@@ -47,8 +47,8 @@ from cqt._types import EPS, Array, Matrix, quiet_underflow
 
 # What SciPy's solvers cost, in products.
 _PRODUCTS = 1000
-# These serve a closed loop that damps by 1e-10 of its norm.
-_MOST_STEPS = 40
+# These serve a closed loop that damps by 1e-8 of its norm.
+_MOST_STEPS = 32
 # Truncation alone can damp a mode that takes more steps than these.
 _SAFE_STEPS = 24
 # The powers of a stable closed loop end by falling at least this much in one step.
@@ -60,7 +60,7 @@ _DIVERGED = 1e7
 # A mode of the symbol that is coupled by less than this share is not coupled at all.
 _UNCOUPLED = 1e-12
 # A residual of over so many tolerances is worth a second start.
-_POOR = 100
+_POOR = 1000
 # A matrix with a residual over this is no solution at all.
 _NONSENSE = 1e-3
 

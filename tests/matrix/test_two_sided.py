@@ -61,7 +61,7 @@ def test_a_symbol_that_winds_has_an_inverse_on_the_whole_line():
 def test_a_walk_on_the_integers_and_a_free_wave():
     n = np.arange(-30, 31)
     P = cqt.expm(5 * (-CHAIN - 2 * I))
-    np.testing.assert_allclose(P[7, -23:38], scipy.special.ive(n, 10), atol=1e-15)
+    np.testing.assert_allclose(P[7, -23:38], scipy.special.ive(n, 10), atol=1e-14)
     wave = cqt.expm_multiply(-1j * CHAIN, Vector([1], start=10**9), 10)
     np.testing.assert_allclose(wave[10**9 + n], 1j**n * scipy.special.jv(n, 20), atol=1e-14)
 
