@@ -69,8 +69,8 @@ def all_sweeps() -> dict[str, Sweep]:
         ),
         "the same on the axis": Sweep(functools.partial(_ribbon, 0.3), _steps(4, 128, 14, 4), 3),
         "`inv`, block size": Sweep(lambda m: cqt.inv(_banded(1, 2, m)), _steps(2, 48, 12), 3),
-        "`inv`, bandwidth": Sweep(lambda p: cqt.inv(_banded(p)), _steps(2, 2000, 20), 2),
-        "`expm`, bandwidth": Sweep(lambda p: cqt.expm(_banded(p)), _steps(2, 500, 16), 2),
+        "`inv`, bandwidth": Sweep(lambda p: cqt.inv(_banded(p)), _steps(2, 700, 17), 2),
+        "`expm`, bandwidth": Sweep(lambda p: cqt.expm(_banded(p)), _steps(2, 200, 14), 2),
         "`sqrtm`, bandwidth": Sweep(lambda p: cqt.sqrtm(_banded(p)), _steps(2, 200, 14), 2),
         "`inv`, rank of the corner": Sweep(lambda r: cqt.inv(_banded(3, r)), _steps(1, 500, 16), 3),
         "`expm`, rank of the corner": Sweep(
