@@ -154,3 +154,14 @@ def overflow(what: str = "the result") -> ResultOverflowError:
     return ResultOverflowError(
         f"overflow: {what} is too large for double precision (over 1.8e308); rescale the problem"
     )
+
+
+@contextmanager
+def advised(cure: str) -> Iterator[None]:
+    """Adds a cure to the message of a computation that is too large or does not converge."""
+    try:
+        yield
+    except (SizeLimitError, ConvergenceError) as error:
+        if cure:
+            error.args = (f"{error}. {cure}",)
+        raise

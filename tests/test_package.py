@@ -40,7 +40,12 @@ LAYERS = [
 
 # What each package of `markov` may import, directly or through these.
 MARKOV = {
-    "_models": {"_ways", "_time", "_laws"},
+    "_models": {"_ways", "_customers", "_days", "_control"},
+    "_days": {"_customers"},
+    "_control": {"_ways"},
+    "_customers": {"_sampling"},
+    "_sampling": {"_time", "_stations"},
+    "_stations": {"_reading", "_solving", "_laws"},
     "_ways": {"_figures"},
     "_laws": set(),
     "_time": {"_figures"},

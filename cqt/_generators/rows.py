@@ -1,6 +1,8 @@
 """Quasi-Toeplitz generators: linear algebra at the zero that their symbols have at z = 1."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -117,3 +119,10 @@ def stationary_average(M: QT, W: QT) -> float:
             if len(theta) < n // 2:
                 return float((theta @ top_corner(W)).sum())
     return float((null_row(M) @ W).sum())
+
+
+def precision_of(values: Sequence[Any]) -> float:
+    """How far the sums of their rows may be off, by their dtypes."""
+    dtypes = [X.dtype if hasattr(X, "dtype") else np.asarray(X).dtype for X in values]
+    precisions = [4 * float(np.finfo(dtype).eps) for dtype in dtypes if dtype.kind == "f"]
+    return max([ZERO_RATE, *precisions])

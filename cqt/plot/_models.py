@@ -164,7 +164,7 @@ def survival(
     if last is None:
         share = 0.999 if time.mean() < math.inf else 0.9 * time.cdf(math.inf)
         last = (share and time.ppf(share)) or 1.0
-    t, is_discrete = np.linspace(0, as_real(last, "last"), 200), time._passage.is_discrete
+    t, is_discrete = np.linspace(0, as_real(last, "last"), 200), time._timing.is_discrete
     t, ax = np.unique(np.floor(t)) if is_discrete else t, axes_or_new(ax)
     ax.plot(t, time.sf(t), drawstyle="steps-post" if is_discrete else "default")
     ax.set(xlabel="steps" if is_discrete else "time", ylabel="probability of taking longer")

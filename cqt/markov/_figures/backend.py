@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cqt._basis import Sums
+from cqt._errors import held_doubts, warn_accuracy
 from cqt._kernels.arrays import resized, without_tail
 from cqt._options import check_dense_size, check_symbol_length, current
 from cqt._types import Array
 from cqt.markov._figures.function import Event, Function
 from cqt.markov._figures.indexing import selected
-from cqt.markov._form.layout import Label, Layout, Queue
+from cqt.markov._form.layout import Label, Layout, Queue, mode_offsets
 from cqt.markov._form.space import Space, State
 from cqt.markov._solving.solution import Solution
 
@@ -83,6 +84,17 @@ class Backend(abc.ABC):
         is_mirrored = isinstance(c, Queue) and c.mirrored
         return resized(values, c.size)[:: -1 if is_mirrored else 1]
 
+    def marginal_of_sum(self, counts: Layout) -> Array:
+        """It is accurate only beside 1, as any marginal is."""
+        if len(counts) == 1 and isinstance(masses := self.marginal(counts[0]), np.ndarray):
+            return masses
+        if all(isinstance(c, Label) for c in counts):
+            labels, masses = self.outcomes([c for c in counts if isinstance(c, Label)])
+            return np.bincount(mode_offsets(labels, len(masses)).astype(np.int64), masses)
+        with held_doubts():
+            last = int(self.inverse_tails(counts, np.array(max(self.error, current().tol))))
+            return np.maximum(-np.diff(self.tails(counts, np.arange(last + 1)), prepend=1), 0)
+
     @abc.abstractmethod
     def means(self) -> Array:
         """Of all coordinates."""
@@ -105,6 +117,11 @@ class Backend(abc.ABC):
     @abc.abstractmethod
     def inverse_tails(self, coordinates: Layout, rests: Array) -> Array:
         """The least n whose tail is at most each of these."""
+
+    def doubt_levels(self, levels: Array, *, is_listed: bool) -> None:
+        """Warns of quantiles that it cannot place. Coordinates are listed if they are labels."""
+        if levels.min(initial=1) < 100 * self.error and not (is_listed and self.is_exact):
+            warn_accuracy(f"p is too close to the absolute error, {self.error:.0e}, to be placed")
 
     @abc.abstractmethod
     def decay(self, coordinates: Layout) -> float: ...

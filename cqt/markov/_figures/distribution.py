@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cqt._errors import warn_accuracy
 from cqt._inputs import as_count
 from cqt._options import check_dense_size
 from cqt._types import Array, Size, quiet_underflow
@@ -108,12 +107,17 @@ class Distribution:
                 return self._layout[self.axes.index(axis)]
             if field := field_of(self._layout, axis):
                 return field
-        names = ", ".join(f'"{name}"' for name in self.axes)
+        names = ", ".join(f'"{name}"' for name in (*self.axes, *self._translation.sums))
         raise ValueError(f"axis must be one of {names}; got {axis!r}")
+
+    def _is_sum(self, axis: Any) -> bool:
+        return isinstance(axis, str) and axis in self._translation.sums
 
     def _summed(self, axis: Any) -> list[Queue | Label]:
         """The coordinates of an axis, or of a tuple of them."""
         names = axis if isinstance(axis, tuple | list) and axis else [axis]
+        sums = self._translation.sums
+        names = [x for name in names for x in (sums[name] if self._is_sum(name) else [name])]
         coordinates = [self._coordinate(name) for name in names]
         if len(set(names)) < len(names):
             raise ValueError(f"a sum of axes must name each once, got {axis!r}")
@@ -150,6 +154,8 @@ class Distribution:
         >>> pi.marginal("first")[:3].round(6)
         array([0.5  , 0.25 , 0.125])
         """
+        if self._is_sum(axis):
+            return self._backend.marginal_of_sum(self._summed(axis))
         return self._backend.marginal(self._coordinate(axis))
 
     @quiet_underflow
@@ -201,9 +207,8 @@ class Distribution:
         coordinates, levels = self._numeric(axis), as_levels(p)
         labels, masses = self._backend.outcomes([c for c in coordinates if isinstance(c, Label)])
         values, is_listed = mode_offsets(labels, len(masses)), len(labels) == len(coordinates)
-        is_exact, is_whole = is_listed and self._backend.is_exact, not (values % 1).any()
-        if levels.min(initial=1) < 100 * self.error and not is_exact:
-            warn_accuracy(f"p is too close to the absolute error, {self.error:.0e}, to be placed")
+        is_whole = not (values % 1).any()
+        self._backend.doubt_levels(levels, is_listed=is_listed)
         if is_listed and (levels.max(initial=0) < 1 - 1e-6 or not is_whole):
             order = values.argsort()
             places = masses[order].cumsum().searchsorted(levels * (1 - 1e-13))

@@ -23,7 +23,7 @@ from cqt.markov._form.space import Row, Rule, State
 from cqt.markov._form.state_list import most_states
 from cqt.markov._inspection.inspector import Inspector
 from cqt.markov._reading.probing import SCANNED, Prober
-from cqt.markov._reading.rule import Source
+from cqt.markov._reading.rule import Known, Source
 from cqt.markov._solving.solution import UNDERFLOW, Solution, TensorSolution
 
 # Sums of the old sequence, and their factors: each adds a part to every wanted sum of the new one.
@@ -107,7 +107,9 @@ def _forgiving(event: Rule, states: States) -> Rule:
     return rule
 
 
-def event_table(states: States, event: Rule, inspector: Inspector) -> tuple[Chain, Layout] | None:
+def event_table(
+    states: States, event: Rule, inspector: Inspector, known: Known | None = None
+) -> tuple[Chain, Layout] | None:
     """None if the event's rates do not settle along the axes."""
     if not states.queues or any(queue.mirrored for queue in states.queues):
         return None
@@ -119,6 +121,8 @@ def event_table(states: States, event: Rule, inspector: Inspector) -> tuple[Chai
         return [prober.join(*pair) for pair in pairs]
 
     source = Source(_forgiving(event, states), states.space, inspector)
+    if known:
+        source = source._replace(settles=known.source.settles, known=known)
     prober = Prober(source, states.places, firsts, support=box)
     modes = [prober.split(state)[1] for state in firsts]
     prober.modes = {mode: k for k, mode in enumerate(modes)}

@@ -1,6 +1,7 @@
 """A user's function of the state, called with its answers checked."""
 
 import contextlib
+import functools
 import itertools
 import math
 import numbers
@@ -13,7 +14,7 @@ import numpy as np
 from cqt._types import Array
 from cqt.markov._form.space import Space, State, failure
 from cqt.markov._inspection.inspector import Inspector
-from cqt.markov._reading.rule import CheckedRule
+from cqt.markov._reading.rule import CheckedRule, Known
 
 # So many states of each batch show whether NumPy's integers have wrapped around.
 _COMPARED = 16
@@ -31,7 +32,10 @@ class Function:
         if not callable(f):
             raise TypeError(f"{self.what} must be a function of the state, got {f!r}")
         self._f, self._space = f, space
-        self.inspector = Inspector(f)
+
+    @functools.cached_property
+    def inspector(self) -> Inspector:
+        return Inspector(self._f)
 
     def _unchecked(self, states: list[State]) -> Iterator[Any]:
         return itertools.starmap(self._f, states)
@@ -98,9 +102,15 @@ class Event(Function):
     what = "the event"
     cost = 5
 
-    def __init__(self, space: Space, f: Any) -> None:
+    def __init__(self, space: Space, f: Any, known: Known | None = None) -> None:
+        """Some moves of a `known` model settle where it does, and hide no huge rates."""
         super().__init__(space, f)
+        self.known = known
         self.rule = CheckedRule(f, space, self.what, is_discrete=False)
+
+    @functools.cached_property
+    def inspector(self) -> Inspector:
+        return Inspector() if self.known else Inspector(self._f)
 
     def _unchecked(self, states: list[State]) -> Iterator[Any]:
         return map(self.rule.total, states)

@@ -10,14 +10,14 @@ import numpy as np
 
 from cqt._types import Array
 from cqt.markov._figures.backend import Backend, Report
-from cqt.markov._figures.events import confirmed_after
+from cqt.markov._figures.events import after_event, confirmed_after, event_table
 from cqt.markov._figures.expectation import Expectation, confirmed_mean
 from cqt.markov._figures.function import Event, Function
 from cqt.markov._figures.indexing import grid
 from cqt.markov._figures.integrand import Integrand
 from cqt.markov._figures.quantiles import decay_rate, inverse_tail
 from cqt.markov._figures.sampling import drawn
-from cqt.markov._figures.states import States
+from cqt.markov._figures.states import ZERO_MASS, States
 from cqt.markov._figures.tails import CutSolution, RefinableSolution, Wider
 from cqt.markov._form.layout import Label, Layout, Queue, mode_offsets, space_of
 from cqt.markov._form.space import State
@@ -149,7 +149,14 @@ class GridBackend(Backend):
         return confirmed_mean(self._expectation(f)).sum.total
 
     def after(self, event: Event) -> GridBackend:
-        moved, rate = confirmed_after(self._expectation(event), event.rule)
+        if event.known:
+            table = event_table(self.states, event.rule, event.inspector, event.known)
+            moved, rate = (
+                after_event(self.states, self.refinable, event.rule, table, ZERO_MASS),
+                None,
+            )
+        else:
+            moved, rate = confirmed_after(self._expectation(event), event.rule)
         base, edge = rate.wider if rate and rate.wider else (self, self.refinable.edge)
         gain, error = max(moved.gain, 1), base.error
         if not base.is_exact:

@@ -23,7 +23,7 @@ from cqt.markov._figures.indexing import selected
 from cqt.markov._figures.quantiles import inverse_tail
 from cqt.markov._figures.train_mean import TrainMean
 from cqt.markov._form.factored import Coding
-from cqt.markov._form.layout import Label, Layout, Queue
+from cqt.markov._form.layout import Label, Layout, Queue, same_in
 from cqt.markov._form.space import State
 from cqt.markov._reading.factoring import read_event
 from cqt.markov._trains.solution import TrainSolution
@@ -175,7 +175,9 @@ class TrainBackend(Backend):
             if not doubtful.any():
                 return values
         what = f"a tail probability of about {max(values[doubtful].max(), 0):.0e}"
-        return self._doubted(values, what, lambda x: x.tails(_same(coordinates, x), bounds))
+        return self._doubted(
+            values, what, lambda x: x.tails(same_in(coordinates, x.layout), bounds)
+        )
 
     def inverse_tails(self, coordinates: Layout, rests: Array) -> Array:
         tail, mean = self._tail(coordinates), self.mean(coordinates)
@@ -192,7 +194,7 @@ class TrainBackend(Backend):
         if found is None:
             found = inverse_tail(functools.partial(tail, self.solution), levels, lowest, mean)
         return self._doubted(
-            found, "a quantile", lambda x: x.inverse_tails(_same(coordinates, x), rests)
+            found, "a quantile", lambda x: x.inverse_tails(same_in(coordinates, x.layout), rests)
         )
 
     def decay(self, coordinates: Layout) -> float:
@@ -201,7 +203,7 @@ class TrainBackend(Backend):
         if rate := self._plain_decay(coordinates):
             return rate
         gridded = self.gridded("the limit of the decay")
-        return gridded.decay(_same(coordinates, gridded))
+        return gridded.decay(same_in(coordinates, gridded.layout))
 
     def _plain_decay(self, coordinates: Layout) -> float | None:
         """That of a tail which is geometric as far out as two solves confirm it."""
@@ -276,9 +278,3 @@ class TrainBackend(Backend):
 
 def _queues(coordinates: Layout) -> list[int]:
     return [c.axis for c in coordinates if isinstance(c, Queue)]
-
-
-def _same(coordinates: Layout, other: Backend) -> Layout:
-    """The coordinates of these names in another backend."""
-    by_name = {c.name: c for c in other.layout}
-    return [by_name[c.name] for c in coordinates]

@@ -10,6 +10,7 @@ import functools
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -69,11 +70,15 @@ class Coding:
             values += factor.values[code]
         return tuple([values[k] for k in self._order])
 
-    def states(self, points: Array) -> list[State]:
+    def columns(self, points: Array) -> list[Any]:
+        """The values of each coordinate."""
         columns = points.T[: (count := len(self.space.queues))].tolist()
         for factor, codes in zip(self.modes, points.T[count:].tolist(), strict=True):
             columns += zip(*[factor.values[code] for code in codes], strict=True)
-        return list(zip(*[columns[k] for k in self._order], strict=True))
+        return [columns[k] for k in self._order]
+
+    def states(self, points: Array) -> list[State]:
+        return list(zip(*self.columns(points), strict=True))
 
     def points(self, states: Sequence[State]) -> Array:
         """The inverse of `states`. A value that has no code gets -1."""
@@ -185,8 +190,11 @@ class Pairs:
 class FactoredChain:
     """The form that a tensor train is solved from. The `starts` are states that can be reached.
 
-    A queue that nobody ever joins `is_unused`, and the terms that need it are dropped.
+    A queue that nobody ever joins `is_unused`, and the terms that need it are dropped. If the
+    chain counts otherwise than the user does, the events in `views` lead to the user's counts.
     """
+
+    views: Sequence[Chain] = ()
 
     def __init__(self, coding: Coding, chain: Chain, pairs: Pairs, starts: Array) -> None:
         self.coding, self.pairs, self.queues = coding, pairs, len(coding.space.queues)

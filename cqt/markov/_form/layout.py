@@ -128,6 +128,12 @@ def space_of(layout: Layout) -> Space:
     return Space([c.name for c in layout], endless)
 
 
+def same_in(coordinates: Layout, other: Layout) -> Layout:
+    """The coordinates of these names in another layout."""
+    by_name = {c.name: c for c in other}
+    return [by_name[c.name] for c in coordinates]
+
+
 def mode_offsets(coordinates: Sequence[Queue | Label], modes: int) -> Array:
     """What each mode adds to the sum of these coordinates."""
     return sum((c.numbers for c in coordinates if isinstance(c, Label)), np.zeros(modes))

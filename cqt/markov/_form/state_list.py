@@ -14,7 +14,7 @@ from cqt._types import Array
 from cqt.markov._form.space import Rule, State
 
 # A listed state takes about as much memory as this many floats.
-_FLOATS_PER_STATE = 100
+FLOATS_PER_STATE = 100
 # No guess of a flow is more than this share of that of the likeliest state that leads to it.
 _SLOWEST_FALL = 0.85
 # A guess under this is followed on only by jumps that take at least the second share of a flow.
@@ -22,7 +22,7 @@ _LEAST_FLOW, _FLAT = 1e-300, 0.3
 
 
 def most_states() -> int:
-    return current().max_dense_size // _FLOATS_PER_STATE
+    return current().max_dense_size // FLOATS_PER_STATE
 
 
 class StateList:

@@ -5,6 +5,7 @@ is a queue for its size, with one more mode at the end that says whether it is n
 """
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -24,7 +25,8 @@ class Translation:
     """Leads from the user's states and functions to those of the solvers.
 
     `signed` are places. With `is_bare`, the user writes the one coordinate without a tuple.
-    Functions are wrapped in closures, which tracing can follow.
+    Functions are wrapped in closures, which tracing can follow. In a figure, each name in `sums`
+    stands for the sum of some coordinates.
     """
 
     def __init__(
@@ -34,9 +36,10 @@ class Translation:
         record: type | None,
         *,
         is_bare: bool = False,
+        sums: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
         self.names, self.signed, self.record = tuple(names), tuple(signed), record
-        self._is_bare = is_bare
+        self._is_bare, self.sums = is_bare, dict(sums or {})
         sizes = [f"|{name}|" if k in signed else name for k, name in enumerate(names)]
         self.inner_names = (*sizes, *(f"{names[k]} < 0" for k in signed))
 
@@ -102,6 +105,15 @@ class Translation:
             ]
 
         return f if self.is_plain or not callable(f) else translated
+
+    def portable(self, f: Any, *, is_rule: bool) -> Any:
+        """As `rule` or `function`, for another process. A closure cannot be pickled."""
+        translate = self.rule if is_rule else self.function
+        return f if self.is_plain or not callable(f) else functools.partial(_call, translate, f)
+
+
+def _call(translate: Any, f: Any, *state: Any) -> Any:
+    return translate(f)(*state)
 
 
 # For states that the solvers take as they are.

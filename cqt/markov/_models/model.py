@@ -11,10 +11,11 @@ from cqt._inputs import as_integer
 from cqt._types import quiet_underflow
 from cqt.markov._figures.backend import Backend
 from cqt.markov._figures.distribution import Distribution
-from cqt.markov._form.space import Space
+from cqt.markov._form.space import Space, State
 from cqt.markov._form.translation import Translation, fields_of
 from cqt.markov._inspection.inspector import Inspector
 from cqt.markov._models.timed import Timed
+from cqt.markov._reading.reading import Reading
 from cqt.markov._reading.rule import CheckedRule, Named, Source, coordinate_names, takes_one
 from cqt.markov._solving.verdict import Wording
 from cqt.markov._time.start import Start
@@ -66,8 +67,6 @@ class Model(Timed):
     (9.0, '1.189864e-23')
     """
 
-    _is_foreign, _is_short = True, False
-
     @quiet_underflow
     def __init__(
         self,
@@ -90,6 +89,7 @@ class Model(Timed):
         }
         names, record = _coordinates(transitions, start, [*queues, *signed])
         transitions = transitions.function if isinstance(transitions, Named) else transitions
+        self._function = transitions
         for what, given in (("unbounded", queues), ("signed", signed)):
             if unknown := [name for name in given if name not in names]:
                 raise ValueError(f"{what} names {unknown[0]!r}, but the coordinates are {names}")
@@ -100,16 +100,20 @@ class Model(Timed):
         space = Space(own.inner_names, space.queues)
         transitions, start = own.rule(transitions), own.inner(start)
         rule = CheckedRule(transitions, space, "transitions", is_discrete=self._is_discrete)
-        source = (
-            Source(rule, space, Inspector(transitions))
-            if claims is None
-            else Source(
-                rule, space, settles=claims, is_foreign=self._is_foreign, is_short=self._is_short
-            )
-        )
-        diagnosis = Diagnosis(source, space.start(start), Wording(space.names, self._unit))
-        self._solver, self._reading = Solver(diagnosis), diagnosis.reading
-        self._source, self._space = source, space
+        if claims is None:
+            self._adopt(Source(rule, space, Inspector(transitions)), space.start(start))
+        else:
+            self._adopt(Source(rule, space, settles=claims), space.start(start))
+        self._reading  # noqa: B018  (the function is read before its parameters can change)
+
+    def _adopt(self, source: Source, start: State) -> None:
+        self._source, self._space = source, source.space
+        self._diagnosis = Diagnosis(source, start, Wording(source.space.names, self._unit))
+        self._solver = Solver(self._diagnosis)
+
+    @property
+    def _reading(self) -> Reading:
+        return self._diagnosis.reading
 
     def __reduce__(self) -> tuple:
         return functools.partial(Model, **self._keywords), self._arguments
@@ -138,6 +142,10 @@ class Model(Timed):
                 title = ", ".join(names[k] for k in labels)
                 facts.append(f"{len(modes)} modes of {title}: {shown}{', ...' * (len(modes) > 6)}")
         return f"<Model in {self._time}; {'; '.join(facts)}>"
+
+    def _portable(self, source: Source) -> Source:
+        self._reading.source.require_same()
+        return source._replace(rule=self._checked(self._function, is_portable=True))
 
     def _is_stable(self) -> bool:
         return self._solver.is_stable()

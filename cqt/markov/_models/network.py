@@ -1,46 +1,38 @@
-"""Networks of first-come first-served stations, from rates and a routing matrix."""
+"""Networks of stations, from rates and a routing matrix."""
 
 from __future__ import annotations
 
-import copy
-import functools
-import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import ArrayLike
 
-from cqt._errors import ConvergenceError, SizeLimitError
-from cqt._generators.elimination import reached
-from cqt._types import Array, quiet_underflow
+from cqt._types import quiet_underflow
+from cqt.markov._customers.flows import StationaryFlows
+from cqt.markov._customers.times import CustomerTimes
 from cqt.markov._figures.backend import Backend, Report
 from cqt.markov._figures.distribution import Distribution
 from cqt.markov._figures.grid_backend import GridBackend
-from cqt.markov._form.layout import Label, layout_of
-from cqt.markov._form.space import Space, State
-from cqt.markov._form.state_list import most_states
+from cqt.markov._figures.summary import Summary
+from cqt.markov._form.layout import layout_of
+from cqt.markov._form.space import Space
+from cqt.markov._form.translation import Translation
 from cqt.markov._models.model import Model
-from cqt.markov._models.network_arguments import transitions_of
-from cqt.markov._models.stations import Transitions, blamed
-from cqt.markov._reading.rule import Named, Source
-from cqt.markov._solving.verdict import Verdict
+from cqt.markov._reading.rule import Source
+from cqt.markov._sampling.batches import Settings
+from cqt.markov._stations.arguments import Arguments
+from cqt.markov._stations.assembly import Assembly
+from cqt.markov._stations.plan import Plan
+from cqt.markov._time.evolution import as_times
 from cqt.markov._time.passage import PassageTime
 from cqt.markov._time.start import Start
 
-# Stations with a capacity are modes while their lengths have up to this many combinations.
-_MOST_BOUNDED = 500
-# Up to so many stations that all have capacities are listed. More make a tensor train.
-_MOST_LISTED = 3
-# No count comes near this number of servers.
-_NEVER_USED_UP = 10**15
-# A load this close to 1 is 1.
-_ROUNDING = 1e-12
-
 
 class QueueingNetwork(Model):
-    """The `Model` that `network` returns. It also has `waiting_time`.
+    """The `Model` that `network` returns. It also has the figures of its customers.
+
+    Those hold in the long run. A station is given by its name, or by its place from 0.
 
     Parameters
     ----------
@@ -54,167 +46,220 @@ class QueueingNetwork(Model):
     0.5
     """
 
-    _is_foreign = False
+    _is_discrete = False
 
-    def __init__(self, transitions: Transitions) -> None:
-        self._parts, stations, names = transitions, transitions.stations, transitions.names
-        bounded = math.prod(x.capacity + 1 for x in stations if x.capacity < math.inf)
-        is_short = bounded <= _MOST_BOUNDED or len(stations) == 1
-        queues = [x for x in stations if x.capacity == math.inf or not is_short]
-        settles = {names[x.index]: x.head for x in queues if x.head < math.inf}
-        self._origin = [x.staff for x in stations]
-        unbounded = [names[x.index] for x in queues]
-        lengths = math.prod(x.capacity + 1 for x in stations)
-        self._is_short = len(stations) <= _MOST_LISTED and lengths <= most_states() / 2
-        super().__init__(Named(transitions, names), transitions.start, unbounded, settles=settles)
+    def __init__(self, transitions: Plan) -> None:
+        self._plan = plan = transitions
+        self._origin = plan.wiring
+        sums = {x.name: [c.name for c in x.coordinates[: x.leading]] for x in plan.stations}
+        self._translation = Translation(
+            plan.wiring.names, (), None, sums=sums if plan.classes else {}
+        )
+        self._adopt(plan.source, plan.start)
 
     def __reduce__(self) -> tuple:
-        return QueueingNetwork, (self._parts,)
+        return QueueingNetwork, (self._plan,)
 
-    @functools.cached_property
-    def _loads(self) -> Verdict | None:
-        """By the traffic equations. None where customers can be lost, since those then fail."""
-        parts = self._parts
-        if any(x.capacity < math.inf for x in parts.stations):
-            return None
-        most = np.array([x.servers / x.law.mean() for x in parts.stations])
-        outside = np.array(
-            [parts.sources[k].rate if k in parts.sources else 0 for k in range(len(most))]
-        )
-        flows = _flows(outside, parts.routing, most)
-        with np.errstate(divide="ignore"):  # a station may have no servers
-            loads = np.divide(flows, most, out=np.zeros(len(most)), where=flows > 0)
-        return Verdict(
-            ", and ".join(
-                f"the station {parts.names[k]} is overloaded, with a load of {loads[k]:.6g}"
-                for k in np.flatnonzero(~(loads < 1 - _ROUNDING)).tolist()
-            )
-        )
+    def __repr__(self) -> str:
+        plan = self._plan
+        facts = [f"{len(plan.stations)} station{'s' * (len(plan.stations) > 1)}"]
+        for name, traffic in zip(plan.classes or ["the class"], plan.traffic, strict=True):
+            kind = f"closed with {traffic.population} customers" if traffic.is_closed else "open"
+            facts.append(f"{name} is {kind}" if plan.classes else kind)
+        return f"<Model in {self._time}; {'; '.join(facts)}>"
+
+    def _portable(self, source: Source) -> Source:
+        return source
 
     def _is_stable(self) -> bool:
-        return self._loads.is_stable if self._loads else super()._is_stable()
+        if verdict := self._plan.verdict:
+            return verdict.is_stable
+        return bool(self._plan.product_form) or super()._is_stable()
 
     def _stationary(self, rtol: float | None) -> Backend:
-        if self._loads:
-            self._loads.require()
-        try:
-            return super()._stationary(rtol)
-        except (ConvergenceError, SizeLimitError) as error:
-            if endless := [x.index for x in self._parts.stations if x.servers == math.inf]:
-                names = self._space.named(endless)
-                error.add_note(f"Try a number of servers at {names} that is never used up.")
-            raise
+        if verdict := self._plan.verdict:
+            verdict.require()
+        self._plan.doubt_the_order(in_the_long_run=True)
+        return super()._stationary(rtol)
 
-    def _begin(self, start: Any, *, is_own: bool) -> tuple[Source, Start]:
-        if start is None:
-            start = self._empty()
-        elif isinstance(start, Distribution) and start._origin and start.axes == self._space.names:
-            start = self._restaffed(start)
-        else:
-            return super()._begin(start, is_own=is_own)
-        return self._source, Start(start, self._space)
-
-    def _empty(self) -> Any:
-        """With every phase drawn from its law."""
-        states, masses = zip(*self._parts.empty_states(), strict=True)
+    def _first(self, start: Any, *, is_own: bool) -> Any:
+        """Without a start, every phase is drawn from its law."""
+        if is_own:
+            self._plan.doubt_the_order(in_the_long_run=False)
+        if start is not None:
+            return start
+        states, masses = zip(*self._plan.wiring.starts(self._plan.first_counts), strict=True)
         if len(states) == 1:
             return states[0]
         layout = layout_of(Space(self._space.names, ()), [], states)
         return Distribution._of(GridBackend.of_list(np.array(masses), layout, Report("", 0, 0)))
 
-    def _restaffed(self, start: Distribution) -> Distribution:
-        """A distribution of a network with other servers, just after they have become these."""
-        for station, staff in zip(self._parts.stations, start._origin, strict=True):
-            if staff.phases != station.staff.phases:
-                raise ValueError(
-                    f"the service at {self._space.names[station.index]} has {station.law.phases} "
-                    f"phases, but {staff.phases} in the start; keep the phases, and change rates"
-                )
-            if staff.servers != station.servers and station.place is not None:
-                start = Distribution._of(start._backend.gridded("a start from this distribution"))
-                start = start.after(functools.partial(station.restaffed, staff.servers))
-        return start
+    def _handover(self, origin: Any) -> Any:
+        if not (origin and origin.names == self._space.names):
+            return None
+        return self._plan.wiring.handover(origin)
+
+    def _begin(self, start: Any, *, is_own: bool) -> tuple[Source, Start]:
+        if isinstance(start, Distribution) and (handover := self._handover(start._origin)):
+            start = Distribution._of(start._backend.gridded("a start from this distribution"))
+            start = start.after(handover)
+        first = Start(self._first(start, is_own=is_own), self._space)
+        if is_own and start is not None:
+            self._plan.require_possible(first.extremes()[:1] if first.is_one_state else [])
+        return self._source, first
+
+    def _flows(self) -> StationaryFlows:
+        solved = self._stationary(None)
+        known = vars(self).get("_known_flows")
+        if not (known and known.solved is solved):
+            known = self._known_flows = StationaryFlows(self._plan, solved)
+        return known
+
+    def _times(
+        self, classes: list[int], samples: Any = None, seed: Any = None, executor: Any = None
+    ) -> CustomerTimes:
+        settings = Settings.of(samples, seed, executor)
+        return CustomerTimes(self._flows(), classes, settings)
 
     @quiet_underflow
-    def waiting_time(self, station: int | str) -> PassageTime:
-        """The time from joining a station until service starts, as a `PassageTime`.
+    def throughput(self, station: int | str | None = None, cls: Hashable = None) -> float:
+        """The rate of completed services at a station; or without one, of those who leave served.
 
-        It is that of all who join in the long run, including those who need not wait.
+        Nobody leaves a closed class. If only such are asked for, the first station of each counts.
 
         Parameters
         ----------
         station
             Its name or number.
+        cls
+            The name of a class. The default is all together.
+
+        Examples
+        --------
+        >>> from cqt import markov
+        >>> round(markov.network(None, [1, 1], [[0, 1], [1, 0]], population=3).throughput(), 6)
+        0.75
         """
-        parts = self._parts
-        names = parts.names[: len(parts.stations)]
-        if isinstance(station, bool) or station not in (*names, *range(len(names))):
-            raise ValueError(f"station must be one of {names} or its number, got {station!r}")
-        k = names.index(station) if isinstance(station, str) else int(station)
-        alone, pi = copy.copy(parts.stations[k]), self.stationary()
-        own = [parts.names[place] for place in (k, alone.place) if place is not None]
-        with blamed(f"a customer joining {names[k]}"):
-            found = pi.after(functools.partial(parts.about_to_join, k))
-        # Those who come later do not matter, so the station only drains.
-        alone.index, alone.place = 0, None if alone.place is None else 1
-        servers = int(min(alone.servers, _NEVER_USED_UP))
+        if station is None:
+            return float(sum(map(self._flows().finished, self._plan.leaving_classes(cls))))
+        own, classes = self._plan.station(station), self._plan.chosen_classes(cls)
+        return float(sum(self._flows().served(own, k) for k in classes if k in own.visitors))
 
-        def draining(turn: int, *phases: Any) -> list:
-            moves = alone.work((turn + servers, *phases))
-            return [((count - servers, *rest), rate) for (count, *rest), rate, _ in moves if turn]
+    @quiet_underflow
+    def summary(self) -> Summary:
+        """A table with a row for each station and class. ``pandas.DataFrame`` takes it.
 
-        first = (0, alone.idle)[: len(own)]
-        model = Model(Named(draining, own), first, own[0], settles={})
-        start = _turns(found, own, servers, first)
-        return model.passage_time(lambda turn, *_: turn == 0, start, transitions=draining)
+        The utilization is the share of the servers at work. The mean wait is all the time that one
+        who joins spends waiting, until served or gone. The last two columns are the shares of all
+        who arrive that find the station full, and that give up.
+        """
+        return self._flows().summary()
+
+    @quiet_underflow
+    def waiting_time(self, station: int | str, cls: Hashable = None) -> PassageTime:
+        """The time from joining a station until service starts, as a `PassageTime`.
+
+        It is that of all who join, including those who need not wait. With `patience`, it is that
+        of one who would not give up. Under priorities or blocking, a large network is sampled.
+
+        Parameters
+        ----------
+        station
+            Its name or number.
+        cls
+            The name of a class. The default is all together.
+        """
+        own = self._plan.station(station)
+        return PassageTime._of(self._times(self._plan.chosen_classes(cls)).waiting(own))
+
+    @quiet_underflow
+    def service_level(self, station: int | str, within: ArrayLike, cls: Hashable = None) -> Any:
+        """The share of all who arrive whose service starts within a time.
+
+        Those who are lost or give up count as not served.
+
+        Parameters
+        ----------
+        station
+            Its name or number.
+        within
+            A time or an array of times.
+        cls
+            The name of a class. The default is all together.
+
+        Examples
+        --------
+        >>> from cqt import markov
+        >>> centre = markov.network(10, 1 / 4, [[0]], servers=42, patience=1 / 2)
+        >>> round(float(centre.service_level(0, 1 / 3)), 4)
+        0.0
+        """
+        own, times = (
+            self._plan.station(station),
+            as_times(within, may_be_infinite=True, name="within"),
+        )
+        return self._times(self._plan.chosen_classes(cls)).service_level(own, times)[()]
+
+    @quiet_underflow
+    def sojourn_time(
+        self,
+        cls: Hashable = None,
+        *,
+        samples: int | None = None,
+        seed: Any = None,
+        executor: Any = None,
+    ) -> PassageTime:
+        """The time from entering the network to leaving it served, as a `PassageTime`.
+
+        In a closed class, it is the time from one arrival at its first station to the next. It is
+        exact where that is quick. Otherwise customers are sampled, each from the exact distribution
+        that it finds, and ``.method`` says so. The mean is exact wherever Little's law gives it.
+
+        Parameters
+        ----------
+        cls
+            The name of a class. The default is all open ones together, or else the one closed class.
+        samples
+            How many customers, if they are sampled. The default gives the 99th percentile to 1%.
+        seed
+            Whatever `numpy.random.default_rng` takes. Without one, a fixed one is used.
+        executor
+            Runs the batches: a pool of ``concurrent.futures``, or a Dask client.
+
+        Examples
+        --------
+        >>> from cqt import markov
+        >>> time = markov.network(1, [2, 3], [[0, 1], [0, 0]]).sojourn_time()
+        >>> print(f"{time.mean():.4f} {time.ppf(0.99):.4f}")
+        1.5000 5.2958
+        """
+        classes = self._plan.leaving_classes(cls)
+        if len(classes) > 1 and self._plan.traffic[classes[0]].is_closed:
+            raise ValueError(
+                f"each closed class has its own cycle; name one of {self._plan.classes}"
+            )
+        return PassageTime._of(self._times(classes, samples, seed, executor).sojourn())
 
 
-def _turns(found: Distribution, names: list[str], servers: int, served: State) -> Distribution:
-    """Of the services that must end before a customer's own begins, and of the phases if any.
-
-    `names` are those of the station's count and phases. All who need not wait are at `served`.
-    """
-    coordinates = found._summed(tuple(names))
-    phases = [c for c in coordinates[1:] if isinstance(c, Label)]
-    marginal = found.marginal(names[0])
-    indices = [np.arange(servers, len(marginal)), *(np.arange(len(c.labels)) for c in phases)]
-    table = found._backend.grid(coordinates, indices)
-    ahead, *codes = places = np.nonzero(table > found.error / 1e6)
-    layout = [Label(names[0], [0, *(ahead + 1).tolist()], math.inf)]
-    layout += [
-        Label(c.name, [served[1], *(c.labels[j] for j in codes[0].tolist())]) for c in phases
-    ]
-    masses, report = np.append(marginal[:servers].sum(), table[places]), Report(found.method, 0, 0)
-    return Distribution._of(GridBackend.of_list(masses / masses.sum(), layout, report))
-
-
-def _flows(outside: Array, routing: Array, most: Array) -> Array:
-    """Into each station, when none passes on more than its `most` (Goodman and Massey)."""
-    is_used = reached(scipy.sparse.csr_array(routing), np.flatnonzero(outside))
-    is_full = is_used & (most < math.inf)
-    for _ in range(len(most) + 1):
-        passing = np.eye(len(most)) - (is_used & ~is_full)[:, None] * routing
-        try:
-            flows = np.linalg.solve(passing.T, outside + np.where(is_full, most, 0) @ routing)
-        except np.linalg.LinAlgError:  # nobody leaves
-            return np.where(is_used, math.inf, 0)
-        is_full &= flows >= most * (1 - _ROUNDING)
-    return flows
-
-
+@quiet_underflow
 def network(
     arrival: Any,
     service: Any,
-    routing: ArrayLike,
+    routing: Any,
     *,
     servers: Any = 1,
     capacity: Any = None,
     names: Sequence[str] | None = None,
+    patience: Any = None,
+    discipline: Any = "fcfs",
+    blocking: Any = False,
+    population: Any = None,
+    classes: Sequence[Hashable] | None = None,
 ) -> QueueingNetwork:
-    """An open network of first-come first-served stations, as a `Model`.
+    """A network of stations, open or closed, as a `Model`.
 
-    Each argument but `routing` has an entry for each station, as a list or by their labels. A
-    single value holds for all stations; a single arrival goes to the first.
+    Most arguments have an entry for each station, as a list or by their labels. A single value
+    holds for all stations; a single arrival goes to the first.
 
     Parameters
     ----------
@@ -226,13 +271,27 @@ def network(
     routing
         Entry [i, j] is the probability of going from station i to j. The rest of a row leaves.
     servers
-        How many work at once. With 0, the station is closed, and its customers wait.
+        How many work at once, or ``math.inf``. With 0, the station is closed, and its customers wait.
     capacity
         The most customers at a station, those in service included. One who finds it full is lost.
         None, or a missing value, stands for no limit.
     names
         Of the leading coordinates, which count all customers at each station; by default ``q0``,
         ``q1``, .... The phases follow, as ``q0_service`` and ``q0_arrival``, where there are any.
+    patience
+        The rate at which each waiting customer gives up, and leaves the network.
+    discipline
+        ``"fcfs"``; ``"ps"`` for processor sharing; ``"priority"``; or ``"preemptive"``, under which
+        a service is resumed later. Earlier classes go first.
+    blocking
+        Whether one who has finished here, and finds the next station full, keeps the server until
+        there is room. The first blocked moves first. Arrivals from outside are still lost.
+    population
+        The customers of a closed class, whose `arrival` is None.
+    classes
+        Their names. `arrival`, `service`, `routing`, `patience` and `population` may then be
+        mappings from a class to what they take for one. The coordinates are ``q0_a``, ``q0_b``,
+        ..., and in a figure ``q0`` is their sum.
 
     Examples
     --------
@@ -241,4 +300,14 @@ def network(
     >>> round(shop.stationary().mean("q0"), 6), round(shop.waiting_time("q0").mean(), 6)
     (3.2, 3.0)
     """
-    return QueueingNetwork(transitions_of(arrival, service, routing, servers, capacity, names))
+    keywords = {
+        "arrival": arrival,
+        "service": service,
+        "servers": servers,
+        "capacity": capacity,
+        "patience": patience,
+        "discipline": discipline,
+        "blocking": blocking,
+        "population": population,
+    }
+    return QueueingNetwork(Assembly(Arguments(routing, names, classes), keywords).plan())

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cqt._generators.rows import ZERO_RATE
+from cqt._generators.rows import ZERO_RATE, precision_of
 from cqt._matrix.block_queries import diagonal_like, least_entry, row_sums
 from cqt._matrix.blocks import Block, combine, size
 from cqt._matrix.qt import QT
@@ -33,9 +33,7 @@ class Rounding(NamedTuple):
     def of(values: Sequence[Any], normalize: Any) -> "Rounding":
         if normalize not in (True, False):
             raise TypeError(f"normalize must be True or False, got {normalize!r}")
-        dtypes = [X.dtype if hasattr(X, "dtype") else np.asarray(X).dtype for X in values]
-        precisions = [4 * float(np.finfo(dtype).eps) for dtype in dtypes if dtype.kind == "f"]
-        return Rounding(max([ZERO_RATE, *precisions]), bool(normalize))
+        return Rounding(precision_of(values), bool(normalize))
 
     @property
     def repairs(self) -> bool:

@@ -5,6 +5,7 @@ import math
 import random
 from collections import defaultdict
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -54,7 +55,11 @@ def read_factored(source: Source, start: State, known: Iterable[State] = ()) -> 
     special = np.vstack([states.special(source.inspector), claimed])
     if tables.are_news(special[pairs.are_possible(special)].tolist()):
         chain, pairs = tables.chain(np.array(points), states)
-    factored = FactoredChain(coding, chain.without_stays(), pairs, np.array(points))
+    return FactoredChain(coding, chain.without_stays(), pairs, np.array(points))
+
+
+def require_suited(factored: FactoredChain) -> FactoredChain:
+    """To a tensor train."""
     if not factored.is_connected or math.prod(factored.sizes) < _FEW:
         raise SizeLimitError("its moves do not lead everywhere")
     return factored
@@ -80,7 +85,7 @@ def read_event(
     raise SizeLimitError("its rates could not be put into small tables")
 
 
-def spread(points: Array) -> Array:
+def spread(points: Any) -> Any:
     """Enough of these contradictions to learn from."""
     return points[:: len(points) // _LESSONS + 1]
 

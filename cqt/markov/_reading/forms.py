@@ -162,8 +162,8 @@ class Reader:
 
     def __init__(self, source: Source, seeds: Sequence[State]) -> None:
         self.source, self.rule, self.space, self.seeds = source, source.rule, source.space, seeds
-        self.cut_places: set[int] = set()
-        self.never_settle: set[int] = set()  # others are cut only as `Crowded`
+        self.never_settle = {k for k, head in source.settles.items() if head == math.inf}
+        self.cut_places = set(self.never_settle)  # others are cut only as `Crowded`
 
     @property
     def places(self) -> list[int]:
@@ -180,6 +180,8 @@ class Reader:
 
     def uncut(self, has_far_seeds: bool, suspects: Suspects | None) -> ProbedChain | None:
         """None if the states must be listed: some queues never settle, or all are bounded."""
+        if self.cut_places:
+            return None
         try:
             form = ProbedChain(
                 self.source, self.places, self.seeds, SCANNED, has_far_seeds, suspects

@@ -68,6 +68,7 @@ class Prober:
     ) -> None:
         self._rule, self.places, self._watch = source.rule, list(places), watch
         self._inspector, self._support = source.inspector, support
+        self._is_known = bool(source.known)  # so that one state of each cell tells all
         self._others = [k for k in range(len(seeds[0])) if k not in places]
         self._order = np.argsort([*self.places, *self._others]).tolist()
         self._seeds, self._rows = list(seeds), dict[State, Row]()
@@ -206,7 +207,7 @@ class Prober:
             pattern = self._pattern(far)
             if pattern is not None:
                 self.patterns[cell] = pattern
-            if not is_probed:
+            if not is_probed or self._is_known:
                 continue
             probes = self._probes(states[-1]) if self._random.random() < share else []
             for state in [*probes, *states]:
@@ -294,7 +295,7 @@ class Prober:
 
     def confirm(self, reaches: Sequence[int], first: int = 0) -> bool:
         """Whether the function is as tabulated at fresh states out to these. If not, heads grow."""
-        if self.is_closed:
+        if self.is_closed or self._is_known:
             return True
         heads = list(self.heads)
         pattern_of = functools.cache(lambda state: self.patterns.get(self.cell(state)))

@@ -32,7 +32,7 @@ Kind: TypeAlias = tuple[int | None, ...]
 MOST_VALUES = 300
 # Each cell of each kind is a term of the generator, and a train is slow with more than these.
 _MOST_KINDS = 2000
-_MOST_CELLS = 20_000
+MOST_CELLS = 20_000
 # So many calls take a second or two. A function that needs more has no small tables.
 _MOST_CALLS = 60_000
 _MOST_ROUNDS = 60
@@ -115,7 +115,7 @@ class RateTables:
         cell, its first point, or -1."""
         points, (numbers, values) = self._points(), self._columns[kind]
         starts = {k: np.array(sorted({0, *x})) for k, x in self._breaks[kind].items()}
-        if (count := math.prod(map(len, starts.values()))) > _MOST_CELLS:
+        if (count := math.prod(map(len, starts.values()))) > MOST_CELLS:
             names = ", ".join(map(self._coding.name, sorted(starts)))
             raise SizeLimitError(f"a rate depends on {names} in too many ways")
         cells, rates = np.zeros(len(points), np.int64), np.zeros(len(points))

@@ -13,7 +13,7 @@ from cqt.markov._form.space import Row, State
 from cqt.markov._form.state_list import StateList
 from cqt.markov._reading.contradictions import contradictions
 from cqt.markov._reading.enumeration import Cut, list_all, require_ends
-from cqt.markov._reading.factoring import read_factored, spread
+from cqt.markov._reading.factoring import read_factored, require_suited, spread
 from cqt.markov._reading.forms import MOST_PROBED, ProbedChain, Reader
 from cqt.markov._reading.probing import predicted
 from cqt.markov._reading.rate_tables import MOST_VALUES
@@ -44,20 +44,28 @@ class Reading:
         self._lessons: list[State] = []  # states that have contradicted a factored form
         count = len(self.space.queues)
         self.cut, self.never_settle = Cut([], None, [start]), list[int]()
-        if not source.is_short:
+        if not (source.known and source.known.is_short):
             self._probe(most_axes)
         if not (self.form or self.cut.places):
             list_all(self.near, self.space)
         elif self.cut.places and not self.near.fill(min(_NEAR, _NEAR_NUMBERS // count)):
-            require_ends(source.rule, self.space, self.near.states)
-            if count <= MOST_QUEUES:
-                self._witness.ask_around(start, 20)
+            self._distrust_far_states()
+        if not source.known:
+            self._keep_answers()
+
+    def _distrust_far_states(self) -> None:
+        if not self.source.known:
+            require_ends(self.source.rule, self.space, self.near.states)
+            if len(self.space.queues) <= MOST_QUEUES:
+                self._witness.ask_around(self.start, 20)
+
+    def _keep_answers(self) -> None:
         if self.uncut:
             self._witness.keep(self.uncut.prober.real_rows())
         else:
             listed = np.flatnonzero(self.near.is_listed)
             states = (self.near.states[k] for k in listed[:: len(listed) // 200 + 1])
-            self._witness.keep({state: source.rule(state) for state in states})
+            self._witness.keep({state: self.source.rule(state) for state in states})
 
     def _probe(self, most_axes: float) -> None:
         reader, is_too_wide = Reader(self.source, [self.start]), self._is_too_wide(most_axes)
@@ -83,18 +91,22 @@ class Reading:
         """None if the function has no such form. What probing has found is taken into account."""
         if len(self.space.queues) > MOST_QUEUES:
             return None
-        if self.form:
-            known = list(self.form.prober.real_rows())
-            if max(self.form.chain.thresholds) > MOST_VALUES:
-                return None
-        else:
-            self.near.fill(_NEAR)
-            known = self.near.states[: _NEAR // 2]
         try:
-            return read_factored(self.current(), self.start, [*known, *self._lessons])
+            given = self.source.known.tables() if self.source.known else None
+            return require_suited(given or self._read_tables())
         except SizeLimitError as error:
             logger.debug("no factors: %s", error)
             return None
+
+    def _read_tables(self) -> FactoredChain:
+        if self.form:
+            known = list(self.form.prober.real_rows())
+            if max(self.form.chain.thresholds) > MOST_VALUES:
+                raise SizeLimitError("its rates settle too late")
+        else:
+            self.near.fill(_NEAR)
+            known = self.near.states[: _NEAR // 2]
+        return read_factored(self.current(), self.start, [*known, *self._lessons])
 
     def bears_out(self, points: Array) -> bool:
         """Whether the function agrees with `factored` in these states. If not, it is read anew.
@@ -103,9 +115,9 @@ class Reading:
         """
         factored = self.factored
         assert factored
-        if self.has_changed():
+        if self.has_changed() or factored.views:
             return True
-        points = points if self.source.is_foreign else spread(points)
+        points = spread(points) if self.source.known else points
         missed = contradictions(self.source.rule, factored.chain, factored.coding, points)
         missed = missed[factored.pairs.are_possible(missed)]  # any others are noise of a solve
         if len(missed):

@@ -1,5 +1,7 @@
 """A user's transition function, called with every answer checked."""
 
+from __future__ import annotations
+
 import importlib
 import inspect
 import math
@@ -8,10 +10,12 @@ import reprlib
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from types import GeneratorType, MappingProxyType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from cqt._types import Size
+from cqt.markov._form.factored import FactoredChain
 from cqt.markov._form.space import Row, Rule, Space, State, failure
 from cqt.markov._inspection.inspector import Inspector
 
@@ -90,15 +94,34 @@ class Source(NamedTuple):
     space: Space
     inspector: Inspector = Inspector()
     # For the places of some queues, the length from which the user says that the rates settle.
-    settles: Mapping[int, int] = MappingProxyType({})
+    settles: Mapping[int, Size] = MappingProxyType({})
     # Raises if the function no longer says what it said at first.
     require_same: Callable[[], None] = lambda: None
     # If the rates are known to repeat along the queues, after how many states.
     period: int = 1
-    # Whether the function is the user's, and so may have a special rule in any state.
-    is_foreign: bool = True
-    # Whether it is known to have so few states that they are best listed without probing.
-    is_short: bool = False
+    # For a function of our own, all that need not be probed. Its `settles` may be infinite.
+    known: Known | None = None
+
+
+class Known(Protocol):
+    """A model that the package has built itself."""
+
+    @property
+    def source(self) -> Source: ...
+
+    @property
+    def start(self) -> State: ...
+
+    @property
+    def is_short(self) -> bool:
+        """Whether it has so few states that they are best listed."""
+
+    @property
+    def product_form(self) -> Any:
+        """A `ProductForm`, or None."""
+
+    def tables(self) -> FactoredChain | None:
+        """None if they must be read off the function. Raises `SizeLimitError` if it has none."""
 
 
 class CheckedRule:

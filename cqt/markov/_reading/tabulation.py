@@ -11,6 +11,9 @@ from cqt._basis import ENDLESS
 from cqt._options import check_dense_size
 from cqt.markov._form.chain import Chain
 
+# The start and stop on each axis; the moves; and the rates.
+_Run = tuple[tuple, tuple, tuple]
+
 
 class Transition(NamedTuple):
     cell: list[int]  # on each axis, a state before the head, or the head for all from there on
@@ -34,7 +37,7 @@ def chain_of(transitions: list[Transition], heads: list[int], modes: int) -> Cha
         )
     terms = [(box, moves, tuple(sorted(rates))) for (box, moves), rates in entries.items()]
     for axis in range(len(heads)):
-        terms = _merged(terms, axis)
+        terms = merged_runs(terms, axis)
     check_dense_size(len(terms), modes**2, "the table of the chain's rates")
     table = np.zeros((len(terms), modes, modes))
     for X, term in zip(table, terms, strict=True):
@@ -53,7 +56,8 @@ def _as_far_out(
     return (x + step, True) if is_long else move
 
 
-def _merged(terms: list[tuple[tuple, tuple, tuple]], axis: int) -> list[tuple[tuple, tuple, tuple]]:
+def merged_runs(terms: list[_Run], axis: int) -> list[_Run]:
+    """Boxes that touch along this axis become one, if their moves and rates are the same."""
     runs = defaultdict(list)
     for box, moves, rates in terms:
         runs[box[:axis], box[axis + 1 :], moves, rates].append(box[axis])

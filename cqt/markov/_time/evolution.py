@@ -169,15 +169,17 @@ class Evolution:
         return Task(rows, jumps, figures, lambda region, rows: region.losses(rows[-1]), small)
 
 
-def as_times(t: Any, *, must_be_whole: bool = False, may_be_infinite: bool = False) -> Array:
+def as_times(
+    t: Any, *, must_be_whole: bool = False, may_be_infinite: bool = False, name: str = "t"
+) -> Array:
     if np.asarray(t).dtype.kind not in "iufO":
-        raise TypeError(f"t must be a real number or a list of them, got {t!r}")
+        raise TypeError(f"{name} must be a real number or a list of them, got {t!r}")
     is_endless = np.equal(t, math.inf) & may_be_infinite
-    times = np.where(is_endless, math.inf, as_array(np.where(is_endless, 0, t), "t").astype(float))
+    times = np.where(is_endless, math.inf, as_array(np.where(is_endless, 0, t), name).astype(float))
     if (times < 0).any():
-        raise ValueError(f"a time cannot be negative, got t = {times.min():g}")
+        raise ValueError(f"a time cannot be negative, got {name} = {times.min():g}")
     if must_be_whole and (times % 1).any():
-        raise ValueError(f"time counts steps in this model, so t must be whole; got {t!r}")
+        raise ValueError(f"time counts steps in this model, so {name} must be whole; got {t!r}")
     return times
 
 

@@ -5,12 +5,14 @@ import functools
 import itertools
 import numbers
 import reprlib
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from cqt._basis import Move
 from cqt._errors import ConvergenceError, QTError
+from cqt._types import Array
 from cqt.markov._form.chain import Chain
 from cqt.markov._form.layout import layout_of
 from cqt.markov._form.space import Row, Space, State, failure
@@ -19,7 +21,7 @@ from cqt.markov._reading.enumeration import grow_in_step
 from cqt.markov._reading.forms import ProbedChain
 from cqt.markov._reading.freezing import Freezing
 from cqt.markov._reading.probing import SCANNED
-from cqt.markov._reading.rule import Source
+from cqt.markov._reading.rule import Known, Source
 from cqt.markov._reading.witness import Witness
 from cqt.markov._solving.far_drifts import unsettled_verdict
 from cqt.markov._solving.stability import regimes_of, verdict_of
@@ -41,29 +43,71 @@ class _Marker:
 _REACHED, _ALREADY = _Marker(), _Marker()
 
 
+class Condition:
+    """A user's `until`, called with every answer checked."""
+
+    def __init__(self, until: Any, space: Space) -> None:
+        if not callable(until):
+            raise TypeError(f"until must be a function of the state, got {until!r}")
+        self._until, self._space = until, space
+
+    def __call__(self, state: State) -> bool:
+        try:
+            answer = self._until(*state)
+        except Exception as error:
+            raise failure("until", self._space, state, error) from error
+        if not (isinstance(answer, numbers.Real | np.bool_) and answer == answer):
+            raise TypeError(
+                f"in the state {self._space.describe(state)}, until returned "
+                f"{reprlib.repr(answer)}, which is neither true nor false"
+            )
+        return bool(answer)
+
+    def each(self, columns: Sequence[Sequence[Any]]) -> Array:
+        """In many states, whose coordinates are these columns."""
+        with contextlib.suppress(Exception):
+            answers = np.array(list(map(self._until, *columns)))
+            if answers.dtype == bool and answers.ndim == 1:
+                return answers
+        return np.array(list(map(self, zip(*columns, strict=True))))
+
+
 class Passage:
     """The rule is read with one more coordinate, which is None until the goal is reached."""
 
-    def __init__(self, source: Source, until: Any, start: Start, is_discrete: bool) -> None:
-        if not callable(until):
-            raise TypeError(f"until must be a function of the state, got {until!r}")
+    def __init__(
+        self,
+        source: Source,
+        until: Any,
+        start: Start,
+        is_discrete: bool,
+        known: Known | None = None,
+    ) -> None:
+        """With a `known` model, the condition too settles as the source says."""
+        ask = Condition(until, start.space)
         self._rule, self._until, self.start, self.is_discrete = (
             source.rule,
             until,
             start,
             is_discrete,
         )
-        self._plain, self._holds = start.space, functools.lru_cache(2**16)(self._ask)
+        self._plain, self._holds = start.space, functools.lru_cache(2**16)(ask)
         self._space = Space([*start.space.names, "goal"], start.space.queues)
         inspector = Inspector(until, *source.inspector.functions, width=len(start.space.names))
-        witness = Witness(self._ask, self._plain, "until")
+        witness = Witness(ask, self._plain, "until")
 
         def require_same() -> None:
             source.require_same()
             witness.require_same()
 
         self._source = stopped = Source(
-            self._stopped, self._space, inspector, source.settles, require_same, source.period
+            self._stopped,
+            self._space,
+            inspector,
+            source.settles,
+            require_same,
+            source.period,
+            known,
         )
         self._base = tuple(
             0 if k in self._plain.queues else None for k in range(len(start.space.names))
@@ -72,18 +116,6 @@ class Passage:
         self._form, self._unsettled = read(stopped, start, functools.cache(self._turns))
         if not self._form and self._plain.queues:  # the functions will be called again
             witness.ask_around(start.extremes()[0], 2000 // len(self._plain.queues))
-
-    def _ask(self, state: State) -> bool:
-        try:
-            answer = self._until(*state)
-        except Exception as error:
-            raise failure("until", self._plain, state, error) from error
-        if not (isinstance(answer, numbers.Real | np.bool_) and answer == answer):
-            raise TypeError(
-                f"in the state {self._plain.describe(state)}, until returned "
-                f"{reprlib.repr(answer)}, which is neither true nor false"
-            )
-        return bool(answer)
 
     def _turns(self, state: State, place: int) -> list[int]:
         """Where the condition last changes along this line, so that ``n == 5000`` is not missed."""

@@ -92,10 +92,10 @@ def rule_of(chain: Chain) -> Rule:
 
     If it has both, the phase runs through the modes of one state of that axis after another.
     """
+    return functools.partial(_row, chain)
 
-    def rule(state: State) -> Row:
-        block, mode = divmod(state[1], chain.modes)
-        row = chain.row((*(state[0], block)[: chain.axes], mode))
-        return {(y[0], sum(y[1:-1]) * chain.modes + y[-1]): rate for y, rate in row.items()}
 
-    return rule
+def _row(chain: Chain, state: State) -> Row:
+    block, mode = divmod(state[1], chain.modes)
+    row = chain.row((*(state[0], block)[: chain.axes], mode))
+    return {(y[0], sum(y[1:-1]) * chain.modes + y[-1]): rate for y, rate in row.items()}

@@ -30,6 +30,11 @@ def graded_cells(singles: int, last: int, ratio: float) -> Array:
     return np.union1d(np.arange(singles), (singles * ratio ** np.arange(count)).astype(np.int64))
 
 
+def require_coordinates(start: Distribution, space: Space) -> None:
+    if (names := start._backend.space.names) != space.names:
+        raise ValueError(f"the start has the coordinates {names}, but the model has {space.names}")
+
+
 class Start:
     """Gives the probabilities at time 0, in whatever form a stage needs them.
 
@@ -45,10 +50,7 @@ class Start:
             self.states = _listed(space, [self.key], np.ones(1))
             return
         self.key = given._backend
-        if (names := given._backend.space.names) != space.names:
-            raise ValueError(
-                f"the start has the coordinates {names}, but the model has {space.names}"
-            )
+        require_coordinates(given, space)
         given = given._backend.gridded("a start from this distribution")
         self.states, self.error = given.states, given.error
         self._refinement = given.refinable.refinement

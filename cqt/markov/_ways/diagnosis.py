@@ -53,15 +53,20 @@ class Diagnosis:
     def __init__(
         self, source: Source, start: State, wording: Wording, *, may_shear: bool = True
     ) -> None:
-        self.reading = Reading(source, start, ladder.most_queues())
+        self.source, self._start = source, start
         self.lock = threading.RLock()
         self._space, self._wording, self._may_shear = source.space, wording, may_shear
+
+    @functools.cached_property
+    def reading(self) -> Reading:
+        return Reading(self.source, self._start, ladder.most_queues())
 
     @functools.cached_property
     def sheared(self) -> Diagnosis | None:
         """The same model in coordinates in which its rates settle, if there are such."""
         reading, space = self.reading, self._space
-        if not (self._may_shear and len(space.queues) == len(reading.never_settle) == 2):
+        may_shear = self._may_shear and not self.source.known
+        if not (may_shear and len(space.queues) == len(reading.never_settle) == 2):
             return None
         source, names = sheared_source(reading.current()), space.named(space.queues)
         queues = [f"the shorter of {names}", f"the distance between {names}"]

@@ -1,13 +1,18 @@
 """The ways that a model has, and the results that they have given."""
 
+import math
+
 from cqt._errors import SizeLimitError, UnstableModelError, held_doubts, warn_accuracy
 from cqt._options import current
 from cqt.markov._figures.backend import Backend
 from cqt.markov._form.factored import MOST_QUEUES
 from cqt.markov._reading.reading import Reading
+from cqt.markov._reading.rule import Known
+from cqt.markov._solving.verdict import Wording
 from cqt.markov._ways.axes import AxesWay
 from cqt.markov._ways.diagnosis import Diagnosis
 from cqt.markov._ways.listed import ListedWay
+from cqt.markov._ways.product import ProductWay
 from cqt.markov._ways.scheduler import by_turns
 from cqt.markov._ways.sheared import ShearedWay
 from cqt.markov._ways.train import TrainWay
@@ -47,6 +52,19 @@ class Solver:
 
 
 def _solve(diagnosis: Diagnosis, rtol: float | None) -> Backend:
+    product = ProductWay(diagnosis, rtol, _solve_anew)
+    # It needs no reading, which for a large closed network would never end.
+    if product.cost < math.inf:
+        return by_turns(diagnosis, [product])
+    return _solve_as_read(diagnosis, rtol)
+
+
+def _solve_anew(known: Known, rtol: float | None) -> Backend:
+    wording = Wording(known.source.space.names, "unit of time")
+    return _solve_as_read(Diagnosis(known.source, known.start, wording), rtol)
+
+
+def _solve_as_read(diagnosis: Diagnosis, rtol: float | None) -> Backend:
     _require_few_queues(diagnosis.reading)
     if diagnosis.is_decided:
         diagnosis.require_stable()

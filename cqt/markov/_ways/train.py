@@ -73,7 +73,7 @@ class TrainWay(Way):
         is_too_fine = self._goal < _ROUNDING * max(trains.lengths) ** 2
         if is_too_fine and diagnosis.is_decided and len(trains.lengths) == 2:
             return math.inf
-        if trains.factored.tied_queues.max() > 1:
+        if trains.factored.tied_queues.max() > 1 and not trains.factored.views:
             return _HIGH_RANKS
         is_list_short = 0 < self._listed.cost < _SHORT_LIST * PER_STATE
         # No list, however long, can show that a queue is never used.
@@ -123,7 +123,7 @@ class TrainWay(Way):
             self._require_one_well(solution, trains)
         agreement = min(self._goal * (_LOOSER if factored.queues > 3 else 3), _LOOSEST)
         report = Report(result.method, result.residual, result.error)
-        solves = Solves(trains, (solution, rougher))
+        solves = Solves(trains, (solution, rougher), [(x, factored.coding) for x in factored.views])
         return TrainBackend(solves, factored.coding, report, agreement, self._fallback())
 
     def _require_one_well(self, solution: TrainSolution, trains: Trains) -> None:

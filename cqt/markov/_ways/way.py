@@ -8,6 +8,7 @@ from typing import NamedTuple
 from cqt._options import current
 from cqt.markov._figures.backend import Backend
 from cqt.markov._figures.grid_backend import GridBackend
+from cqt.markov._reading.reading import Reading
 from cqt.markov._ways.diagnosis import Diagnosis
 
 # The relative accuracy of the means over the tolerance, by the number of queues up to four.
@@ -37,11 +38,14 @@ class Way(abc.ABC):
     name: str
 
     def __init__(self, diagnosis: Diagnosis, rtol: float | None) -> None:
-        self._diagnosis, self._reading, self._rtol = diagnosis, diagnosis.reading, rtol
-        self._space = diagnosis.reading.space
+        self._diagnosis, self._space, self._rtol = diagnosis, diagnosis.source.space, rtol
         usual = _GOALS[min(len(self._space.queues), len(_GOALS) - 1)]
         # The relative accuracy that is asked of the means.
         self._goal = rtol or min(max(current().tol, 1e-14) * usual, 0.1)
+
+    @property
+    def _reading(self) -> Reading:
+        return self._diagnosis.reading
 
     @property
     @abc.abstractmethod

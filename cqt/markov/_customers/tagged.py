@@ -1,0 +1,168 @@
+"""The time of one customer among all others, as a passage of the tagged network."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from cqt._errors import SizeLimitError, held_doubts
+from cqt._options import current, run_with
+from cqt._progress import logger
+from cqt.markov._customers.entries import Entry, drawn
+from cqt.markov._figures.marginals import likely
+from cqt.markov._form.space import Row, Space, State
+from cqt.markov._form.state_list import FLOATS_PER_STATE, most_states
+from cqt.markov._reading.rule import Source
+from cqt.markov._sampling.automata import NetworkStepper
+from cqt.markov._sampling.batches import Batches, Settings
+from cqt.markov._sampling.jobs import Passages, timing_of
+from cqt.markov._stations.counted import Priority, Sharing
+from cqt.markov._stations.nodes import End
+from cqt.markov._stations.ordered import Mingled
+from cqt.markov._stations.plan import Plan
+from cqt.markov._stations.station import Goal, Station
+from cqt.markov._time.solved_timing import ConditionalTiming
+from cqt.markov._time.timing import Timing
+
+# A count reaches about this many times as far as its quantile at the level below.
+_REACH = 3.7
+_LEVEL = np.array(1e-3)
+# The states that a list starts from may leave out this probability.
+_DROPPED = 1e-11
+
+
+class Tagged:
+    """Customers of some `entries`, until the `goals`. Nodes that cannot matter to them are left out."""
+
+    def __init__(self, plan: Plan, entries: Sequence[Entry], goals: Mapping[int, Goal]) -> None:
+        self._plan, self._entries = plan, entries
+        self._last = max(x.customer.cls for x in entries)
+        self._only = self._only_station(goals)
+        self._live = self._live_nodes()
+        self._wiring = plan.wiring.tagged(goals, self._live)
+
+    def _only_station(self, goals: Mapping[int, Goal]) -> Station | None:
+        """The one that the customers stay at, if no other station sends any who matter there."""
+        k, *others = {x.customer.to for x in self._entries}
+        station = self._plan.stations[k]
+        is_wait = goals.get(k) in (Goal.SERVICE, Goal.PATIENT_SERVICE)
+        goes_on = any(to for x in self._entries for to, _ in station.routes[x.customer.cls])
+        if others or station.blocks or (goes_on and not is_wait):
+            return None
+        classes = (self._plan.traffic[cls] for cls in self._rivals(station))
+        return None if any(x.routing[x.visits, k].any() for x in classes) else station
+
+    def _rivals(self, station: Station) -> list[int]:
+        """The classes whose later arrivals matter at this station."""
+        if isinstance(station.discipline, Sharing):
+            return station.visitors if station.servers < math.inf else []
+        if station.capacity < math.inf:
+            return station.visitors
+        return [cls for cls in station.visitors if cls < self._last]
+
+    def _live_nodes(self) -> list[int]:
+        wiring, only = self._plan.wiring, self._only
+        if only is None:
+            return list(range(len(wiring.stations if self._plan.is_in_order else wiring.nodes)))
+        sources = enumerate(wiring.sources, len(wiring.stations))
+        wanted = [(only.index, cls) for cls in self._rivals(only)]
+        return [only.index, *(node for node, x in sources if x.customer[:2] in wanted)]
+
+    @functools.cached_property
+    def _forgotten(self) -> list[int]:
+        """The classes at the only station whose waiting customers do not matter."""
+        only = self._only
+        if only is None or isinstance(only.discipline, Sharing | Mingled):
+            return []
+        return [cls for cls in only.visitors if cls > self._last and cls not in self._rivals(only)]
+
+    @functools.cached_property
+    def _places(self) -> list[int]:
+        """Of the coordinates that matter."""
+        places = self._plan.wiring.places
+        dropped = [places[self._only.index][cls] for cls in self._forgotten if self._only]
+        return sorted({place for node in self._live for place in places[node]} - set(dropped))
+
+    def _completed(self, values: Sequence) -> State:
+        """The others get any values that go with these."""
+        state = list(self._plan.start)
+        for place, value in zip(self._places, values, strict=True):
+            state[place] = value
+        if self._only and self._forgotten:
+            places = self._plan.wiring.places[self._only.index]
+            is_counted = isinstance(self._only.discipline, Priority)
+            for cls in self._forgotten:
+                state[places[cls]] = (
+                    sum(state[places[self._only.leading]][cls]) if is_counted else 0
+                )
+        return (*state, *[None] * len(self._plan.stations))
+
+    def _foreseen_states(self) -> float:
+        found, coordinates = self._entries[0].found, self._plan.wiring.coordinates
+        reaches, count = [], 1.0
+        for place in self._places:
+            c = found.layout[place]
+            if coordinates[place].cls is None:
+                count *= c.size
+            else:
+                with held_doubts():
+                    reaches.append(min(_REACH * (found.inverse_tails([c], _LEVEL) + 1), c.size))
+        stations = (self._plan.stations[k] for k in self._live if k < len(self._plan.stations))
+        is_shared = all(isinstance(x.discipline, Sharing) for x in stations)
+        has_later = not (is_shared or self._only or self._plan.is_in_order)
+        places = max(reaches) / 2 if has_later else 2
+        return count * math.prod(reaches) / math.factorial(len(reaches)) * places
+
+    def _collapsed(self, moves: Sequence[tuple[State, float]], row: Row, factor: float = 1) -> Row:
+        """All states in which the time has ended alike are one."""
+        for state, rate in moves:
+            end = self._wiring.end_of(state)
+            key = (0, end) if end else state
+            row[key] = row.get(key, 0.0) + rate * factor
+        return row
+
+    def _rule(self, state: State) -> Row:
+        return {} if isinstance(state[-1], End) else self._collapsed(self._wiring(*state), {})
+
+    def _listed(self) -> ConditionalTiming:
+        start: Row = {}
+        total = sum(x.rate for x in self._entries)
+        for entry in self._entries:
+            columns, masses = likely(entry.found, self._places)
+            order = masses.argsort()
+            kept = order[masses[order].cumsum() > _DROPPED].tolist()
+            if len(kept) > most_states():
+                raise SizeLimitError("a customer can find too many states")
+            for k in kept:
+                state = self._completed([column[k] for column in columns])
+                try:
+                    moves = self._wiring.delivered(state, entry.customer)
+                except ValueError:  # it cannot occur, and its probability is noise
+                    continue
+                self._collapsed(moves, start, masses[k] * entry.rate / total)
+        source = Source(self._rule, Space(self._wiring.names, [0]))
+        return ConditionalTiming(source, start, (0, End.REACHED), self._error + _DROPPED)
+
+    @property
+    def _error(self) -> float:
+        return max(x.found.error for x in self._entries)
+
+    def listed(self, most: int) -> ConditionalTiming | None:
+        """Exact, if that takes no more than so many states."""
+        most = min(most, most_states())
+        if self._foreseen_states() > most:
+            return None
+        try:
+            limited = dataclasses.replace(current(), max_dense_size=most * FLOATS_PER_STATE)
+            return run_with(limited, self._listed)
+        except SizeLimitError as error:
+            logger.debug("the time is sampled, since %s", error)
+            return None
+
+    def sampled(self, settings: Settings, mean: float | None) -> Timing:
+        job = Passages(functools.partial(NetworkStepper, self._wiring))
+        starts = functools.partial(drawn, self._entries)
+        parts = Batches(job, starts, len(self._wiring.names), settings).run()
+        return timing_of(parts, False, self._error, mean)
