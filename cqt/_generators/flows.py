@@ -2,6 +2,7 @@
 
 import abc
 import contextlib
+import copy
 import functools
 import math
 from collections.abc import Sequence
@@ -12,6 +13,7 @@ from scipy.special import comb, factorial
 
 from cqt._errors import ConvergenceError, SizeLimitError
 from cqt._generators.absorption import occupation_solver
+from cqt._kernels.arrays import tail_sums
 from cqt._kernels.dense import lu_solver, matmul
 from cqt._options import current, fits_dense
 from cqt._progress import steps
@@ -32,6 +34,9 @@ _LONGEST_KRYLOV = 120
 # A Krylov space has settled when its rows change by less. Rounding leaves a tenth of this.
 KRYLOV_ERROR = 2e-11
 _HALVINGS = 8
+
+# Of a number of jumps: the first that matters, and the probabilities from there on.
+_Law = tuple[int, Array]
 
 
 def time_scale(t: float) -> float:
@@ -84,7 +89,7 @@ class SparseFlow(Flow):
     def __init__(self, rates: scipy.sparse.csr_array, start: Array, is_discrete: bool) -> None:
         super().__init__(start, np.ones(len(start)), is_discrete)
         self.rates, self._totals = rates, rates.sum(axis=1)
-        self._pace = 1.0 if is_discrete else float(self._totals.max(initial=0)) or 1.0
+        self.pace = 1.0 if is_discrete else float(self._totals.max(initial=0)) or 1.0
         self.is_exact = True  # whether the last rows are accurate entry by entry
 
     def resolvent(self, step: float) -> Solve:
@@ -92,12 +97,18 @@ class SparseFlow(Flow):
 
     def _costs(self, times: Sequence[float]) -> tuple[float, float]:
         """Of uniformization, and of squaring."""
-        n, jumps = len(self.start), self._pace * max(times) + 40
+        n, jumps = len(self.start), self.pace * max(times) + 40
         product = self.rates.nnz + 4 * n
         stepping = (jumps + 20 * jumps**0.5) * (product + _CALL / 10)
         stepping += 2 * jumps**0.5 * len(times) * (product + _CALL)
         squaring = (math.log2(jumps) + 20) * (_DENSE * n**3 + product * len(times) + _CALL)
         return stepping, squaring if n <= _LARGEST_SQUARED else math.inf
+
+    def starting_at(self, start: Array) -> "SparseFlow":
+        self.step  # noqa: B018  (so that all copies share it)
+        flow = copy.copy(self)
+        flow.start, flow._spaces = start, {}
+        return flow
 
     def cost(self, times: Sequence[float]) -> float:
         return min(self._costs(times))
@@ -109,28 +120,56 @@ class SparseFlow(Flow):
         if not (self.is_discrete or is_exact) and cost > _CHEAP + 3e4 * len(self.start):
             with contextlib.suppress(ConvergenceError, SizeLimitError):
                 return np.array([self._by_krylov(t) for t in times])
-        if cost > 500 * current().max_dense_size:
-            raise SizeLimitError(
-                f"following {len(self.start)} states for {self._pace * max(times):.0e} jumps "
-                "exceeds 500 times max_dense_size in operations"
-            )
+        self._require_affordable(times)
         self.is_exact = True
         if squaring < stepping:
             return self._squared(times, small)
-        return self._stepped(times, small)
+        return self._mixed([self._jumps(t, small) for t in times])
+
+    def _require_affordable(self, times: Sequence[float]) -> None:
+        if self.cost(times) > 500 * current().max_dense_size:
+            raise SizeLimitError(
+                f"following {len(self.start)} states for {self.pace * max(times):.0e} jumps "
+                "exceeds 500 times max_dense_size in operations"
+            )
+
+    def _jumps(self, t: float, small: float) -> _Law:
+        return (int(t), np.ones(1)) if self.is_discrete else _poisson(self.pace * t, small)
+
+    def with_average(self, t: float, small: float) -> tuple[Array, Array]:
+        """The row at a time, and its mean from 0 until then. Both are accurate entry by entry."""
+        self._require_affordable([t])
+        stepping, squaring = self._costs([t])
+        if self.is_discrete or stepping < squaring or self.pace * t < 2:
+            first, weights = law = self._jumps(t, small)
+            # The time after k jumps is in proportion to the chance of more than k.
+            stays = np.concatenate([np.ones(first), tail_sums(weights)[1:], [0]])
+            stays[0] += not stays.any()
+            last, mean = self._mixed([law, (0, stays / stays.sum())])
+            return last, mean
+        doublings = math.ceil(math.log2(self.pace * t))
+        quicker = SparseFlow(self.rates, self.start, False)
+        quicker.pace = 2**doublings / t
+        P, mean = quicker._one_jump(small * 1e-20), quicker.with_average(1 / quicker.pace, small)[1]
+        for _ in steps(doublings, "squaring"):
+            mean = (mean + mean @ P) / 2
+            P = matmul(P, P)
+            P /= P.sum(axis=1, keepdims=True)
+            P[P < _SUBNORMAL] = 0
+        return self.start @ P, mean
 
     @functools.cached_property
-    def _step(self) -> scipy.sparse.csr_array:
+    def step(self) -> scipy.sparse.csr_array:
         """The transposed matrix of one jump, at the pace of the fastest state."""
-        stays = scipy.sparse.diags_array(np.maximum(1 - self._totals / self._pace, 0))
-        return scipy.sparse.csr_array((self.rates / self._pace + stays).T)
+        stays = scipy.sparse.diags_array(np.maximum(1 - self._totals / self.pace, 0))
+        return scipy.sparse.csr_array((self.rates / self.pace + stays).T)
 
     def _leap(self, jumps: float, count: int) -> tuple[scipy.sparse.csr_array, int]:
-        """A power of `_step` that saves calls on the way to so many times; and its exponent."""
-        P, stride, n = self._step, 1, len(self.start)
+        """A power of `step` that saves calls on the way to so many times; and its exponent."""
+        P, stride, n = self.step, 1, len(self.start)
 
         def cost(entries: float, stride: int) -> float:
-            mixing = stride * (count * (self._step.nnz + 4 * n) + _CALL)
+            mixing = stride * (count * (self.step.nnz + 4 * n) + _CALL)
             return jumps / stride * (entries + _CALL) + mixing
 
         while cost(2 * P.nnz, 2 * stride) + _SPARSE * P.nnz**2 / n < 0.9 * cost(P.nnz, stride):
@@ -142,16 +181,15 @@ class SparseFlow(Flow):
             P, stride = square, 2 * stride
         return P, stride
 
-    def _stepped(self, times: Sequence[float], small: float) -> Array:
-        """Each row is a Poisson mixture of the rows after 0, 1, 2, ... jumps.
+    def _mixed(self, laws: Sequence[_Law]) -> Array:
+        """For each law, the mixture of the rows after 0, 1, 2, ... jumps.
 
         Only every few of those are formed, and Horner's rule fills in the others.
         """
-        means, n = [self._pace * t for t in times], len(self.start)
-        laws = [(int(x), np.ones(1)) if self.is_discrete else _poisson(x, small) for x in means]
+        n = len(self.start)
         count = max(first + len(weights) for first, weights in laws)
-        P, stride = self._leap(count, len(times))
-        sums, x = np.zeros((stride, len(times), n)), self.start
+        P, stride = self._leap(count, len(laws))
+        sums, x = np.zeros((stride, len(laws), n)), self.start
         leaps, size = -(-count // stride), min(max(_HELD // n, 1), 500)
         for batch in steps(-(-leaps // size), "following the chain"):
             rows = np.empty((min(size, leaps - batch * size), n))
@@ -168,22 +206,22 @@ class SparseFlow(Flow):
                     sums[:, k] += own.reshape(-1, stride)[used].T @ rows[used]
         total = sums[-1].T
         for term in sums[-2::-1]:
-            total = self._step @ total + term.T
+            total = self.step @ total + term.T
         return total.T
 
     def _one_jump(self, small: float) -> Array:
         """The dense matrix of the time in which the fastest state jumps once."""
         term = np.eye(len(self.start))
         if self.is_discrete:
-            return self._step.T @ term
+            return self.step.T @ term
         total = 0 * term
         for weight in _poisson(1, small)[1]:
             total += weight * term
-            term = self._step @ term
+            term = self.step @ term
         return total.T
 
     def _squared(self, times: Sequence[float], small: float) -> Array:
-        jumps, P = [self._pace * t for t in times], self._one_jump(small * 1e-20)
+        jumps, P = [self.pace * t for t in times], self._one_jump(small * 1e-20)
         rows = _powered(P, self.start, [int(x) for x in jumps], self.mass)
         if self.is_discrete:
             return rows
@@ -191,7 +229,7 @@ class SparseFlow(Flow):
         rests, term = np.mod(jumps, 1), rows.T
         total = term.copy()
         for k in range(1, len(_poisson(1, small)[1]) + 1):
-            term = self._step @ term * (rests / k)
+            term = self.step @ term * (rests / k)
             total += term
         return (total * np.exp(-rests)).T
 

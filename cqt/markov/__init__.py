@@ -6,6 +6,7 @@
 
 from cqt._naming import publish as _publish
 from cqt.markov._figures.distribution import Distribution
+from cqt.markov._laws.arrivals import fit_arrivals
 from cqt.markov._laws.phase_type import PhaseType
 from cqt.markov._models.absorption import Absorption, absorption
 from cqt.markov._models.hessenberg import GM1, MG1
@@ -13,6 +14,7 @@ from cqt.markov._models.model import Model
 from cqt.markov._models.network import QueueingNetwork, network
 from cqt.markov._models.one_dimensional import stationary, transient
 from cqt.markov._models.qbd import QBD
+from cqt.markov._models.schedule import Schedule
 from cqt.markov._models.walks import jackson_network, quarter_plane_walk
 from cqt.markov._time.passage import PassageTime
 
@@ -26,7 +28,9 @@ __all__ = [
     "PassageTime",
     "PhaseType",
     "QueueingNetwork",
+    "Schedule",
     "absorption",
+    "fit_arrivals",
     "jackson_network",
     "network",
     "quarter_plane_walk",

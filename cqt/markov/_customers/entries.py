@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cqt.markov._customers.flows import Flows
+from cqt.markov._customers.flows import StationaryFlows
 from cqt.markov._figures.backend import Backend
 from cqt.markov._figures.function import Event
 from cqt.markov._figures.product_backend import ProductBackend
@@ -28,7 +28,7 @@ def _entry(rate: float, found: Backend, k: int, cls: int) -> Entry:
     return Entry(rate, found, Customer(k, cls, is_tagged=True, is_entering=True))
 
 
-def _joining(watcher: Wiring, k: int, movers: list[int], *x: Any) -> Moves:
+def joining(watcher: Wiring, k: int, movers: list[int], *x: Any) -> Moves:
     """The moves in which somebody joins station k. That customer is not yet counted there."""
     count = len(watcher.stations)
     moves = watcher.moves(x + (None,) * count, movers)
@@ -39,13 +39,13 @@ def _arriving(wiring: Wiring, node: int, *x: Any) -> Moves:
     return wiring.sent(x, [node], bool)
 
 
-def after(flows: Flows, event: Any, *arguments: Any) -> Backend:
+def after(flows: StationaryFlows, event: Any, *arguments: Any) -> Backend:
     """The event takes these arguments, and then a state."""
     solved = flows.solved
     return solved.after(Event(solved.space, functools.partial(event, *arguments), flows.plan))
 
 
-def at_station(flows: Flows, station: Station, cls: int) -> list[Entry]:
+def at_station(flows: StationaryFlows, station: Station, cls: int) -> list[Entry]:
     """Of all of a class who join, from anywhere. There is none if nobody does."""
     plan, solved, k = flows.plan, flows.solved, station.index
     traffic, wiring = plan.traffic[cls], plan.wiring
@@ -60,10 +60,10 @@ def at_station(flows: Flows, station: Station, cls: int) -> list[Entry]:
     sources = range(len(wiring.stations), len(wiring.nodes))
     movers = wiring.live if plan.has_blocking else [*senders, *sources]
     watcher = wiring.tagged({k: Goal.NEWCOMER}, watched=cls)
-    return [_entry(rate, after(flows, _joining, watcher, k, movers), k, cls)]
+    return [_entry(rate, after(flows, joining, watcher, k, movers), k, cls)]
 
 
-def from_outside(flows: Flows, cls: int) -> list[Entry]:
+def from_outside(flows: StationaryFlows, cls: int) -> list[Entry]:
     """Poisson arrivals see the stationary distribution."""
     wiring, solved = flows.plan.wiring, flows.solved
     return [

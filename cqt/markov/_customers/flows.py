@@ -1,7 +1,10 @@
 """Throughputs, utilizations, mean waits and losses."""
 
 import contextlib
+import functools
 import math
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -19,23 +22,22 @@ _SERVED, _BUSY, _WAITING = range(3)
 
 
 class Flows:
-    """Of a network under any distribution. Each method takes a station and a class.
+    """Of a network under any weights of its states. Each method takes a station and a class.
 
-    `growth` is how fast each count rises on average, by station and class.
+    `marginal` takes the places of some coordinates to columns of their values, and the weights.
     """
 
-    def __init__(self, plan: Plan, solved: Backend, growth: Array | None = None) -> None:
-        self.plan, self.solved = plan, solved
-        self._growth = (
-            np.zeros((len(plan.stations), len(plan.traffic))) if growth is None else growth
-        )
+    def __init__(
+        self, plan: Plan, marginal: Callable[[Sequence[int]], tuple[list[Any], Array]]
+    ) -> None:
+        self.plan, self._marginal = plan, marginal
         self._tallies: dict[int, Array] = {}
         self._losses: dict[int, Array] = {}
 
     def _tally(self, station: Station) -> Array:
         """The mean of `Station.tally`."""
         if station.index not in self._tallies:
-            columns, masses = likely(self.solved, self.plan.wiring.places[station.index])
+            columns, masses = self._marginal(self.plan.wiring.places[station.index])
             tallies = np.zeros((len(masses), 3, station.leading))
             for row, own in zip(tallies, zip(*columns, strict=True), strict=True):
                 with contextlib.suppress(ValueError):  # it cannot occur, and its mass is noise
@@ -48,7 +50,7 @@ class Flows:
         wiring, rates = self.plan.wiring, np.zeros(station.leading)
         counts = wiring.places[station.index][: station.leading]
         for k in self.plan.senders(station):
-            columns, masses = likely(self.solved, [*counts, *wiring.places[k]])
+            columns, masses = self._marginal([*counts, *wiring.places[k]])
             is_full = np.sum(columns[: len(counts)], axis=0) >= station.capacity
             for row in np.flatnonzero(is_full).tolist():
                 with contextlib.suppress(ValueError):
@@ -63,7 +65,8 @@ class Flows:
         return rates
 
     def count(self, station: Station, cls: int) -> float:
-        return self.solved.mean([self.solved.layout[self.plan.wiring.places[station.index][cls]]])
+        (counts,), masses = self._marginal([self.plan.wiring.places[station.index][cls]])
+        return float(masses @ counts)
 
     def served(self, station: Station, cls: int) -> float:
         return float(self._tally(station)[_SERVED, cls])
@@ -74,13 +77,6 @@ class Flows:
     def waiting(self, station: Station, cls: int) -> float:
         return float(self._tally(station)[_WAITING, cls]) if station.has_waits else 0.0
 
-    def abandoned(self, station: Station, cls: int) -> float:
-        return station.patience[cls] and station.patience[cls] * self.waiting(station, cls)
-
-    def joined(self, station: Station, cls: int) -> float:
-        leaving = self.served(station, cls) + self.abandoned(station, cls)
-        return max(leaving + float(self._growth[station.index, cls]), 0.0)
-
     def lost(self, station: Station, cls: int) -> float:
         if not self.plan.turns_away(station, cls):
             return 0.0
@@ -88,43 +84,16 @@ class Flows:
             self._losses[station.index] = self._turned_away(station)
         return float(self._losses[station.index][cls])
 
-    def arrived(self, station: Station, cls: int) -> float:
-        return self.joined(station, cls) + self.lost(station, cls)
-
-    def finished(self, cls: int) -> float:
-        """Those who leave served; for a closed class, those who pass its first station."""
-        traffic, stations = self.plan.traffic[cls], self.plan.stations
-        if traffic.is_closed:
-            return self.served(stations[traffic.first], cls)
-        exits = np.flatnonzero(traffic.exits * traffic.visits).tolist()
-        return float(sum(self.served(stations[k], cls) * traffic.exits[k] for k in exits))
-
-    def row(self, station: Station, cls: int) -> list[float]:
-        """The `COLUMNS`."""
-        if cls not in station.visitors:
-            return [0.0] * len(COLUMNS)
-        arrived, joined = self.arrived(station, cls), self.joined(station, cls)
-        waiting = self.waiting(station, cls)
-        return [
-            self.served(station, cls),
-            self.busy(station, cls) / (station.servers or math.inf),
-            self.count(station, cls),
-            waiting / joined if joined else math.nan if waiting else 0.0,
-            self.lost(station, cls) / (arrived or 1),
-            self.abandoned(station, cls) / (arrived or 1),
-        ]
-
-    def summary(self) -> Summary:
-        rows = {
-            station.coordinates[cls].name: self.row(station, cls)
-            for station in self.plan.stations
-            for cls in range(station.leading)
-        }
-        return Summary.of(COLUMNS, rows)
-
 
 class StationaryFlows(Flows):
     """In the long run, flows are conserved. So most of them need no sum over the states."""
+
+    def __init__(self, plan: Plan, solved: Backend) -> None:
+        super().__init__(plan, functools.partial(likely, solved))
+        self.solved = solved
+
+    def count(self, station: Station, cls: int) -> float:
+        return self.solved.mean([self.solved.layout[self.plan.wiring.places[station.index][cls]]])
 
     def served(self, station: Station, cls: int) -> float:
         traffic, form = self.plan.traffic[cls], self.plan.product_form
@@ -159,3 +128,43 @@ class StationaryFlows(Flows):
         flows = [x.flows[station.index] for x in self.plan.traffic]
         total = masses @ np.maximum(np.arange(len(masses)) - station.servers, 0)
         return float(total * flows[cls] / (sum(flows) or 1))
+
+    def abandoned(self, station: Station, cls: int) -> float:
+        return station.patience[cls] and station.patience[cls] * self.waiting(station, cls)
+
+    def joined(self, station: Station, cls: int) -> float:
+        return self.served(station, cls) + self.abandoned(station, cls)
+
+    def arrived(self, station: Station, cls: int) -> float:
+        return self.joined(station, cls) + self.lost(station, cls)
+
+    def finished(self, cls: int) -> float:
+        """Those who leave served; for a closed class, those who pass its first station."""
+        traffic, stations = self.plan.traffic[cls], self.plan.stations
+        if traffic.is_closed:
+            return self.served(stations[traffic.first], cls)
+        exits = np.flatnonzero(traffic.exits * traffic.visits).tolist()
+        return float(sum(self.served(stations[k], cls) * traffic.exits[k] for k in exits))
+
+    def row(self, station: Station, cls: int) -> list[float]:
+        """The `COLUMNS`."""
+        if cls not in station.visitors:
+            return [0.0] * len(COLUMNS)
+        arrived, joined = self.arrived(station, cls), self.joined(station, cls)
+        waiting = self.waiting(station, cls)
+        return [
+            self.served(station, cls),
+            self.busy(station, cls) / (station.servers or math.inf),
+            self.count(station, cls),
+            waiting / joined if joined else math.inf if waiting else 0.0,
+            self.lost(station, cls) / (arrived or 1),
+            self.abandoned(station, cls) / (arrived or 1),
+        ]
+
+    def summary(self) -> Summary:
+        rows = {
+            station.coordinates[cls].name: self.row(station, cls)
+            for station in self.plan.stations
+            for cls in range(station.leading)
+        }
+        return Summary.of(COLUMNS, rows)

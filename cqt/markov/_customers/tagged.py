@@ -11,6 +11,7 @@ from cqt._errors import SizeLimitError, held_doubts
 from cqt._options import current, run_with
 from cqt._progress import logger
 from cqt.markov._customers.entries import Entry, drawn
+from cqt.markov._customers.scope import ENDS, Scope
 from cqt.markov._figures.marginals import likely
 from cqt.markov._form.space import Row, Space, State
 from cqt.markov._form.state_list import FLOATS_PER_STATE, most_states
@@ -22,7 +23,7 @@ from cqt.markov._stations.counted import Priority, Sharing
 from cqt.markov._stations.nodes import End
 from cqt.markov._stations.ordered import Mingled
 from cqt.markov._stations.plan import Plan
-from cqt.markov._stations.station import Goal, Station
+from cqt.markov._stations.station import Goal
 from cqt.markov._time.solved_timing import ConditionalTiming
 from cqt.markov._time.timing import Timing
 
@@ -38,37 +39,8 @@ class Tagged:
 
     def __init__(self, plan: Plan, entries: Sequence[Entry], goals: Mapping[int, Goal]) -> None:
         self._plan, self._entries = plan, entries
-        self._last = max(x.customer.cls for x in entries)
-        self._only = self._only_station(goals)
-        self._live = self._live_nodes()
-        self._wiring = plan.wiring.tagged(goals, self._live)
-
-    def _only_station(self, goals: Mapping[int, Goal]) -> Station | None:
-        """The one that the customers stay at, if no other station sends any who matter there."""
-        k, *others = {x.customer.to for x in self._entries}
-        station = self._plan.stations[k]
-        is_wait = goals.get(k) in (Goal.SERVICE, Goal.PATIENT_SERVICE)
-        goes_on = any(to for x in self._entries for to, _ in station.routes[x.customer.cls])
-        if others or station.blocks or (goes_on and not is_wait):
-            return None
-        classes = (self._plan.traffic[cls] for cls in self._rivals(station))
-        return None if any(x.routing[x.visits, k].any() for x in classes) else station
-
-    def _rivals(self, station: Station) -> list[int]:
-        """The classes whose later arrivals matter at this station."""
-        if isinstance(station.discipline, Sharing):
-            return station.visitors if station.servers < math.inf else []
-        if station.capacity < math.inf:
-            return station.visitors
-        return [cls for cls in station.visitors if cls < self._last]
-
-    def _live_nodes(self) -> list[int]:
-        wiring, only = self._plan.wiring, self._only
-        if only is None:
-            return list(range(len(wiring.stations if self._plan.is_in_order else wiring.nodes)))
-        sources = enumerate(wiring.sources, len(wiring.stations))
-        wanted = [(only.index, cls) for cls in self._rivals(only)]
-        return [only.index, *(node for node, x in sources if x.customer[:2] in wanted)]
+        self._scope = Scope(plan, [x.customer for x in entries], goals)
+        self._only, self._wiring = self._scope.only, self._scope.wiring
 
     @functools.cached_property
     def _forgotten(self) -> list[int]:
@@ -76,14 +48,18 @@ class Tagged:
         only = self._only
         if only is None or isinstance(only.discipline, Sharing | Mingled):
             return []
-        return [cls for cls in only.visitors if cls > self._last and cls not in self._rivals(only)]
+        return [
+            cls
+            for cls in only.visitors
+            if cls > self._scope.last and cls not in self._scope.rivals(only)
+        ]
 
     @functools.cached_property
     def _places(self) -> list[int]:
         """Of the coordinates that matter."""
         places = self._plan.wiring.places
         dropped = [places[self._only.index][cls] for cls in self._forgotten if self._only]
-        return sorted({place for node in self._live for place in places[node]} - set(dropped))
+        return [place for place in self._scope.live_places if place not in dropped]
 
     def _completed(self, values: Sequence) -> State:
         """The others get any values that go with these."""
@@ -109,22 +85,13 @@ class Tagged:
             else:
                 with held_doubts():
                     reaches.append(min(_REACH * (found.inverse_tails([c], _LEVEL) + 1), c.size))
-        stations = (self._plan.stations[k] for k in self._live if k < len(self._plan.stations))
+        stations = (
+            self._plan.stations[k] for k in self._scope.live if k < len(self._plan.stations)
+        )
         is_shared = all(isinstance(x.discipline, Sharing) for x in stations)
         has_later = not (is_shared or self._only or self._plan.is_in_order)
         places = max(reaches) / 2 if has_later else 2
         return count * math.prod(reaches) / math.factorial(len(reaches)) * places
-
-    def _collapsed(self, moves: Sequence[tuple[State, float]], row: Row, factor: float = 1) -> Row:
-        """All states in which the time has ended alike are one."""
-        for state, rate in moves:
-            end = self._wiring.end_of(state)
-            key = (0, end) if end else state
-            row[key] = row.get(key, 0.0) + rate * factor
-        return row
-
-    def _rule(self, state: State) -> Row:
-        return {} if isinstance(state[-1], End) else self._collapsed(self._wiring(*state), {})
 
     def _listed(self) -> ConditionalTiming:
         start: Row = {}
@@ -141,9 +108,9 @@ class Tagged:
                     moves = self._wiring.delivered(state, entry.customer)
                 except ValueError:  # it cannot occur, and its probability is noise
                     continue
-                self._collapsed(moves, start, masses[k] * entry.rate / total)
-        source = Source(self._rule, Space(self._wiring.names, [0]))
-        return ConditionalTiming(source, start, (0, End.REACHED), self._error + _DROPPED)
+                self._scope.collapsed(moves, start, masses[k] * entry.rate / total)
+        source = Source(self._scope.rule, Space(self._wiring.names, [0]))
+        return ConditionalTiming(source, start, ENDS[End.REACHED], self._error + _DROPPED)
 
     @property
     def _error(self) -> float:
@@ -162,7 +129,7 @@ class Tagged:
             return None
 
     def sampled(self, settings: Settings, mean: float | None) -> Timing:
-        job = Passages(functools.partial(NetworkStepper, self._wiring))
+        job = Passages([functools.partial(NetworkStepper, self._wiring)])
         starts = functools.partial(drawn, self._entries)
         parts = Batches(job, starts, len(self._wiring.names), settings).run()
         return timing_of(parts, False, self._error, mean)

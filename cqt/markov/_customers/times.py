@@ -9,9 +9,9 @@ import numpy as np
 from cqt._errors import QTError, warn_accuracy
 from cqt._progress import logger
 from cqt.markov._customers.entries import Entry, after, at_station, from_outside
-from cqt.markov._customers.flows import Flows
+from cqt.markov._customers.flows import StationaryFlows
 from cqt.markov._customers.tagged import Tagged
-from cqt.markov._customers.turns import Turns, serves_in_turn
+from cqt.markov._customers.turns import Turns
 from cqt.markov._figures.distribution import Distribution
 from cqt.markov._form.space import Space
 from cqt.markov._reading.rule import CheckedRule, Source
@@ -37,7 +37,7 @@ def _no_time() -> Timing:
 class CustomerTimes:
     """Of the customers of some classes, in a network with these stationary `flows`."""
 
-    def __init__(self, flows: Flows, classes: Sequence[int], settings: Settings) -> None:
+    def __init__(self, flows: StationaryFlows, classes: Sequence[int], settings: Settings) -> None:
         self._flows, self._plan, self._classes, self._settings = (
             flows,
             flows.plan,
@@ -55,7 +55,7 @@ class CustomerTimes:
         if not station.has_waits:
             return _no_time(), joined
         entries = [x for cls in classes for x in at_station(flows, station, cls)]
-        if serves_in_turn(station):
+        if station.serves_in_turn:
             return Turns(self._plan, station, goal).timing(entries)
         is_preempted = isinstance(station.discipline, Preemptive) and len(station.visitors) > 1
         is_preempted &= not isinstance(station.discipline, Mingled)
@@ -88,7 +88,7 @@ class CustomerTimes:
             raise ValueError("no customer enters the network")
         k, *others = {x.customer.to for x in entries}
         goes_on = any(to for x in entries for to, _ in plan.stations[k].routes[x.customer.cls])
-        if not (others or goes_on) and serves_in_turn(plan.stations[k]):
+        if not (others or goes_on) and plan.stations[k].serves_in_turn:
             return Turns(plan, plan.stations[k], Goal.NONE).timing(entries)[0]
         if plan.is_in_order and len(plan.stations) == 2 and (timing := self._drained()):
             return timing

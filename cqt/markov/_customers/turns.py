@@ -19,10 +19,11 @@ from cqt.markov._figures.marginals import likely
 from cqt.markov._form.layout import Label
 from cqt.markov._form.space import Row, Space, State
 from cqt.markov._reading.rule import Source
-from cqt.markov._stations.counted import FirstCome, Sharing
-from cqt.markov._stations.ordered import Mingled, Preemptive
+from cqt.markov._stations.counted import FirstCome
+from cqt.markov._stations.ordered import Preemptive
 from cqt.markov._stations.plan import Plan
 from cqt.markov._stations.station import Goal, Station
+from cqt.markov._stations.wiring import Wiring
 from cqt.markov._time.goals import Passage
 from cqt.markov._time.solved_timing import ConditionalTiming, SolvedTiming
 from cqt.markov._time.start import Start
@@ -32,10 +33,15 @@ _SPACE = Space(("turn", "phases", "own"), [0])
 _DONE, _GONE = (0, None, "done"), (0, None, "gone")
 
 
-def serves_in_turn(station: Station) -> bool:
-    discipline = station.discipline
-    is_in_order = len(station.visitors) == 1 and not isinstance(discipline, Sharing)
-    return (is_in_order or isinstance(discipline, Mingled)) and not station.blocks
+def alone(station: Station) -> Wiring:
+    """The station on its own, with one class that leaves."""
+    cls = station.visitors[0]
+    laws, patience = [station.discipline.laws[cls]], [station.patience[cls]]
+    discipline = (Preemptive if station.servers == 1 else FirstCome)(laws, station.servers)
+    name, routes = station.name, [[(None, 1)]]
+    return Wiring(
+        [Station(0, name, [name], discipline, visitors=[0], routes=routes, patience=patience)], []
+    )
 
 
 class Turns:
@@ -45,14 +51,11 @@ class Turns:
         self._plan = plan
         self._station, self._goal, cls = station, goal, station.visitors[0]
         self._law, self._patience = station.discipline.laws[cls], station.patience[cls]
-        self._servers = servers = int(station.servers)
+        self._servers = station.servers
         places = plan.wiring.places[station.index]
         self._counts = [places[cls] for cls in station.visitors]
         self._phases = places[station.leading :][: self._law.phases > 1]
-        discipline = (Preemptive if servers == 1 else FirstCome)([self._law], servers)
-        self._alone = Station(
-            0, "", [""], discipline, visitors=[0], routes=[[(None, 1)]], patience=[self._patience]
-        )
+        self._ahead = alone(station)
         own = [((0, None, phase), share) for phase, share in self._law.starts]
         self._served: list[tuple[State, float]] = own if goal is Goal.NONE else [(_DONE, 1)]
 
@@ -65,7 +68,7 @@ class Turns:
     def _waiting(self, turn: int, phases: Any) -> list[tuple[State, float]]:
         ahead = (turn + self._servers - 1, phases)[: 1 + len(self._phases)]
         moves = []
-        for (count, *rest), rate, _ in self._alone.moves(ahead):
+        for (count, *rest), rate in self._ahead(*ahead):
             if count < self._servers:
                 moves += [(target, rate * share) for target, share in self._served]
             else:

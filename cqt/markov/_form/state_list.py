@@ -39,6 +39,12 @@ class StateList:
         # safe.
         self._rows = array.array("q")
 
+    def add(self, states: Iterable[State]) -> None:
+        """To the frontier, unless they are known."""
+        for state in states:
+            if self.index.setdefault(state, len(self.states)) == len(self.states):
+                self.states.append(state)
+
     def __len__(self) -> int:
         return len(self._rows) // 2
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import numbers
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from cqt._inputs import as_array, as_count, as_integer, as_matrix, as_real, as_v
 from cqt._labels import aligned, by_label, states_of
 from cqt._options import check_dense_size
 from cqt._types import Array, quiet_underflow
+from cqt.markov._laws.logs import as_durations
 from cqt.markov._laws.moments import in_series, matched, moment, moments_of
 
 # A row whose sum is under this share of its diagonal has no exit.
@@ -108,7 +110,7 @@ class PhaseType:
         return PhaseType(*in_series([mean / k] * k, {0: 1}))
 
     @staticmethod
-    def fit(law: Any, max_phases: int = 20) -> PhaseType:
+    def fit(law: Any, max_phases: int = 20, *, unit: str | None = None) -> PhaseType:
         """The phase type with the fewest phases that has the first three moments of `law`.
 
         Parameters
@@ -117,6 +119,8 @@ class PhaseType:
             A frozen ``scipy.stats`` distribution, an array of samples, or a constant time.
         max_phases
             If this allows only fewer moments, an `AccuracyWarning` says which are matched.
+        unit
+            For durations of NumPy, pandas or ``datetime``: the unit of the result, such as ``"min"``.
 
         Examples
         --------
@@ -127,6 +131,8 @@ class PhaseType:
         """
         if (most := as_count(max_phases, "max_phases")) < 1:
             raise ValueError(f"max_phases must be at least 1, got {most}")
+        if not (hasattr(law, "moment") or isinstance(law, numbers.Number)) or unit is not None:
+            law = as_durations(law, unit)
         moments = (
             np.array([*map(law.moment, (1, 2, 3))])
             if isinstance(law, PhaseType)

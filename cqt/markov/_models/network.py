@@ -192,7 +192,7 @@ class QueueingNetwork(Model):
         >>> from cqt import markov
         >>> centre = markov.network(10, 1 / 4, [[0]], servers=42, patience=1 / 2)
         >>> round(float(centre.service_level(0, 1 / 3)), 4)
-        0.0
+        0.8416
         """
         own, times = (
             self._plan.station(station),

@@ -77,12 +77,12 @@ class Timed(Process):
 
         return self._portable(self._begin(None, is_own=is_own)[0]), starts, start.error
 
-    def _sampler(self, start: Any, transitions: Any, settings: Settings) -> Sampler:
+    def _sampler(self, start: Any, transitions: Any, settings: Settings) -> tuple[Sampler, Source]:
         source, starts, error = self._starts(start, is_own=transitions is None)
         if transitions is not None:
             rule = self._checked(transitions, is_portable=True)
             source = Source(rule, self._space, Inspector(self._translation.rule(transitions)))
-        return Sampler(source, starts, error, self._is_discrete, settings)
+        return Sampler(starts, error, self._is_discrete, settings), source
 
     def _problem(self, source: Source, start: Start) -> InitialValueProblem | None:
         form = read(source, start)[0]
@@ -142,7 +142,8 @@ class Timed(Process):
         wanted, places = np.unique(times, return_inverse=True)
         solved: Sequence[Backend]
         if settings and times.size:
-            solved = self._sampler(start, None, settings).distributions(wanted.tolist())
+            sampler, source = self._sampler(start, None, settings)
+            solved = sampler.distributions(source, wanted.tolist())
         else:
             with advised(SAMPLE):
                 solved = self._evolved(wanted.tolist(), start)
@@ -198,7 +199,8 @@ class Timed(Process):
         """
         if settings := Settings.asked(method, samples, seed, executor):
             condition = Condition(self._translation.portable(until, is_rule=False), self._space)
-            return PassageTime._of(self._sampler(start, transitions, settings).timing(condition))
+            sampler, source = self._sampler(start, transitions, settings)
+            return PassageTime._of(sampler.timing(source, condition))
         with advised(SAMPLE):
             timing = SolvedTiming(self._passage(until, start, transitions))
         timing.cure = SAMPLE

@@ -38,21 +38,21 @@ _WITHOUT_A_MEAN = 100_000
 
 
 class _Following:
-    """Makes its stepper where it runs."""
+    """Makes its steppers where it runs."""
 
-    def __init__(self, build: Callable[[], Stepper]) -> None:
-        self._build = build
+    def __init__(self, builds: Sequence[Callable[[], Stepper]]) -> None:
+        self._builds = builds
 
     @functools.cached_property
-    def _stepper(self) -> Stepper:
-        return self._build()
+    def _steppers(self) -> list[Stepper]:
+        return [build() for build in self._builds]
 
     def learn(self, parts: list[Any]) -> None:
         pass
 
     def fresh(self) -> Self:
         job = copy.copy(self)
-        vars(job).pop("_stepper", None)
+        vars(job).pop("_steppers", None)
         return job
 
 
@@ -78,7 +78,7 @@ class Passages(_Following):
             self._fork = float(np.quantile(times[np.isfinite(times)], _FORK, method="lower"))
 
     def __call__(self, states: list[State], rng: np.random.Generator) -> tuple[Times, int]:
-        stepper = self._stepper
+        (stepper,) = self._steppers
         first = follow(stepper, *stepper.begun(states, rng), rng, self._fork)
         is_forked = (first.fates == GOING) & (self._fork < math.inf)
         ended, forked = np.flatnonzero(~is_forked), np.flatnonzero(is_forked).repeat(_COPIES)
@@ -119,27 +119,58 @@ def timing_of(
 Counts = collections.Counter[State]
 
 
+class Span(NamedTuple):
+    """A time under one model, at whose begin the states make a move of the `handover`, if any."""
+
+    handover: Any
+    times: Sequence[float]  # sorted, and since its begin
+    # With a duration, it also gives the state of each path at a random time within that.
+    duration: float | None = None
+
+
 class Snapshots(_Following):
-    """Counts the states at these sorted times. The usual goal is for the coordinates at `places`."""
+    """Counts the states at the times of each span. The usual goal is for the means at `places`."""
 
     def __init__(
-        self, build: Callable[[], Stepper], times: Sequence[float], places: Sequence[int]
+        self, builds: Sequence[Callable[[], Stepper]], spans: Sequence[Span], places: Sequence[int]
     ) -> None:
-        super().__init__(build)
-        self._times, self._places = times, places
+        super().__init__(builds)
+        self._spans, self._places = spans, places
 
     def __call__(self, states: list[State], rng: np.random.Generator) -> tuple[list[Counts], int]:
-        stepper, snapshots, jumps = self._stepper, [], 0
-        codes, fates = stepper.begun(states, rng)
-        for span in np.diff(self._times, prepend=0).tolist():
-            followed = follow(stepper, codes, fates, rng, span)
-            codes, jumps = followed.codes, jumps + followed.jumps
-            snapshots.append(collections.Counter(stepper.states(codes)))
-        stepper.check()
+        snapshots, jumps = [], 0
+        for stepper, span in zip(self._steppers, self._spans, strict=True):
+            codes, fates = stepper.begun(moved(states, span.handover, rng), rng)
+            moments = _moments(len(states), span.duration, stepper.is_discrete, rng)
+            witnessed, ends = codes.copy(), [*span.times, *filter(None, [span.duration])]
+            for turn, (begin, end) in enumerate(itertools.pairwise([0, *ends])):
+                is_inside = (begin <= moments) & (moments < end)
+                spans = np.where(is_inside, moments - begin, end - begin)
+                first = follow(stepper, codes, fates, rng, spans)
+                codes, witnessed[:, is_inside] = first.codes, first.codes[:, is_inside]
+                rest = follow(
+                    stepper, codes[:, is_inside], fates[is_inside], rng, end - moments[is_inside]
+                )
+                codes[:, is_inside], jumps = rest.codes, jumps + first.jumps + rest.jumps
+                if turn < len(span.times):
+                    snapshots.append(Counts(stepper.states(codes)))
+            if span.duration:
+                snapshots.append(Counts(stepper.states(witnessed)))
+                states = stepper.states(codes)
+            stepper.check()
         return snapshots, jumps
 
     def needed(self, parts: list[list[Counts]]) -> float:
-        return needed_for_means(merged(parts)[-1], self._places)
+        return max(_mean_and_paths(counts, self._places) for counts in merged(parts))[1]
+
+
+def _moments(
+    count: int, duration: float | None, is_discrete: bool, rng: np.random.Generator
+) -> Array:
+    if duration is None:
+        return np.full(count, math.inf)
+    moments = duration * rng.random(count)
+    return np.floor(moments) if is_discrete else moments
 
 
 def merged(parts: list[list[Counts]]) -> list[Counts]:
@@ -150,16 +181,16 @@ def merged(parts: list[list[Counts]]) -> list[Counts]:
     return totals
 
 
-def needed_for_means(counts: Counts, places: Sequence[int]) -> float:
-    """The paths for the largest mean of these coordinates."""
+def _mean_and_paths(counts: Counts, places: Sequence[int]) -> tuple[float, float]:
+    """The largest mean of these coordinates, and the paths that it needs."""
     values = np.array([[state[k] for k in places] for state in counts], float)
     numbers = np.array(list(counts.values()))
     means = numbers @ values / numbers.sum()
     if not means.max(initial=0) > 0:
-        return _WITHOUT_A_MEAN
+        return 0, _WITHOUT_A_MEAN
     k = means.argmax()
     error = (numbers @ (values[:, k] - means[k]) ** 2) ** 0.5 / numbers.sum()
-    return float(numbers.sum() * (CONFIDENCE * error / (_OF_MEAN * means[k])) ** 2)
+    return means[k], float(numbers.sum() * (CONFIDENCE * error / (_OF_MEAN * means[k])) ** 2)
 
 
 def moved(states: list[State], event: Any, rng: np.random.Generator) -> list[State]:

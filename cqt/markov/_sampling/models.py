@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -19,7 +18,7 @@ from cqt.markov._reading.factoring import MOST_READINGS, read_factored, spread
 from cqt.markov._reading.rule import Source
 from cqt.markov._sampling.automata import NetworkStepper, RuleStepper
 from cqt.markov._sampling.batches import Batches, Job, Settings, Starts
-from cqt.markov._sampling.jobs import Passages, Snapshots, merged, timing_of
+from cqt.markov._sampling.jobs import Counts, Passages, Snapshots, Span, merged, timing_of
 from cqt.markov._sampling.results import SampledBackend, SampledTiming
 from cqt.markov._sampling.stepper import GOING, REACHED, Stepper
 from cqt.markov._sampling.tables import Contradicted, TableStepper
@@ -92,38 +91,44 @@ def form_of(source: Source, known: Sequence[State]) -> Plan | FactoredChain | No
 
 
 class Sampler:
-    """Of the chain of a `source`, from these `starts`, which have the error `inherited`."""
+    """Of paths from these `starts`, which have the error `inherited`."""
 
     def __init__(
-        self,
-        source: Source,
-        starts: Starts,
-        inherited: float,
-        is_discrete: bool,
-        settings: Settings,
+        self, starts: Starts, inherited: float, is_discrete: bool, settings: Settings
     ) -> None:
-        self._source, self._starts, self._inherited = source, starts, inherited
+        self._starts, self.inherited = starts, inherited
         self._is_discrete, self._settings = is_discrete, settings
 
-    def _run(self, job_of: Callable[[Any], Job[Part]], until: Condition | None) -> list[Part]:
+    def _run(
+        self, sources: Sequence[Source], job_of: Callable[[Any], Job[Part]], until: Condition | None
+    ) -> list[Part]:
         """Tables that the paths contradict are read anew, and at last given up."""
-        source = self._source
+
+        def run(forms: Sequence[Any]) -> list[Part]:
+            builds = [
+                functools.partial(stepper_of, form, x.rule, x.space, self._is_discrete, until)
+                for form, x in zip(forms, sources, strict=True)
+            ]
+            width = len(sources[0].space.names)
+            return Batches(job_of(builds), self._starts, width, self._settings).run()
+
         known = list(dict.fromkeys(self._starts(_STARTS, np.random.default_rng(0))))
-        for turn in itertools.count():
-            form = form_of(source, known) if turn < MOST_READINGS else None
-            arguments = form, source.rule, source.space, self._is_discrete, until
-            job = job_of(functools.partial(stepper_of, *arguments))
+        for _ in range(MOST_READINGS):
             try:
-                return Batches(job, self._starts, len(source.space.names), self._settings).run()
+                return run([form_of(source, known) for source in sources])
             except Contradicted as contradicted:
                 logger.debug("sampled states contradict the tables")
                 known += spread(contradicted.args[0])
-        raise AssertionError
+        return run([None] * len(sources))
 
-    def timing(self, until: Condition) -> SampledTiming:
-        return timing_of(self._run(Passages, until), self._is_discrete, self._inherited)
+    def timing(self, source: Source, until: Condition) -> SampledTiming:
+        return timing_of(self._run([source], Passages, until), self._is_discrete, self.inherited)
 
-    def distributions(self, times: Sequence[float]) -> list[SampledBackend]:
-        space = self._source.space
-        parts = self._run(lambda build: Snapshots(build, times, space.queues), None)
-        return [SampledBackend.of(counts, space, self._inherited) for counts in merged(parts)]
+    def counts(self, sources: Sequence[Source], spans: Sequence[Span]) -> list[Counts]:
+        """For each span, those at its times, and then any at random times."""
+        places = sources[0].space.queues
+        return merged(self._run(sources, lambda builds: Snapshots(builds, spans, places), None))
+
+    def distributions(self, source: Source, times: Sequence[float]) -> list[SampledBackend]:
+        counts = self.counts([source], [Span(None, times)])
+        return [SampledBackend.of(own, source.space, self.inherited) for own in counts]

@@ -24,7 +24,7 @@ from cqt.markov._stations.counted import Priority, Sharing
 from cqt.markov._stations.ordered import Mingled
 from cqt.markov._stations.station import Station
 from cqt.markov._stations.tables import tables_of
-from cqt.markov._stations.traffic import ROUNDING, Traffic, capped_flows
+from cqt.markov._stations.traffic import ROUNDING, Traffic, capped_flows, sure_flows
 from cqt.markov._stations.wiring import Wiring
 
 # Counts with a capacity are modes while they have up to this many combinations.
@@ -177,6 +177,20 @@ class Plan:
         ]
         return [j for j in stations if j != k] + [j for j, x in sources if x.customer.to == k]
 
+    def loops(self, k: int) -> bool:
+        """Whether some customers go from this station straight back to it."""
+        return any(x.routing[k, k] for x in self.traffic)
+
+    @functools.cached_property
+    def pace(self) -> float:
+        """About the rate of all moves, when the stations are busy."""
+        arrivals = sum(x.rate for x in self.wiring.sources)
+        quickest = [max(-law.generator.min() for law in x.discipline.laws) for x in self.stations]
+        pairs = zip(self.stations, quickest, strict=True)
+        return arrivals + sum(
+            x.servers * rate if x.servers < math.inf else arrivals + rate for x, rate in pairs
+        )
+
     def turns_away(self, station: Station, cls: int, *, inside: bool = False) -> bool:
         """Whether some of a class can find it full and be lost; with `inside`, after entering."""
         if station.capacity == math.inf:
@@ -234,8 +248,7 @@ class Plan:
         """Those of an open class that each station must serve, whoever is lost."""
         traffic = self.traffic[cls]
         passes = np.array([not self.loses(x, cls) for x in self.stations])
-        endless = np.full(len(passes), math.inf)
-        return capped_flows(traffic.outside * passes, traffic.routing * passes, endless)
+        return sure_flows(traffic.outside, traffic.routing, passes)
 
     @property
     def _is_orderly(self) -> bool:

@@ -23,7 +23,8 @@ from cqt.markov._stations.nodes import (
     Outcome,
     Release,
 )
-from cqt.markov._stations.room import Discipline, Group, Room, Who
+from cqt.markov._stations.ordered import Mingled
+from cqt.markov._stations.room import Discipline, Group, Room, Tag, Who
 
 
 class Goal(enum.Enum):
@@ -91,6 +92,12 @@ class Station(Node):
         return self.servers < self.capacity and not isinstance(self.discipline, Sharing)
 
     @property
+    def serves_in_turn(self) -> bool:
+        """Whether those who come later can make no difference to a customer here."""
+        is_alone = len(self.visitors) == 1 and not isinstance(self.discipline, Sharing)
+        return (is_alone or isinstance(self.discipline, Mingled)) and not self.blocks
+
+    @property
     def _head(self) -> Size:
         if self.capacity < math.inf:
             return self.capacity + self.has_line if len(self.visitors) < 2 else math.inf
@@ -104,10 +111,17 @@ class Station(Node):
         return station
 
     def excess(self, own: State) -> list[int]:
-        head = self.coordinates[0].head
-        if self.capacity < math.inf or head == math.inf or (self.goal and own[-1] is not None):
-            return []
-        return [max(count - max(head, 1), 0) for count in own[: self.leading]]
+        head = max(self.coordinates[0].head, 1)
+        return self.beyond(own, head) if self.capacity == math.inf and head < math.inf else []
+
+    def beyond(self, own: State, head: int) -> list[int]:
+        """By class, how many wait behind the first `head`, and are not near the tag."""
+        heads, tag = [head] * self.leading, own[-1] if self.goal else None
+        if isinstance(tag, Tag):
+            if isinstance(self.discipline, Sharing | Mingled):
+                return []
+            heads[tag.cls] += tag.behind + 2
+        return [max(count - limit, 0) for count, limit in zip(own, heads, strict=False)]
 
     def _free(self, held: Sequence[int]) -> Size:
         return max(self.servers - sum(held), 0)

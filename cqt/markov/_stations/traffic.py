@@ -89,6 +89,11 @@ def capped_flows(outside: Array, routing: Array, most: Array) -> Array:
     return np.maximum(flows, 0) * is_used
 
 
+def sure_flows(outside: Array, routing: Array, passes: Array) -> Array:
+    """Those that each station must serve, if only the stations that it `passes` lose nobody."""
+    return capped_flows(outside * passes, routing * passes, np.full(len(passes), math.inf))
+
+
 def most_customers(classes: Sequence[Traffic], stations: Sequence[int]) -> Size:
     """At these stations together, whatever their capacities."""
     return sum(

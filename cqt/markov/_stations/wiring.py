@@ -21,6 +21,10 @@ _KEPT = 2**14
 Moves = list[tuple[State, float]]
 
 
+def _shifted(own: State, excess: Sequence[int], sign: int = 1) -> State:
+    return (*map(operator.add if sign > 0 else operator.sub, own, excess), *own[len(excess) :])
+
+
 class Wiring:
     """The transition function. A state has the counts, the other coordinates, and then any tags.
 
@@ -54,11 +58,8 @@ class Wiring:
         node = self.nodes[k]
         if not any(excess := node.excess(own)):
             return node.answers(own, message) if message else node.moves(own)
-        count, near = len(excess), (*map(operator.sub, own, excess), *own[len(excess) :])
-        return [
-            ((*map(operator.add, target, excess), *target[count:]), weight, sent)
-            for target, weight, sent in self._rows[k](near, message)
-        ]
+        outcomes = self._rows[k](_shifted(own, excess, -1), message)
+        return [(_shifted(target, excess), weight, sent) for target, weight, sent in outcomes]
 
     def _section(self, k: int, j: int) -> int:
         node = self.nodes[k]
@@ -166,19 +167,12 @@ class Handover:
     def _options(self, k: int, own: State) -> Moves:
         """Those who wait behind all servers make no difference."""
         old, new = self._before.stations[k], self._after.stations[k]
-        is_plain = not (new.blocks or new.has_line or (new.goal and own[-1] is not None))
-        most = (
-            max(old.servers, new.servers)
-            if is_plain and not isinstance(new.discipline, Sharing)
-            else math.inf
-        )
-        excess = [int(max(count - most, 0)) for count in own[: new.leading]]
-        near = (*map(operator.sub, own, excess), *own[new.leading :])
+        is_plain = not (new.blocks or new.has_line or isinstance(new.discipline, Sharing))
+        excess = new.beyond(own, max(old.servers, new.servers)) if is_plain else []
+        near = _shifted(own, excess, -1)
         if (k, near) not in self._known:
             self._known[k, near] = new.restaffed(old, near)
-        return [
-            ((*map(operator.add, y, excess), *y[new.leading :]), p) for y, p in self._known[k, near]
-        ]
+        return [(_shifted(y, excess), chance) for y, chance in self._known[k, near]]
 
     def __call__(self, *x: Any) -> Moves:
         outcomes = [(x, 1.0)]
