@@ -13,10 +13,12 @@ from threadpoolctl import threadpool_limits
 from campaign import (
     algebra,
     block_symbols,
+    control,
     extremes,
     finite_solvers,
     functions,
     identities,
+    latency,
     linalg,
     markov_chains,
     models,
@@ -25,6 +27,7 @@ from campaign import (
     relatives,
     routes,
     spectra,
+    stations,
     two_sided,
 )
 from campaign.judging import FAULTS, judge, schedule
@@ -43,6 +46,9 @@ CAMPAIGNS = {
     "networks": networks.TRIALS,
     "extremes": extremes.TRIALS,
     "identities": identities.TRIALS,
+    "stations": stations.TRIALS,
+    "latency": latency.TRIALS,
+    "control": control.TRIALS,
 }
 
 

@@ -24,7 +24,10 @@ from run_campaign import run
         ("extremes", 6),
         ("practice", 12),
         ("networks", 5),
-        ("identities", 24),
+        ("identities", 28),
+        ("stations", 40),
+        ("latency", 10),
+        ("control", 20),
     ],
 )
 def test_no_trial_is_silently_wrong_crashes_or_is_unfairly_refused(campaign, count):

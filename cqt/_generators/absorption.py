@@ -67,7 +67,7 @@ def _falling_classes(rates: scipy.sparse.csr_array) -> Array | None:
     return -labels if is_falling and np.bincount(labels).max() <= _LARGEST_CLASS else None
 
 
-def _factors(A: scipy.sparse.sparray) -> scipy.sparse.linalg.SuperLU:
+def sparse_factors(A: scipy.sparse.sparray) -> scipy.sparse.linalg.SuperLU:
     # Relaxed supernodes can make the factors of a long band dense.
     options = {"SymmetricMode": True}
     return scipy.sparse.linalg.splu(A.tocsc(), "MMD_AT_PLUS_A", 0, relax=1, options=options)
@@ -85,7 +85,7 @@ class _ClassFactors:
         is_own = classes[entries.row] == classes[entries.col]
         places = entries.row[is_own], entries.col[is_own]
         own = scipy.sparse.coo_array((entries.data[is_own], places), A.shape)
-        lu = _factors(own)
+        lu = sparse_factors(own)
         order = np.argsort(lu.perm_c)
         between = (A - own).tocsr()[order][:, order]
         both = scipy.sparse.block_array(
@@ -117,7 +117,7 @@ def _sparse(rates: scipy.sparse.csr_array, exits: Array, width: int) -> Solve | 
     if classes is None:
         check_dense_size(len(exits), min(width, 5 * width**0.5), "the elimination")
     try:
-        lu = _factors(A) if classes is None else _ClassFactors(A, classes)
+        lu = sparse_factors(A) if classes is None else _ClassFactors(A, classes)
     except RuntimeError:  # singular to rounding
         return None
     jumps = lu.solve(totals, "T")

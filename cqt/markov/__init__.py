@@ -6,6 +6,7 @@
 
 from cqt._naming import publish as _publish
 from cqt.markov._figures.distribution import Distribution
+from cqt.markov._form.choice import Choice, Cost
 from cqt.markov._laws.arrivals import fit_arrivals
 from cqt.markov._laws.phase_type import PhaseType
 from cqt.markov._models.absorption import Absorption, absorption
@@ -13,6 +14,7 @@ from cqt.markov._models.hessenberg import GM1, MG1
 from cqt.markov._models.model import Model
 from cqt.markov._models.network import QueueingNetwork, network
 from cqt.markov._models.one_dimensional import stationary, transient
+from cqt.markov._models.policy import Policy, optimal_policy
 from cqt.markov._models.qbd import QBD
 from cqt.markov._models.schedule import Schedule
 from cqt.markov._models.walks import jackson_network, quarter_plane_walk
@@ -23,16 +25,20 @@ __all__ = [
     "MG1",
     "QBD",
     "Absorption",
+    "Choice",
+    "Cost",
     "Distribution",
     "Model",
     "PassageTime",
     "PhaseType",
+    "Policy",
     "QueueingNetwork",
     "Schedule",
     "absorption",
     "fit_arrivals",
     "jackson_network",
     "network",
+    "optimal_policy",
     "quarter_plane_walk",
     "stationary",
     "transient",

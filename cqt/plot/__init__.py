@@ -5,6 +5,7 @@ from cqt.plot._arrivals import arrivals
 from cqt.plot._bands import bands, density
 from cqt.plot._matrices import convergence, decay
 from cqt.plot._models import distribution, survival, tail
+from cqt.plot._policies import policy
 from cqt.plot._spectra import basins, pseudospectra, spectrum
 
 __all__ = [
@@ -15,6 +16,7 @@ __all__ = [
     "decay",
     "density",
     "distribution",
+    "policy",
     "pseudospectra",
     "spectrum",
     "survival",

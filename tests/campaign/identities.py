@@ -15,11 +15,15 @@ import scipy.stats
 
 import cqt
 from cqt import markov
-from cqt.markov import Model, PhaseType, network
+from cqt.markov import Model, PhaseType, Schedule, network
 
-from campaign.judging import RIGHT, WARNED, WRONG, Verdict, attempt, refusal
+from campaign.judging import RIGHT, UNJUDGED, WARNED, WRONG, Verdict, attempt, refusal
 
 Claim = collections.namedtuple("Claim", "what first second rtol atol", defaults=(1e-6, 1e-9))
+
+
+class NoReference(Exception):
+    """The other code cannot solve this problem."""
 
 
 def pick(rng, *options):
@@ -341,8 +345,65 @@ def block_units(rng):
         yield Claim("eig", cqt.eig(B).values, cqt.eig(A).values)
 
 
+def days(rng):
+    """Splitting a period changes nothing, and one model all day is that model."""
+    size, kind = round(log_uniform(rng, 1, 60)), pick(rng, "plain", "plain", "classes", "line")
+    size = size if kind == "plain" else min(size, 3)
+    law, unit = some_law(rng, 2 if size <= 8 and kind == "plain" else 1, False), some_unit(rng)
+    patience, capacity = pick(rng, 0, 0.5, 2), pick(rng, None, None, 2 * size + 6)
+    staff = rng.integers(size // 2, size + size // 2 + 2, 3).tolist()
+    rates, durations = size * rng.uniform(0.3, 1.1, 3), rng.uniform(0.3, 3, 3)
+
+    def model(rate, servers, unit):
+        keywords = {"servers": servers, "capacity": capacity, "patience": patience * unit}
+        arrival, routing = rate * unit, np.eye(1 + (kind == "line"), k=1)
+        if kind == "classes":
+            arrival, keywords["classes"] = arrival / 2, ["a", "b"]
+            keywords["discipline"] = "priority" if size % 2 else "preemptive"
+        return network(arrival, in_unit(law, unit), routing, **keywords)
+
+    models = [model(*pair, 1) for pair in zip(rates, staff, strict=True)]
+    day, share, within = Schedule(models, durations), rng.uniform(0.05, 0.95), rng.uniform(0, 1)
+    parts = np.outer(durations, [share, 1 - share]) / unit
+    split = Schedule(
+        [model(*pair, unit) for pair in zip(rates, staff, strict=True) for _ in "ab"], parts.ravel()
+    )
+
+    def joined(figures):
+        return np.reshape(figures, (3, 2)) @ [share, 1 - share]
+
+    yield Claim(
+        "the averages", joined(split.average(lambda *x: x[0])), day.average(lambda *x: x[0])
+    )
+    yield Claim(
+        "the levels",
+        joined(split.service_level(0, within / unit)),
+        day.service_level(0, within),
+        1e-6,
+        1e-7,
+    )
+    now = None
+    for own, duration in zip(models, durations, strict=True):
+        now = own.transient(duration, start=now)
+    yield Claim("by hand", day.transient(durations.sum()).mean("q0"), now.mean("q0"))
+    if staff[0] and (patience or capacity) and kind != "classes":
+        same, steady = Schedule(models[:1], 2), models[0]
+        cycle, k = same.periodic(), int(kind == "line")
+        yield Claim("the cycle", cycle.mean("q0"), steady.stationary().mean("q0"))
+        yield Claim(
+            "its level", same.service_level(k, within, cycle)[0], steady.service_level(k, within)
+        )
+        tables = (
+            [[*column.values()] for column in x.values()]
+            for x in (same.summary(cycle), steady.summary())
+        )
+        yield Claim("its summary", *map(np.array, tables), 1e-6, 1e-7)
+
+
 def trial(family, rng):
     claims, error, warned = attempt(lambda: list(family(rng)))
+    if isinstance(error, NoReference):
+        return Verdict(UNJUDGED)
     if error:
         return refusal(error, True)
     for what, first, second, rtol, atol in claims:
@@ -355,6 +416,7 @@ def trial(family, rng):
 _WEIGHTS = {
     station: 6,
     shifts: 3,
+    days: 4,
     stations: 3,
     special_rule: 1,
     kinds_of_states: 4,

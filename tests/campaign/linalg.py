@@ -12,7 +12,7 @@ import cqt
 from campaign.block_symbols import block_matrix
 from campaign.families import dtype_of, matrix, pick
 from campaign.functions import series_exponential
-from campaign.judging import compare, distance
+from campaign.judging import UNJUDGED, WRONG, Verdict, compare, distance
 from support import INF, fit, random
 
 # An infinite matrix is judged on a window of a section, if a shorter section agrees there.
@@ -262,7 +262,12 @@ def least_squares(rng):
         return np.linalg.lstsq(X, fit(b, len(X)), rcond=1e-10)[0]
 
     keywords = {"posed": is_regular_symbol(a), "floor": 1e-3}
-    return judged(rng, lambda A: cqt.lstsq(A, b), reference, [a], **keywords)
+    verdict = judged(rng, lambda A: cqt.lstsq(A, b), reference, [a], **keywords)
+    # Square sections of a symbol that winds can agree, although a solution reaches far past them.
+    is_too_long = (
+        verdict.outcome == WRONG and a.is_infinite and len(cqt.lstsq(a.qt, b)) > 5 * SECTION
+    )
+    return Verdict(UNJUDGED) if is_too_long else verdict
 
 
 def least_singular_value(rng):

@@ -1,6 +1,5 @@
 """The time of one customer among all others, as a passage of the tagged network."""
 
-import dataclasses
 import functools
 import math
 from collections.abc import Mapping, Sequence
@@ -8,13 +7,12 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from cqt._errors import SizeLimitError, held_doubts
-from cqt._options import current, run_with
 from cqt._progress import logger
 from cqt.markov._customers.entries import Entry, drawn
 from cqt.markov._customers.scope import ENDS, Scope
 from cqt.markov._figures.marginals import likely
 from cqt.markov._form.space import Row, Space, State
-from cqt.markov._form.state_list import FLOATS_PER_STATE, most_states
+from cqt.markov._form.state_list import most_states, with_most_states
 from cqt.markov._reading.rule import Source
 from cqt.markov._sampling.automata import NetworkStepper
 from cqt.markov._sampling.batches import Batches, Settings
@@ -118,12 +116,10 @@ class Tagged:
 
     def listed(self, most: int) -> ConditionalTiming | None:
         """Exact, if that takes no more than so many states."""
-        most = min(most, most_states())
         if self._foreseen_states() > most:
             return None
         try:
-            limited = dataclasses.replace(current(), max_dense_size=most * FLOATS_PER_STATE)
-            return run_with(limited, self._listed)
+            return with_most_states(most, self._listed)
         except SizeLimitError as error:
             logger.debug("the time is sampled, since %s", error)
             return None

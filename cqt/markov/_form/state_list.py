@@ -1,28 +1,31 @@
 """States listed one by one, with the rates between them."""
 
 import array
+import dataclasses
 import heapq
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse
 
-from cqt._options import current
+from cqt._options import current, run_with
 from cqt._types import Array
 from cqt.markov._form.space import Rule, State
 
 # A listed state takes about as much memory as this many floats.
-FLOATS_PER_STATE = 100
+_FLOATS_PER_STATE = 100
 # No guess of a flow is more than this share of that of the likeliest state that leads to it.
 _SLOWEST_FALL = 0.85
 # A guess under this is followed on only by jumps that take at least the second share of a flow.
 _LEAST_FLOW, _FLAT = 1e-300, 0.3
 
+Result = TypeVar("Result")
+
 
 def most_states() -> int:
-    return current().max_dense_size // FLOATS_PER_STATE
+    return current().max_dense_size // _FLOATS_PER_STATE
 
 
 class StateList:
@@ -136,3 +139,9 @@ def best_first(rule: Rule, first: State, key: Callable[[State], Any]) -> Iterato
             if target not in seen:
                 seen.add(target)
                 heapq.heappush(heap, (key(target), len(seen), target))
+
+
+def with_most_states(most: int, function: Callable[[], Result]) -> Result:
+    """Calls it with room for no more than so many listed states."""
+    size = min(most, most_states()) * _FLOATS_PER_STATE
+    return run_with(dataclasses.replace(current(), max_dense_size=size), function)

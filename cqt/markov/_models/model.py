@@ -78,26 +78,17 @@ class Model(Timed):
         settles: Mapping[str, int] | None = None,
         signed: str | Sequence[str] = (),
     ) -> None:
-        if discrete not in (True, False):
-            raise TypeError(f"discrete must be True or False, got {discrete!r}")
-        self._is_discrete, signed = bool(discrete), _as_names(signed)
-        self._arguments = transitions, start, (queues := _as_names(unbounded))
+        space, own = stated(transitions, start, unbounded, signed, discrete)
+        self._is_discrete, self._translation = bool(discrete), own
+        self._arguments = transitions, start, _as_names(unbounded)
         self._keywords: dict[str, Any] = {
             "discrete": self._is_discrete,
             "settles": copy.copy(settles),
-            "signed": signed,
+            "signed": _as_names(signed),
         }
-        names, record = _coordinates(transitions, start, [*queues, *signed])
         transitions = transitions.function if isinstance(transitions, Named) else transitions
         self._function = transitions
-        for what, given in (("unbounded", queues), ("signed", signed)):
-            if unknown := [name for name in given if name not in names]:
-                raise ValueError(f"{what} names {unknown[0]!r}, but the coordinates are {names}")
-        space = Space(names, [k for k, name in enumerate(names) if name in (*queues, *signed)])
-        claims = None if settles is None else _claims(settles, space)
-        places, is_bare = sorted({*map(names.index, signed)}), not _is_sequence(start)
-        own = self._translation = Translation(names, places, record, is_bare=is_bare)
-        space = Space(own.inner_names, space.queues)
+        claims = None if settles is None else _claims(settles, Space(own.names, space.queues))
         transitions, start = own.rule(transitions), own.inner(start)
         rule = CheckedRule(transitions, space, "transitions", is_discrete=self._is_discrete)
         if claims is None:
@@ -165,6 +156,25 @@ class Model(Timed):
         return self._reading.current(), first
 
 
+def stated(
+    transitions: Any, start: Any, unbounded: Any, signed: Any, discrete: Any
+) -> tuple[Space, Translation]:
+    """The coordinates of the solvers, and the way to them from those of the user."""
+    if discrete not in (True, False):
+        raise TypeError(f"discrete must be True or False, got {discrete!r}")
+    queues, signed = _as_names(unbounded), _as_names(signed)
+    names, record = _coordinates(transitions, start, [*queues, *signed])
+    for what, given in (("unbounded", queues), ("signed", signed)):
+        if unknown := [name for name in given if name not in names]:
+            raise ValueError(f"{what} names {unknown[0]!r}, but the coordinates are {names}")
+    own = Translation(
+        names, sorted({*map(names.index, signed)}), record, is_bare=not _is_sequence(start)
+    )
+    return Space(
+        own.inner_names, [k for k, name in enumerate(names) if name in (*queues, *signed)]
+    ), own
+
+
 def _as_names(given: str | Sequence[str]) -> tuple[str, ...]:
     return (given,) if isinstance(given, str) else tuple(given)
 
@@ -178,7 +188,7 @@ def _coordinates(
 ) -> tuple[tuple[str, ...], type | None]:
     """Their names; and the type of the state, if the function takes it as one record."""
     if isinstance(function, Named):
-        return tuple(function.names), None
+        return tuple(function.names), function.record
     is_sequence = _is_sequence(start)
     if (fields := fields_of(start)) and takes_one(function):
         (whole,) = coordinate_names(function, 1)

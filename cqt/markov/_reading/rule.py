@@ -15,6 +15,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from cqt._types import Size
+from cqt.markov._form.choice import Choice, Cost
 from cqt.markov._form.factored import FactoredChain
 from cqt.markov._form.space import Row, Rule, Space, State, failure
 from cqt.markov._inspection.inspector import Inspector
@@ -34,6 +35,7 @@ class Named(NamedTuple):
 
     function: Callable[..., Any]
     names: Sequence[str]
+    record: type | None = None  # if it takes the state as one
 
 
 def _parameters(function: Any) -> list[inspect.Parameter]:
@@ -195,6 +197,8 @@ class CheckedRule:
         def fault(kind: type[Exception], what: str) -> Exception:
             return kind(f"{self._at(state)} gives {reprlib.repr(pair)}, {what}")
 
+        if isinstance(pair, Choice | Cost):
+            raise fault(TypeError, "which a Model cannot have; give the function to optimal_policy")
         if not (isinstance(pair, tuple | list) and len(pair) == 2):
             raise fault(TypeError, "which is not a pair (state, rate)")
         target, rate = pair

@@ -1,0 +1,105 @@
+"""The options that a solved policy takes, in its region and beyond."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from cqt.markov._control.choices import Decision, Decisions, Option
+from cqt.markov._control.search import Search
+from cqt.markov._form.space import State
+
+# A state with this share of the goal as its weight is clear enough of the edge to be copied.
+_INSIDE = 0.01
+# So is any with this weight.
+_ALWAYS_INSIDE = 1e-8
+
+Action = dict[Hashable, Hashable]
+
+
+class Actions:
+    """Of the states that are well inside the region. Any other acts as the first of those on its
+    way to the origin.
+
+    The ties have added `loss` to the cost rate, at most.
+    """
+
+    def __init__(self, search: Search, decisions: Decisions, rtol: float) -> None:
+        latest, region, self._decisions = search.latest, search.region, decisions
+        tables, goal = latest.tables, rtol * latest.scale
+        merits, shifts = latest.merits(latest.values), latest.doubts()[1]
+        best = tables.best(merits)[tables.decisions]
+        gaps, doubts = merits - merits[best], np.abs(shifts - shifts[best])
+        # Options that the edge or rounding could put in either order are tied, and the first wins.
+        is_tied = gaps <= latest.noise[tables.decisions] + np.minimum(doubts, goal / 2)
+        policy = tables.first(is_tied)
+        self.loss = float(latest.probabilities[tables.owners] @ gaps[policy])
+        is_unsure = np.bincount(tables.homes, (doubts > gaps) & (doubts > goal / 2)) > 0
+        weights = search.weights if len(latest.frontier) else np.ones(len(region))
+        self.trusted = {
+            region.states[k] for k in np.flatnonzero((weights > rtol) & ~is_unsure).tolist()
+        }
+        is_inside = weights > min(_INSIDE * rtol, _ALWAYS_INSIDE)
+        self.inside: dict[State, Action] = {
+            region.states[k]: {} for k in np.flatnonzero(is_inside).tolist()
+        }
+        names, is_choice = list(region.labels), np.diff(tables.owners, prepend=-1) == 0
+        kept = np.flatnonzero(is_choice & is_inside[tables.owners])
+        for owner, label in zip(
+            tables.owners[kept].tolist(), tables.labels[policy[kept]].tolist(), strict=True
+        ):
+            name, option = names[label]
+            self.inside[region.states[owner]][name] = option
+        # The states in which a choice has only one option, with its name.
+        lone = kept[np.diff(tables.firsts, append=len(gaps))[kept] == 1]
+        pairs = zip(tables.owners[lone].tolist(), tables.labels[policy[lone]].tolist(), strict=True)
+        self.forced = {(region.states[owner], names[label][0]) for owner, label in pairs}
+        # For each choice, the likeliest state that has it.
+        order = kept[np.argsort(weights[tables.owners[kept]], kind="stable")]
+        likeliest = dict(
+            zip(tables.labels[policy[order]].tolist(), tables.owners[order].tolist(), strict=True)
+        )
+        self.likeliest = {
+            names[label][0]: region.states[k]
+            for label, k in sorted(likeliest.items(), key=lambda x: weights[x[1]])
+        }
+        self._queues = region.space.queues
+        self._reach = int(np.abs(region.lengths(self.inside)).max(initial=0))
+
+    def _on_the_ray(self, state: State, top: int, step: int) -> State:
+        """It is rounded outwards, so that no queue empties before the origin."""
+        moved = list(state)
+        for k in self._queues:
+            size = -(-abs(state[k]) * step // top)
+            moved[k] = size if state[k] > 0 else -size
+        return tuple(moved)
+
+    def _stand_in(self, state: State) -> Action:
+        if (action := self.inside.get(state)) is not None:
+            return action
+        top = max([abs(state[k]) for k in self._queues], default=0) or 1
+        steps = range(min(top, self._reach), -1, -1)
+        # Long strides first, since most of the way lies outside.
+        for stride in (max(len(steps) // 12, 1), 1):
+            found = next(
+                (x for x in steps[::stride] if self._on_the_ray(state, top, x) in self.inside), None
+            )
+            if found is not None:
+                steps = range(min(found + stride - 1, steps[0]), -1, -1)
+        return {} if found is None else self.inside[self._on_the_ray(state, top, found)]
+
+    def taken(self, state: State) -> list[tuple[Hashable, Option]]:
+        """For each decision, its name and its option. One that was never taken there is the first."""
+        action = self._stand_in(state)
+
+        def option(decision: Decision) -> Option:
+            name, options = decision
+            return next((x for x in options if name in action and x[0] == action[name]), options[0])
+
+        return [(decision[0], option(decision)) for decision in self._decisions(state)]
+
+    def __call__(self, *state: Any) -> list[tuple[State, float]]:
+        """The transition function of the controlled model, on plain coordinates."""
+        return [move for _, (_, _, moves) in self.taken(state) for move in moves]
