@@ -23,8 +23,8 @@ def on_a_box(transitions, start, side, discount, queues):
                 cost = sum(x.rate if isinstance(x, Cost) else x[1] * sum(x[2:]) for x in own)
                 for target, rate, *_ in (x for x in own if not isinstance(x, Cost) and x[1]):
                     if sum(map(abs, target[:queues])) > side:
-                        cost += rate * 100 * side
-                        continue
+                        cost += rate * 100 * side**2
+                        target = (*state[:queues], *target[queues:])
                     if target not in index:
                         index[target] = len(states)
                         states.append(target)

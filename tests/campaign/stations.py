@@ -107,7 +107,9 @@ def solved_small_network(rng):
 def every_customer(rng):
     model, listed, states, pi = solved_small_network(rng)
     table = np.array([[*column.values()] for column in model.summary().values()])
-    yield Claim("the summary", table, customers.summary(listed, states, pi), 1e-7, 1e-8)
+    expected = customers.summary(listed, states, pi)
+    # A class that is never served waits for ever.
+    yield Claim("the summary", np.minimum(table, 1e9), np.minimum(expected, 1e9), 1e-7, 1e-8)
     k, cls = int(rng.integers(listed.count)), int(rng.integers(len(listed.arrival)))
     if found := customers.customer_time(listed, states, pi, cls, k):
         wait = model.waiting_time(k, "ab"[cls] if len(listed.arrival) > 1 else None)
@@ -224,6 +226,11 @@ def as_a_function(rng):
 
 
 def erlang_a(rng):
+    with np.errstate(under="ignore"):
+        yield from list(_erlang_a(rng))
+
+
+def _erlang_a(rng):
     servers, patience = round(log_uniform(rng, 1, 1000)), log_uniform(rng, 0.02, 20)
     rate, within = (
         servers * (1 + rng.uniform(-1.5, 1.5) / (servers + 3) ** 0.5),

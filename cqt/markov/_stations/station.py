@@ -116,11 +116,12 @@ class Station(Node):
 
     def beyond(self, own: State, head: int) -> list[int]:
         """By class, how many wait behind the first `head`, and are not near the tag."""
-        heads, tag = [head] * self.leading, own[-1] if self.goal else None
+        # Whether the tag is served depends on the counts after a departure.
+        heads, tag = [head + bool(self.goal)] * self.leading, own[-1] if self.goal else None
         if isinstance(tag, Tag):
             if isinstance(self.discipline, Sharing | Mingled):
                 return []
-            heads[tag.cls] += tag.behind + 2
+            heads[tag.cls] += tag.behind + 1
         return [max(count - limit, 0) for count, limit in zip(own, heads, strict=False)]
 
     def _free(self, held: Sequence[int]) -> Size:
