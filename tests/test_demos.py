@@ -158,4 +158,4 @@ def test_kriging(tmp_path):
 
 @pytest.mark.slow
 def test_the_benchmarks_run():
-    assert run("benchmarks/run.py", "--quick").count("###") == 28
+    assert run("benchmarks/run.py", "--quick").count("###") == 34

@@ -41,7 +41,7 @@ LAYERS = [
 # What each package of `markov` may import, directly or through these.
 MARKOV = {
     "_models": {"_ways", "_customers", "_days", "_control"},
-    "_days": {"_customers"},
+    "_days": {"_customers", "_ways"},
     "_control": {"_ways"},
     "_customers": {"_sampling"},
     "_sampling": {"_time", "_stations"},

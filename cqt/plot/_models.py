@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cqt._inputs import as_count, as_real
-from cqt._types import quiet_underflow
+from cqt._types import Array, quiet_underflow
 from cqt.markov import Distribution, PassageTime
 from cqt.markov._form.layout import Label, Signed
 from cqt.plot._axes import axes_or_new, load_pyplot
@@ -20,6 +20,19 @@ if TYPE_CHECKING:
 def _require(value: object, kind: type, name: str, source: str) -> None:
     if not isinstance(value, kind):
         raise TypeError(f"{name} must come from {source}, got {type(value).__name__}")
+
+
+def _table(pi: Distribution, groups: list[list[Any]], ranges: list[Array]) -> Array:
+    """An axis for the sum of each group of coordinates."""
+    pairs = [(c, x[x < c.size]) for own, x in zip(groups, ranges, strict=True) for c in own]
+    indices = [x if isinstance(c, Label) else c.indices(x) for c, x in pairs]
+    table = pi._backend.grid([c for c, _ in pairs], indices)
+    if len(pairs) == len(groups):
+        return table
+    places = iter(np.indices(table.shape))
+    sums = [sum(next(places) for _ in own).ravel() for own in groups]  # type: ignore[union-attr]
+    edges = [np.arange(len(x) + 1) - 0.5 for x in ranges]
+    return np.histogramdd(sums, edges, weights=table.ravel())[0]
 
 
 @quiet_underflow
@@ -58,17 +71,20 @@ def distribution(
     if axes is not None and (isinstance(axes, str) or len(axes) != 2):
         raise ValueError(f"axes must be a pair of names, got {axes!r}")
     default = sorted(pi.axes, key=lambda name: pi.shape[pi.axes.index(name)] < math.inf)[:2]
-    coordinates = pi._summed(tuple(axes or default))
-    means, spreads = pi.mean(), 5 * np.sqrt(pi.covariance().diagonal()) + 2
-    ranges = []
-    for c, n, what in zip(coordinates, (levels, phases), ("levels", "phases"), strict=False):
-        mean, spread = means[k := pi.axes.index(c.name)], spreads[k]
-        reach = 2 * spread if isinstance(c, Signed) else np.nan_to_num(mean + spread, nan=1002)
-        count = min(as_count(int(np.clip(reach, 8, 1000)) if n is None else n, what), c.size)
-        ranges.append(np.arange(count) + (round(mean - count / 2) if isinstance(c, Signed) else 0))
-    pairs = zip(coordinates, ranges, strict=True)
-    indices = [x if isinstance(c, Label) else c.indices(x) for c, x in pairs]
-    table, ax = pi._backend.grid(coordinates, indices), axes_or_new(ax)
+    names = list(axes or default)
+    pi._summed(tuple(names))  # it raises for a name that is unknown, or given twice
+    groups, covariance, ranges = list(map(pi._summed, names)), pi.covariance(), []
+    for own, n, what in zip(groups, (levels, phases), ("levels", "phases"), strict=False):
+        places = [pi.axes.index(c.name) for c in own]
+        mean, spread = (
+            pi.mean()[places].sum(),
+            5 * np.abs(covariance[np.ix_(places, places)].sum()) ** 0.5 + 2,
+        )
+        is_signed, size = isinstance(own[0], Signed), sum(c.size - 1 for c in own) + 1
+        reach = 2 * spread if is_signed else np.nan_to_num(mean + spread, nan=1002)
+        count = min(as_count(int(np.clip(reach, 8, 1000)) if n is None else n, what), size)
+        ranges.append(np.arange(count) + (round(mean - count / 2) if is_signed else 0))
+    table, ax = _table(pi, groups, ranges), axes_or_new(ax)
     if table.ndim == 1:
         ax.bar(ranges[0], table, log=log)
         ax.set_ylabel("probability")
@@ -79,8 +95,9 @@ def distribution(
         style["extent"] = [end for x in ranges[::-1] for end in (x[0] - 0.5, x[-1] + 0.5)]
         image = ax.imshow(np.maximum(table, floor), interpolation="nearest", aspect="auto", **style)
         ax.figure.colorbar(image, ax=ax, label="probability")
-    for c, x, side in zip(coordinates[::-1], ranges[::-1], (ax.xaxis, ax.yaxis), strict=False):
-        side.set_label_text(c.name)
+    shown = list(zip(names, groups, ranges, strict=True))
+    for (name, (c, *_), x), side in zip(shown[::-1], (ax.xaxis, ax.yaxis), strict=False):
+        side.set_label_text(name)
         if isinstance(c, Label) and not c.is_count:
             ticks = range(0, len(x), len(x) // 20 + 1)
             side.set_ticks(ticks, [str(c.labels[k]) for k in ticks])
@@ -163,7 +180,8 @@ def survival(
     _require(time, PassageTime, "time", ".passage_time()")
     if last is None:
         share = 0.999 if time.mean() < math.inf else 0.9 * time.cdf(math.inf)
-        last = (share and time.ppf(share)) or 1.0
+        share = min(share, 1 - 100 * time.error**2)  # as far as samples reach
+        last = (share > 0 and time.ppf(share)) or 1.0
     t, is_discrete = np.linspace(0, as_real(last, "last"), 200), time._timing.is_discrete
     t, ax = np.unique(np.floor(t)) if is_discrete else t, axes_or_new(ax)
     ax.plot(t, time.sf(t), drawstyle="steps-post" if is_discrete else "default")

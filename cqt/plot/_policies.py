@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -96,12 +96,18 @@ def policy(
             1 if state in actions.trusted else _PALE,
         )
     ax = axes_or_new(ax)
-    extent = [end for side in [*sides, [0]][:2] for end in (side[0] - 0.5, side[-1] + 0.5)]
+    extent: Any = [
+        end for side in [*sides, np.zeros(1)][:2] for end in (side[0] - 0.5, side[-1] + 0.5)
+    ]
     ax.imshow(image, origin="lower", extent=extent, aspect="auto", interpolation="nearest")
     patches = [
         pyplot.Rectangle((0, 0), 1, 1, color=pyplot.cm.tab10(k % 10)) for k in labels.values()
     ]
     ax.legend(patches, list(map(str, labels)), title=str(choice))
     ax.locator_params(integer=True)
-    ax.set(xlabel=shown[0], **({"ylabel": shown[1]} if shown[1:] else {"yticks": []}))
+    ax.set_xlabel(shown[0])
+    if shown[1:]:
+        ax.set_ylabel(shown[1])
+    else:
+        ax.set_yticks([])
     return ax

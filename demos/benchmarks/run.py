@@ -4,10 +4,13 @@ import argparse
 import functools
 import platform
 
+import customers
+import days
 import jobs
 import junctions
 import many_queues
 import numpy as np
+import policies
 import scipy
 import stations
 import sweeps
@@ -40,6 +43,11 @@ SECTIONS = {
     "sweeps": sweeps.sweeps,
     "many": many_queues.many,
     "stations": stations.stations,
+    "classes": customers.classes,
+    "latency": customers.latency,
+    "ciw": customers.against_ciw,
+    "days": days.days,
+    "policies": policies.policies,
     "figures": models.figures,
     "finite": finite.finite,
     "sizes": finite.against_dense,

@@ -1,4 +1,4 @@
-"""A small network with every customer listed in the order of arrival. It shares no code with cqt."""
+"""A small network with every customer listed in order of arrival. It shares no code with cqt."""
 
 import collections
 import itertools
@@ -109,7 +109,7 @@ class Listed:
         ]
 
     def moves(self, state):
-        """The next state, the rate, who has joined where, and an event with its station and person."""
+        """The next state, the rate, who has joined where, and what has happened to whom."""
         for cls, k in np.argwhere(self.arrival).tolist():
             rate, person = self.arrival[cls][k], Person(cls)
             if len(state.rooms[k]) >= self.capacity[k]:
@@ -151,7 +151,7 @@ class Listed:
 
 
 def generator(seeds, moves, most):
-    """The states, and their generator; None if there are too many. `moves` gives states and rates."""
+    """The states, and their generator; None if there are too many."""
     states = list(dict.fromkeys(seeds))
     index, entries = {x: n for n, x in enumerate(states)}, [(0, 0, 0.0)]
     for n, state in enumerate(states):

@@ -12,7 +12,7 @@ from cqt.markov import PhaseType, network
 
 from campaign import customers
 from campaign.identities import Claim, NoReference, in_unit, pick, some_law, trial
-from campaign.stations import solved_small_network, some_routing
+from campaign.stations import exponential, solved_small_network, some_routing
 
 
 def always_sampled():
@@ -41,6 +41,37 @@ def every_customer(rng):
     yield from distribution_claims(
         sojourn(rng, model, "ab"[cls] if len(listed.arrival) > 1 else None), *found
     )
+
+
+def mingled(rng):
+    """Two closed classes at first-come first-served stations, whose order the state lacks."""
+    population, rates = rng.integers(1, 4, 2).tolist(), rng.uniform(0.3, 3, 3)
+    routing = [some_routing(rng, 3, True), some_routing(rng, 3, True)[::-1, ::-1]]
+    servers, laws, none = (
+        rng.choice([1, 1, 2], 3).tolist(),
+        [[*map(exponential, rates)]] * 2,
+        np.zeros((2, 3)),
+    )
+    listed = customers.Listed(
+        none, laws, routing, servers, [math.inf] * 3, none, ["fcfs"] * 3, [False] * 3, population
+    )
+    states, Q = customers.generator(
+        [listed.start()], lambda x: [y[:2] for y in listed.moves(x)], math.inf
+    )
+    mean, survival = customers.customer_time(
+        listed, states, customers.stationary(Q), 0, most=math.inf
+    )
+    model = network(
+        None,
+        rates,
+        dict(enumerate(routing)),
+        servers=servers,
+        population=population,
+        classes=[0, 1],
+    )
+    time = model.sojourn_time(0)
+    yield Claim("the mean", time.mean(), mean)
+    yield Claim("the survival", time.sf(mean), survival(mean), 0, time.error / 10)
 
 
 def burke(rng):
@@ -129,5 +160,5 @@ def against_ciw(rng):
         )
 
 
-_WEIGHTS = {every_customer: 6, burke: 1, takacs: 1, sharing: 1, against_ciw: 1}
+_WEIGHTS = {every_customer: 6, mingled: 1, burke: 1, takacs: 1, sharing: 1, against_ciw: 1}
 TRIALS = {f.__name__: (functools.partial(trial, f), weight) for f, weight in _WEIGHTS.items()}

@@ -2,5 +2,6 @@
 
 In a state, each *decision* has *options*, and each option has a cost rate and some moves. What
 needs no choice is a decision with one option. A move out of the *region* lands on an *anchor*
-inside, and pays a *penalty*. A state's *value* is the cost that it causes beyond a reference state's.
+inside, and pays a *penalty*. The *value* of a state is the cost that it causes beyond that of a
+reference state.
 """

@@ -91,7 +91,7 @@ class Actions:
         return {} if found is None else self.inside[self._on_the_ray(state, top, found)]
 
     def taken(self, state: State) -> list[tuple[Hashable, Option]]:
-        """For each decision, its name and its option. One that was never taken there is the first."""
+        """For each decision, its name and its option; the first, if the stand-in's is missing."""
         action = self._stand_in(state)
 
         def option(decision: Decision) -> Option:

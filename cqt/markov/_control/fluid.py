@@ -58,7 +58,8 @@ class Mixtures:
 
         The first equation adds up all shares, and the right sides of the others are 0.
         """
-        queues, rows = self._space.queues, {"total": 0}
+        queues = self._space.queues
+        rows: dict[object, int] = {"total": 0}
         costs, drifts, entries, homes = list[float](), list[list[float]](), [], []
         for state, decisions in self.read.items():
             mode, first = self._space.mode(state), len(costs)

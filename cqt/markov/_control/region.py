@@ -142,7 +142,7 @@ class Region:
     def anchor(self, state: State, values: Array) -> tuple[int, int]:
         """The place that stands in for a state of the frontier; and the customers between them.
 
-        It is the dearest with the fewest customers less; or else the first on the way to the origin.
+        It is the dearest of those just below; or else the first on the way to the origin.
         """
         fewer = [state]
         for gap in range(1, _NEAR + 1):

@@ -7,12 +7,12 @@ import numpy as np
 from cqt.markov._control.search import Search
 from cqt.markov._form.space import State
 
-# Rounding in the cost rate, relative to the mean size of the costs.
-_ROUNDING = 1e-11
+# Rounding and the least discount move the cost rate by under this share of the mean size of costs.
+_ROUNDING = 1e-9
 
 
 class Values:
-    """Of the latest round. `error` is that of the `cost`, where ties have added `loss` to its rate."""
+    """Of the latest round. `error` is that of the `cost`, to whose rate ties have added `loss`."""
 
     def __init__(self, search: Search, discount: float, is_discrete: bool, loss: float) -> None:
         latest, self._index = search.latest, search.region.index

@@ -16,7 +16,7 @@ ENDS = {end: (0, end) for end in End}
 
 
 class Scope:
-    """For these `customers`, until the `goals`. If no other station matters, theirs is the `only`."""
+    """For these `customers`, until the `goals`. `only` is their station, if no other matters."""
 
     def __init__(
         self, plan: Plan, customers: Sequence[Customer], goals: Mapping[int, Goal]

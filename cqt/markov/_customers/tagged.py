@@ -30,10 +30,12 @@ _REACH = 3.7
 _LEVEL = np.array(1e-3)
 # The states that a list starts from may leave out this probability.
 _DROPPED = 1e-11
+# What the order of the other classes may change. Against lists of every customer, it was a tenth.
+_UNORDERED = 1e-3
 
 
 class Tagged:
-    """Customers of some `entries`, until the `goals`. Nodes that cannot matter to them are left out."""
+    """The customers of some `entries`, until the `goals`."""
 
     def __init__(self, plan: Plan, entries: Sequence[Entry], goals: Mapping[int, Goal]) -> None:
         self._plan, self._entries = plan, entries
@@ -112,7 +114,8 @@ class Tagged:
 
     @property
     def _error(self) -> float:
-        return max(x.found.error for x in self._entries)
+        own = _UNORDERED if self._plan.unordered and not self._only else 0
+        return own + max(x.found.error for x in self._entries)
 
     def listed(self, most: int) -> ConditionalTiming | None:
         """Exact, if that takes no more than so many states."""

@@ -106,7 +106,6 @@ class CustomerTimes:
         self, entries: list[Entry], goals: Mapping[int, Goal], mean: float | None, most: int
     ) -> Timing:
         tagged = Tagged(self._plan, entries, goals)
-        self._plan.doubt_the_order(in_the_long_run=False)
         return tagged.listed(most) or tagged.sampled(self._settings, mean)
 
     def _drained(self) -> Timing | None:

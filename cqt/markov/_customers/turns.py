@@ -102,9 +102,12 @@ class Turns:
             phases += [own[k] for k in waits.tolist()]
             rates.append(masses[waits])
             at_once += masses[counts < self._servers].sum()
-        states, shares = zip(*self._served, strict=True)
-        columns = zip((turns, phases, [None] * len(turns)), zip(*states, strict=True), strict=True)
-        return [[*a, *b] for a, b in columns], np.concatenate([*rates, at_once * np.array(shares)])
+        for (turn, _, _), share in self._served:
+            turns.append(turn)
+            phases.append(None)
+            rates.append(np.array([at_once * share]))
+        services = [None] * (len(turns) - len(self._served)) + [x[2] for x, _ in self._served]
+        return [turns, phases, services], np.concatenate(rates)
 
     def timing(self, entries: Sequence[Entry]) -> tuple[Timing, float]:
         """With the rate at which its customers join."""

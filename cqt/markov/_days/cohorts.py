@@ -101,7 +101,7 @@ class Cohorts:
                 return Outcome(joined, *totals.tolist())
             if own is self._arrivals.beyond and not rows[:, leg.leads_to([*ENDS.values()])].any():
                 break
-        return Outcome(joined, *totals[:2].tolist(), math.inf)
+        return Outcome(joined, totals[0], totals[1], math.inf)
 
 
 def _merged(

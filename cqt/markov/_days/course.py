@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -12,6 +13,7 @@ import numpy as np
 from cqt._errors import ConvergenceError
 from cqt._progress import steps
 from cqt._types import Array
+from cqt.markov._days.carrying import Carrier
 from cqt.markov._days.legs import Leg
 from cqt.markov._days.pieces import Piece, Regime, Resolution
 from cqt.markov._figures.backend import Backend, Report
@@ -28,6 +30,8 @@ from cqt.markov._stations.wiring import Handover
 _PROBES = 8
 # They are chosen anew at most so often, with a state in which they have failed.
 _MOST_TRIES = 12
+# Errors are absolute. A tail comes with a warning once they pass this share of it.
+_TAIL_RTOL = 1e-3
 
 # The times since the begin of a piece at which its rows are wanted, sorted.
 Wanted = Callable[[Piece], Array]
@@ -43,6 +47,10 @@ class Stretch(NamedTuple):
     backend: Callable[[Array], Backend]  # of a row
     first: Array | None = None
     last: Array | None = None
+
+
+def _to_the_end(piece: Piece, carrier: Carrier, row: Array) -> tuple[Array, Array]:
+    return carrier.through(row, 0, piece.duration)
 
 
 class Timeline:
@@ -88,10 +96,8 @@ class Timeline:
     def _new_legs(self, period: int, probes: Sequence[State]) -> list[Leg]:
         if not (callable(self._regimes) and self.is_smooth):
             return list(map(self._leg, self.listed_pieces(period)))
-        resolution = Resolution(period, self._regimes)
-        return list(
-            map(self._leg, resolution.pieces(*self.edges[period : period + 2].tolist(), probes))
-        )
+        begin, end = self.edges[period : period + 2].tolist()
+        return list(map(self._leg, Resolution(period, self._regimes).pieces(begin, end, probes)))
 
     def _through(
         self, legs: list[Leg], at: _Position
@@ -104,14 +110,12 @@ class Timeline:
             with blamed(f"period {piece.period}"):
                 (first,) = leg.taken(at.states, at.row[None], handover)
                 first /= first.sum()
-                last, integrals = leg.carried(
-                    first, lambda x, row, T=piece.duration: x.through(row, 0, T)
-                )
+                last, integrals = leg.carried(first, functools.partial(_to_the_end, piece))
             if (rough := leg.roughest(integrals.sum(axis=0) / piece.duration)) is not None:
                 return [], at, rough
             lost, states = leg.lost(last), leg.states[: len(last)]
             at = _Position(states, last - lost, at.error + leg.carrier.error + lost.sum(), piece)
-            backend = Listing(piece.regimes[-1], states, at.error)
+            backend = Listing(piece.regimes[-1], states, at.error).backend
             averages = integrals / piece.duration
             stretches.append(
                 Stretch(piece, states, np.zeros(0), averages, backend, leg.padded(first), at.row)
@@ -126,7 +130,8 @@ class Timeline:
         until: int | None = None,
     ) -> list[Stretch]:
         """Through the first periods. The start lies at the end of the piece `before`, if any."""
-        at, stretches = _Position(list(start), np.array(list(start.values())), error, before), []
+        at = _Position(list(start), np.array(list(start.values())), error, before)
+        stretches: list[Stretch] = []
         for period in steps(until or self.periods, "following the periods"):
             likely = np.flatnonzero(at.row > 1e-9 * at.row.max())
             probes = [at.states[k] for k in likely[:: len(likely) // _PROBES + 1].tolist()]
@@ -167,12 +172,13 @@ class Listing(NamedTuple):
     states: Sequence[State]
     error: float
 
-    def __call__(self, row: Array) -> Backend:
+    def backend(self, row: Array) -> Backend:
         kept = np.flatnonzero(row > 0)
         layout = layout_of(self.regime.source.space, [], [self.states[k] for k in kept.tolist()])
         residual = abs(float(row.sum()) - 1)
         report = Report("the periods in turn", residual, 0)
-        return GridBackend.of_list(row[kept] / row.sum(), layout, report).cut_at(self.error, None)
+        listed = GridBackend.of_list(row[kept] / row.sum(), layout, report, _TAIL_RTOL)
+        return listed.cut_at(self.error, None)
 
 
 def sampled_stretches(

@@ -19,8 +19,10 @@ from cqt.markov._solving.verdict import Verdict, Wording
 from cqt.markov._stations.traffic import ROUNDING, sure_flows
 from cqt.markov._ways.diagnosis import Diagnosis
 
-# Two cycles in a row must agree to this, or to so many times the error of one.
-_AGREEMENT, _NOISE = 1e-11, 3
+# Two cycles in a row must agree to this.
+_AGREEMENT = 1e-11
+# Or to so many times the error of one.
+_NOISE = 3
 # While each cycle leaves under this share of the change, plain cycles are quick enough.
 _QUICK = 0.1
 _MOST_ROUNDS = 40
@@ -145,10 +147,9 @@ def _settled(timeline: Timeline, stretches: list[Stretch]) -> Backend:
         logger.debug("the cycle changes by %.0e", change)
         is_settled = change <= (100 * goal if is_slow else goal)
         if is_settled and (is_slow or change <= _QUICK * earlier or change < noise):
-            assert stretches[-1].last is not None
-            return Listing(stretches[-1].piece.regimes[-1], stretches[-1].states, change + goal)(
-                stretches[-1].last
-            )
+            end = stretches[-1]
+            assert end.last is not None
+            return Listing(end.piece.regimes[-1], end.states, change + goal).backend(end.last)
         is_slow |= change > _QUICK * earlier
     raise ConvergenceError(
         f"the cycles still differ by {change:.0e}; the cycle as a whole may be overloaded"

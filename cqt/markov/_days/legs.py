@@ -154,12 +154,16 @@ class Leg:
         self, rows: Array, carry: Callable[[Carrier, Array], tuple[Array, Result]]
     ) -> tuple[Array, Result]:
         """`carry` gives the rows at the end first. It is repeated until little of them is lost."""
+        before = math.inf
         while True:  # the list grows, and `_grow` bounds it
             lasts, result = carry(self.carrier, self.padded(rows))
             losses = self.lost(lasts)
             if losses.sum() <= _LOSS * np.abs(rows).sum():
                 return lasts, result
-            flows = {k: losses[k] for k in np.flatnonzero(losses).tolist()}
-            self._grow(
-                functools.partial(self._list.push, flows, _GROWTH * len(self.states) + _HEAD_START)
-            )
+            size = _GROWTH * len(self.states) + _HEAD_START
+            if losses.sum() < before / 2:
+                flows = {k: losses[k] for k in np.flatnonzero(losses).tolist()}
+                self._grow(functools.partial(self._list.push, flows, size))
+            else:  # where nothing leads back, as in a closed period, a push follows one line
+                self._grow(functools.partial(self._list.fill, size))
+            before = losses.sum()

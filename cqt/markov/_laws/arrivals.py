@@ -67,7 +67,7 @@ def observed_dispersion(moments: Array, windows: Array) -> Array:
 
 
 def _gaps(moments: Array) -> Array:
-    """Of mean 1. Ties show that the stamps are rounded, so each moves at random within its tick."""
+    """Of mean 1. Ties show that stamps are rounded, so each moves at random within its tick."""
     gaps = np.diff(moments)
     if not gaps.all():
         tick = max(gaps[gaps > 0].min(), _LEAST_SPREAD * gaps.mean())
@@ -76,7 +76,7 @@ def _gaps(moments: Array) -> Array:
 
 
 def _warn_of_a_profile(moments: Array) -> None:
-    """A trend or a daily rhythm is a peak in the spectrum of the counts, far over its neighbours."""
+    """A trend or a rhythm is a peak in the spectrum of the counts, far over its neighbours."""
     cycles = int(np.clip(len(moments) // 20, _LEAST_CYCLES, _MOST_CYCLES))
     counts = np.histogram(moments, 32 * cycles)[0]
     swings = 2 * np.abs(np.fft.rfft(counts))[1:] / len(moments)
@@ -99,7 +99,7 @@ def _warn_of_a_profile(moments: Array) -> None:
 def fit_arrivals(
     times: Any, *, unit: str | None = None, max_phases: int = 12
 ) -> tuple[Array, Array]:
-    """A Markovian arrival process that has the bursts of a log, as a pair ``(D0, D1)`` for `network`.
+    """A Markovian arrival process with the bursts of a log: a pair ``(D0, D1)`` for `network`.
 
     It has the log's mean rate exactly. Its phases are those of a hidden chain that makes the gaps
     likeliest in their order, and they are as few as the log supports.
@@ -109,7 +109,7 @@ def fit_arrivals(
     times
         The moments of arrival, in any order: numbers, dates or durations. Several may be equal.
     unit
-        For dates and durations, the unit of time of the result, such as ``"s"``, ``"min"`` or ``"h"``.
+        For dates and durations, the unit of the result, such as ``"s"``, ``"min"`` or ``"h"``.
     max_phases
         The most phases.
 
@@ -124,7 +124,7 @@ def fit_arrivals(
     >>> from cqt import markov
     >>> times = np.random.default_rng(0).exponential(0.5, 5000).cumsum()
     >>> markov.fit_arrivals(times)
-    <(D0, D1) of 1 phase, rate 2.0...; it matches the mean rate, and 4999 gaps as independent>
+    <(D0, D1) of 1 phase, rate 1.97...; it matches the mean rate, and 4999 gaps as independent>
     """
     most, moments = as_count(max_phases, "max_phases"), as_moments(times, unit)
     if len(moments) >= _LEAST_FOR_A_TREND:

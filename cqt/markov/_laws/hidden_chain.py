@@ -19,8 +19,12 @@ from cqt._types import Array
 _LENGTH = 200
 # The size is chosen on at most so many gaps.
 _SEARCHED = 30_000
-# Each guess gets so many steps. The best of each size gets the second number, and the last the third.
-_TRIAL, _POLISH, _FINAL = 10, 40, 25
+# The steps of each guess.
+_TRIAL = 10
+# The further steps of the best of each size.
+_POLISH = 40
+# The steps on all gaps.
+_FINAL = 25
 # A step that gains less in the logarithm of the likelihood is the last.
 _GAIN = 0.05
 # With more states, the fit takes longer and hardly changes.
@@ -34,8 +38,8 @@ class HiddenChains(NamedTuple):
     means: Array
     orders: Array
 
-    def __getitem__(self, key):  # type: ignore[no-untyped-def]
-        return HiddenChains(self.moves[key], self.means[key], self.orders[key])
+    def only(self, guess: int) -> HiddenChains:
+        return HiddenChains(self.moves[[guess]], self.means[[guess]], self.orders[[guess]])
 
     def pair(self) -> tuple[Array, Array]:
         """D0 and D1 of the first guess."""
@@ -62,7 +66,7 @@ def _long_run(moves: Array) -> Array:
 
 
 def _posteriors(chains: HiddenChains, X: Array, logs: Array) -> tuple[Array, Array, Array]:
-    """By guess: the likelihood's logarithm; the expected moves; and, by gap and piece, the states."""
+    """By guess: the log-likelihood; the expected moves; and, by gap and piece, the states."""
     k, rates = chains.orders[..., None], (chains.orders / chains.means)[..., None]
     B = logs[:, None, None] * (k - 1) - X[:, None, None] * rates + (k * np.log(rates) - gammaln(k))
     tops = B.max(axis=2, keepdims=True)
@@ -103,7 +107,7 @@ class _Fitting:
 
     def improved(self, chains: HiddenChains, count: int) -> tuple[HiddenChains, float]:
         """The best guess after so many steps, and its penalized likelihood."""
-        before = -math.inf
+        before = np.array(-math.inf)
         for _ in range(count):
             likelihoods, moves, states = _posteriors(chains, self._X, self._logs)
             weights = states.sum(axis=(0, 3)) + 1e-9
@@ -121,11 +125,11 @@ class _Fitting:
         scores = likelihoods - self._penalty * (
             chains.means.shape[1] ** 2 + chains.orders.sum(axis=1)
         )
-        return chains[[scores.argmax()]], float(scores.max())
+        return chains.only(int(scores.argmax())), float(scores.max())
 
 
 def _split(chain: HiddenChains, state: int, stay: float, factor: float) -> HiddenChains:
-    """With a twin of one state, whose gaps are shorter. Each of the two leads to itself with `stay`."""
+    """With a twin of one state, whose gaps are shorter. Each leads to itself with `stay`."""
     index = np.append(np.arange(chain.means.shape[1]), state)
     moves, means = chain.moves[0][np.ix_(index, index)], chain.means[0][index]
     twins, own = [state, len(index) - 1], moves[state, state]
@@ -141,12 +145,7 @@ def _guesses(chain: HiddenChains) -> HiddenChains:
     splits = [
         _split(chain, state, *kind) for state in range(chain.means.shape[1]) for kind in kinds
     ]
-    return HiddenChains(
-        *map(
-            np.concatenate,
-            ([x.moves for x in splits], [x.means for x in splits], [x.orders for x in splits]),
-        )
-    )
+    return HiddenChains(*map(np.concatenate, zip(*splits, strict=True)))
 
 
 def fitted(gaps: Array, most_phases: int) -> HiddenChains:

@@ -60,7 +60,7 @@ def _in_unit(given: Any, unit: Any, name: str) -> tuple[Array, bool]:
     kind = values.dtype.kind
     if kind in "SUT":
         raise TypeError(f"{name} must hold numbers or times, got text; parse it first")
-    if kind in "fmM" and (missing := np.count_nonzero(np.isnan(values))):
+    if kind in "fmM" and (missing := int(np.isnan(values).sum())):
         raise ValueError(
             f"{name} has {missing} missing value{'s' * (missing > 1)} (NaN or NaT) among "
             f"{values.size}; drop or fill them first"

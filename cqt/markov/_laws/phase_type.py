@@ -120,7 +120,7 @@ class PhaseType:
         max_phases
             If this allows only fewer moments, an `AccuracyWarning` says which are matched.
         unit
-            For durations of NumPy, pandas or ``datetime``: the unit of the result, such as ``"min"``.
+            For durations of NumPy or pandas: the unit of the result, such as ``"min"``.
 
         Examples
         --------

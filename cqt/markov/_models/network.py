@@ -82,7 +82,7 @@ class QueueingNetwork(Model):
         self._plan.doubt_the_order(in_the_long_run=True)
         return super()._stationary(rtol)
 
-    def _first(self, start: Any, *, is_own: bool) -> Any:
+    def _stated_start(self, start: Any, *, is_own: bool) -> Any:
         """Without a start, every phase is drawn from its law."""
         if is_own:
             self._plan.doubt_the_order(in_the_long_run=False)
@@ -103,7 +103,7 @@ class QueueingNetwork(Model):
         if isinstance(start, Distribution) and (handover := self._handover(start._origin)):
             start = Distribution._of(start._backend.gridded("a start from this distribution"))
             start = start.after(handover)
-        first = Start(self._first(start, is_own=is_own), self._space)
+        first = Start(self._stated_start(start, is_own=is_own), self._space)
         if is_own and start is not None:
             self._plan.require_possible(first.extremes()[:1] if first.is_one_state else [])
         return self._source, first
@@ -218,7 +218,7 @@ class QueueingNetwork(Model):
         Parameters
         ----------
         cls
-            The name of a class. The default is all open ones together, or else the one closed class.
+            The name of a class. The default is all open ones together, or the one closed class.
         samples
             How many customers, if they are sampled. The default gives the 99th percentile to 1%.
         seed
@@ -271,7 +271,7 @@ def network(
     routing
         Entry [i, j] is the probability of going from station i to j. The rest of a row leaves.
     servers
-        How many work at once, or ``math.inf``. With 0, the station is closed, and its customers wait.
+        How many work at once, or ``math.inf``. With 0, it is closed, and its customers wait.
     capacity
         The most customers at a station, those in service included. One who finds it full is lost.
         None, or a missing value, stands for no limit.

@@ -30,7 +30,7 @@ _DOUBTFUL = 1e-4
 
 
 class Policy:
-    """What `optimal_policy` returns. Call it with a state, for a dict from each choice to its option.
+    """What `optimal_policy` returns. Call it with a state, for a dict of the options taken.
 
     Attributes
     ----------
@@ -75,7 +75,8 @@ class Policy:
 
     def __repr__(self) -> str:
         rules = in_words(self._actions, self._decisions.space)
-        return f"<Policy of cost {self.cost:.7g}, error {self.error:.0e}{''.join('; ' + x for x in rules)}>"
+        facts = [f"Policy of cost {self.cost:.7g}, error {self.error:.0e}", *rules]
+        return f"<{'; '.join(facts)}>"
 
     def _state(self, given: tuple) -> State:
         try:
@@ -87,7 +88,7 @@ class Policy:
         return {name: option[0] for name, option in self._actions.taken(self._state(state))[1:]}
 
     def is_trusted(self, *state: Any) -> bool:
-        """Whether its options there are the best, but for the goal. Unlikely states are not trusted.
+        """Whether its options there are the best, but for the goal. Unlikely states are not.
 
         Parameters
         ----------
@@ -123,8 +124,11 @@ class Policy:
 
     @functools.cached_property
     def model(self) -> Model:
-        """The controlled `Model`. A state beyond the likely ones acts as the first likely one on its
-        way to the origin. If that does not keep the queues stable, its figures raise an error."""
+        """The controlled `Model`, on all states.
+
+        An unlikely state acts as the first likely one on its way to the origin. If that does not
+        keep the queues stable, the figures of the long run raise an error.
+        """
         decisions, names = self._decisions, self._decisions.space.names
         signed = [names[k] for k in decisions.signed]
         queues = [names[k] for k in decisions.space.queues]

@@ -37,7 +37,7 @@ def _no_times(piece: Piece) -> Array:
 
 
 class Schedule:
-    """Models that follow each other in time, each from the distribution in which the last has ended.
+    """Models that follow each other in time, each from where the last has ended.
 
     Periods are counted from 0. They may be overloaded, or closed. When the servers of a network
     become more, those who start take their phases from the law. When they become fewer, customers
@@ -53,8 +53,7 @@ class Schedule:
 
     Notes
     -----
-    Most methods take `start`, a state or a `Distribution` at time 0, which by default is that of the
-    first model. They also take `method`, `samples`, `seed` and `executor`, as `Model.transient` does.
+    A `start` is a state or a `Distribution` at time 0. The default is that of the first model.
 
     Examples
     --------
@@ -62,7 +61,7 @@ class Schedule:
     >>> hours = [network(rate, 10, [[0]], servers=3) for rate in (10, 35, 20)]
     >>> day = Schedule(hours, 1)
     >>> day.average(lambda count: count).round(2), day.service_level(0, 0.05).round(3)
-    (array([0.93, 6.59, 6.87]), array([0.974, 0.356, 0.403]))
+    (array([0.93, 6.29, 6.95]), array([0.974, 0.385, 0.406]))
     """
 
     def __init__(
@@ -182,8 +181,8 @@ class Schedule:
             raise ValueError(f"t must be a number or a flat list, got the shape {times.shape}")
         if times.max(initial=0) > end * (1 + _ROUNDING):
             raise ValueError(
-                f"t = {times.max():g} is past the end of the last period, {len(self._durations) - 1}, "
-                f"which is at {end:g}"
+                f"t = {times.max():g} is past the end of period {len(self._durations) - 1}, the "
+                f"last, which is at {end:g}"
             )
         distinct, places = np.unique(np.minimum(times, end), return_inverse=True)
 

@@ -46,12 +46,12 @@ class Timed(Process):
     def _begin(self, start: Any, *, is_own: bool) -> tuple[Source, Start]:
         """The model's transitions, and the start, which it must have if the chain `is_own`."""
 
-    def _first(self, start: Any, *, is_own: bool) -> Any:
+    def _stated_start(self, start: Any, *, is_own: bool) -> Any:
         """The start, or a `Distribution` that stands for None."""
         return start
 
     def _handover(self, origin: Any) -> Any:
-        """The event that leads from the states of a model with this `_origin` to its own, if any."""
+        """The event from the states of a model with this `_origin` to its own, if any."""
         return None
 
     def _portable(self, source: Source) -> Source:
@@ -65,7 +65,7 @@ class Timed(Process):
 
     def _starts(self, start: Any, *, is_own: bool) -> tuple[Source, Starts, float]:
         """As `_begin`, for samples, which need no grid; with the error of the start."""
-        start = self._first(start, is_own=is_own)
+        start = self._stated_start(start, is_own=is_own)
         if not isinstance(start, Distribution):
             source, first = self._begin(start, is_own=is_own)
             return self._portable(source), lambda count, rng: [first.key] * count, 0.0

@@ -58,7 +58,7 @@ class Choices:
 
     def added(self, rows: Sequence[Sequence[tuple]]) -> Array:
         """Each outcome is a weight and its numbers. Returns the places of the rows."""
-        firsts, bounds, numbers = [], [], []
+        firsts, bounds, numbers = list[int](), list[float](), list[list[int]]()
         for row in rows:
             firsts.append(self._size + len(bounds))
             total, running = sum([outcome[0] for outcome in row]), 0.0

@@ -58,7 +58,7 @@ class TableStepper(Stepper):
     def begun(self, states: Sequence[State], rng: np.random.Generator) -> tuple[Array, Array]:
         points = self._coding.points(states)
         if points.min() < 0:  # a mode has a value that was never read
-            raise Contradicted([states[k] for k in np.flatnonzero(points.min(axis=1) < 0)])
+            raise Contradicted([states[k] for k in np.flatnonzero(points.min(axis=1) < 0).tolist()])
         return points.T.copy(), np.full(len(states), GOING)
 
     def check(self) -> None:

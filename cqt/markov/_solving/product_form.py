@@ -187,7 +187,8 @@ class ProductForm:
         The closed customers that these do not count get axes of their own, from `first_axis` on.
         Those are counted from the end, and the values must broadcast against them.
         """
-        site, groups, taken = self.sites[k], [], np.zeros(len(self.sites[k].loads), bool)
+        site, groups = self.sites[k], list[tuple[Array, Array]]()
+        taken = np.zeros(len(site.loads), bool)
         # The count of a phase comes first, since that of its class includes it.
         for place in sorted(values, reverse=True):
             parts = self.parts_of(k, place)

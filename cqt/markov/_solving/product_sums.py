@@ -78,7 +78,7 @@ def sum_masses(form: ProductForm, places: Sequence[int], length: int) -> Array:
     shape = [*form.shape, *form.shape, length]
     tables = (_split_table(form, k, places, shape) for k in sites)
     table = functools.reduce(lambda a, b: convolved(a, b, shape), tables)
-    *counts, outer = np.indices(table.shape, sparse=True)
+    *counts, outer = np.ix_(*map(range, table.shape))
     inside, others = counts[: form.open], counts[form.open :]
     chances = table * form.completed(sites, list(map(np.add, inside, others)))
     totals = np.broadcast_to(sum(inside) + outer, table.shape)
@@ -146,7 +146,7 @@ def sample(form: ProductForm, count: int, rng: np.random.Generator) -> Array:
             parts = np.flatnonzero((site.chains == chain) & (site.loads > 0))
             shares = site.loads[parts] / (site.load(chain) or 1)
             split = rng.multinomial(total, shares).T if len(parts) > 1 else [total]
-            for part, numbers in zip(parts, split, strict=False):
+            for part, numbers in zip(parts.tolist(), split, strict=False):
                 points[list(site.counted_in[part])] += numbers
     return points.T
 

@@ -37,7 +37,7 @@ class Site:
         return float(self.loads[(self.chains == chain) & parts].sum())
 
     def log_weights(self, groups: Sequence[tuple[float, Array]], rest: float) -> Array:
-        """Of groups with these loads and counts, summed over the count of one with the load `rest`."""
+        """Of groups with these loads and counts, summed over that of one with the load `rest`."""
         total = np.asarray(sum(np.maximum(counts, 0) for _, counts in groups))
         logs = gammaln(total + 1)
         for _, counts in groups:  # this first, since the terms of a single group cancel

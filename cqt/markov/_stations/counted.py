@@ -51,7 +51,7 @@ class FirstCome(Discipline):
         return tuple([x.phases[cls][1:] for cls in self.with_phases])
 
     def decoded(self, counts: Sequence[int], values: Sequence[Any], free: Size) -> Phases:
-        phases = [(int(min(count, free)),) for count in counts]
+        phases: list[tuple[int, ...]] = [(int(min(count, free)),) for count in counts]
         for cls, later in zip(self.with_phases, values, strict=True):
             phases[cls] = (phases[cls][0] - sum(later), *later)
             if phases[cls][0] < 0:

@@ -301,19 +301,25 @@ class Plan:
         impatience = max((station.patience[k] * laws[k].mean for k in station.visitors), default=0)
         return Site(np.array(loads), np.array(chains), counted_in, station.servers, impatience)
 
-    def doubt_the_order(self, *, in_the_long_run: bool) -> None:
-        """Warns of a station at which the order of the classes matters, though the state lacks it.
+    @functools.cached_property
+    def unordered(self) -> list[str]:
+        """The stations at which the order of the classes matters, though the state lacks it.
 
-        It does not if each class is drawn at random on arrival; or in the long run of a product
-        form.
+        It does not where each class is drawn at random on arrival.
         """
-        if in_the_long_run and self._has_product_form:
-            return
-        for station in (x for x in self.stations if isinstance(x.discipline, Mingled)):
-            k = station.index
-            is_fed = any(x.routing[x.visits, k].any() for x in self.traffic)
-            if is_fed or any(x.customer.to == k and not x.is_poisson for x in self.wiring.sources):
-                warn_accuracy(
-                    f"the state does not keep the order of the classes at {station.name}, so they "
-                    "are served at random. Here that is only close to first-come first-served"
-                )
+        sources = self.wiring.sources
+        return [
+            x.name
+            for x in self.stations
+            if isinstance(x.discipline, Mingled)
+            if any(y.routing[y.visits, x.index].any() for y in self.traffic)
+            or any(y.customer.to == x.index and not y.is_poisson for y in sources)
+        ]
+
+    def doubt_the_order(self, *, in_the_long_run: bool) -> None:
+        """In the long run of a product form, all orders are equally likely."""
+        if self.unordered and not (in_the_long_run and self._has_product_form):
+            warn_accuracy(
+                f"the state does not keep the order of the classes at {self.unordered[0]}, so they "
+                "are served at random. Here that is only close to first-come first-served"
+            )

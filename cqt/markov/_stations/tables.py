@@ -77,7 +77,7 @@ class _WaitingCounts(Node):
 
 
 class _NodeTables:
-    """A *cell* has a value for each coordinate of a node. The head of a queue stands for its tail."""
+    """A *cell* has a value for each coordinate of a node. A queue's head stands for its tail."""
 
     def __init__(
         self, node: Node, is_queue: list[bool], first: State, inbox: list[Customer]
@@ -126,7 +126,7 @@ class _NodeTables:
                 for code, queue, head in zip(codes, self._is_queue, self._heads, strict=True)
             )
             for target, weight, sent in self._outcomes(cell, message):
-                ends = [
+                ends: list[Any] = [
                     value if queue else known.get(value)
                     for value, queue, known in zip(target, self._is_queue, self._codes, strict=True)
                 ]

@@ -41,7 +41,7 @@ class Traffic:
         return int(self.visits.argmax())
 
     def _circuit(self, names: Sequence[str]) -> Array:
-        is_used = self.routing.any(axis=0) | self.routing.any(axis=1)
+        is_used = (self.routing + self.routing.T).sum(axis=0) > 0
         leaks = np.flatnonzero(self.exits * is_used if is_used.any() else self.exits)
         if len(leaks):
             raise ValueError(

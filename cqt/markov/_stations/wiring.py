@@ -102,7 +102,7 @@ class Wiring:
         return row
 
     def _follow(self, row: Moves, x: State, k: int, outcomes: list[Outcome], rate: float) -> None:
-        """The chain of messages ends, since each release frees one of the customers who are held."""
+        """The chain of messages ends, since each release frees one customer who is held."""
         for own, weight, message in outcomes:
             y = self.with_own(x, k, own)
             if message is None or message.to not in self._rows:
@@ -135,7 +135,7 @@ class Wiring:
         return next((tag for tag in x[-len(self.stations) :] if isinstance(tag, End)), None)
 
     def handover(self, before: Wiring) -> Handover | None:
-        """From the states of a wiring with other servers to its own; None if they stay as they are."""
+        """From the states of a wiring with other servers to its own; None if they are alike."""
         changed = []
         for new, old in zip(self.stations, before.stations, strict=True):
             phases, others = ([law.phases for law in x.discipline.laws] for x in (new, old))
