@@ -58,7 +58,11 @@ nav:
       - Queues:
           - recipes/models.md
           - recipes/stations.md
+          - recipes/classes.md
           - recipes/figures.md
+          - recipes/latency.md
+          - recipes/days.md
+          - recipes/control.md
           - recipes/chains.md
       - recipes/pictures.md
   - Methods:
@@ -67,6 +71,7 @@ nav:
       - methods/spectra.md
       - methods/toeplitz.md
       - methods/models.md
+      - methods/networks.md
       - methods/projection.md
   - Reference:
       - reference.md

@@ -41,7 +41,7 @@ from cqt._spectrum.transmission import transmission
 from cqt._storage import load, save
 from cqt._symbols.symbol import Symbol
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "QT",

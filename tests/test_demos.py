@@ -103,11 +103,33 @@ def test_network():
     assert times[1] < times[0] - means[4] / 2 and rooms[1] < rooms[0]
 
 
+@pytest.mark.slow
 def test_call_centre(tmp_path):
-    _, calls, agents, shares = np.array(
-        table("call_centre.py", "--hours", "3", "--figure", tmp_path / "a.png")
-    ).T
-    assert shares.min() >= 80 and (np.diff(agents[calls.argsort()]) >= 0).all()
+    rows = np.array(table("call_centre.py", "--periods", "7", "--figure", tmp_path / "a.png"))
+    _, calls, steady, steady_levels, agents, levels, lost = rows.T
+    assert levels.min() >= 80 > 70 > steady_levels.min() and 2 < lost.min() <= lost.max() < 10
+    assert (agents < steady)[:3].all() and (agents > steady)[-2:].all()
+    assert calls == pytest.approx([30, 70, 120, 150, 140, 100, 60], rel=0.1)
+    assert (tmp_path / "a.png").stat().st_size > 10_000
+
+
+@pytest.mark.slow
+def test_conwip(tmp_path):
+    *_, (cards, throughput), (mean, _, top) = table("conwip.py", "--figure", tmp_path / "a.png")
+    assert 0.9 <= throughput < 0.91 and top > mean == pytest.approx(cards / throughput, abs=0.01)
+    assert (tmp_path / "a.png").stat().st_size > 10_000
+
+
+@pytest.mark.slow
+def test_latency(tmp_path):
+    rows = np.array(table("latency.py", "--target", "170", "--figure", tmp_path / "a.png"))
+    assert rows[:, :3].tolist() == [[2, 7, 2], [2, 8, 2]] and rows[0, -1] > 170 > rows[1, -1]
+    assert (tmp_path / "a.png").stat().st_size > 10_000
+
+
+def test_routing(tmp_path):
+    ((_, best, shortest, _, *curve),) = table("routing.py", "0.7", "--figure", tmp_path / "a.png")
+    assert 0.7 / 0.3 < best < 0.9 * shortest and curve == sorted(curve)
     assert (tmp_path / "a.png").stat().st_size > 10_000
 
 

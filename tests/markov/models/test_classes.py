@@ -1,4 +1,4 @@
-"""Closed networks, classes, patience and blocking, against formulas and a list of every customer."""
+"""Closed networks, classes, patience and blocking, against formulas and lists of customers."""
 
 import itertools
 import math
