@@ -180,14 +180,15 @@ class Search:
 
     def include(self, state: State, most: int) -> bool:
         """Reads a box that reaches well past this state, unless that takes over so many more."""
+        queues, room = self.space.queues, most / max(len(self._modes), 1)
+        least = np.array([1.5 * abs(state[k]) + 20 for k in queues])
+        if least.prod() > room:
+            return False
         lengths = self.region.lengths(self.region.states)
         likely = np.abs(lengths[self.weights > self._rtol]).max(axis=0, initial=0)
-        ends = {
-            k: max(1.5 * abs(state[k]) + 20, x)
-            for k, x in zip(self.space.queues, likely.tolist(), strict=True)
-        }
-        if math.prod(ends.values()) * max(len(self._modes), 1) > most:
-            return False
+        # It also covers the likely states, as far as there is room.
+        sides = np.clip(likely, least, least * (room / least.prod()) ** (1 / len(queues)))
+        ends = dict(zip(queues, sides.tolist(), strict=True))
         count = len(self.region)
         self.region.fill(
             count + 2 * most, lambda x: all([abs(x[k]) <= end for k, end in ends.items()])

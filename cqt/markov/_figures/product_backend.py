@@ -31,6 +31,8 @@ _METHOD = "product form"
 _REST = 1e-14
 # Under this, a probability has underflowed.
 _ZERO = 1e-300
+# The masses add up to 1 within this.
+_ROUNDING = 1e-9
 _MOST_DOUBLINGS = 60
 # A function is called on up to so many states one by one.
 _FEW_STATES = 100_000
@@ -128,7 +130,9 @@ class ProductBackend(Backend):
         for _ in range(_MOST_DOUBLINGS):
             if length and not mean:
                 break
-            if length and masses[-1] <= max(small(masses) * (1 - ratio) / 10, _ZERO):
+            # Many closed customers put the mass far out, behind masses that are small too.
+            has_the_mass = length and masses.sum() > 1 - _ROUNDING
+            if has_the_mass and masses[-1] <= max(small(masses) * (1 - ratio) / 10, _ZERO):
                 break
             length = max(wanted, 3 * length // 2)
             check_symbol_length(length, "the distribution of this sum")

@@ -254,3 +254,13 @@ def test_an_overload_by_several_classes():
     with pytest.raises(cqt.UnstableModelError, match=r"q0 is overloaded, with a load of 1\.1"):
         model.summary()
     assert network(5, 1, [[0]], patience=0.1).is_stable()
+
+
+def test_a_sum_of_open_customers_and_many_closed_ones():
+    routing = {"closed": [[0, 1], [1, 0]], "open": np.zeros((2, 2))}
+    keywords = {"population": {"closed": 600}, "classes": list(routing), "discipline": "ps"}
+    pi = network({"open": 0.001}, [1, 30], routing, servers=[math.inf, 1], **keywords).stationary()
+    for axis in "q0", "q1":
+        masses = pi.marginal(axis)
+        assert masses @ np.arange(len(masses)) == pytest.approx(pi.mean(axis), rel=1e-9)
+    assert pi.tail("q0", 20) == pytest.approx(stats.poisson(30.001).sf(20), rel=1e-6)
