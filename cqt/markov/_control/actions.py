@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Container, Hashable
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ Action = dict[Hashable, Hashable]
 
 class Actions:
     """Of the states that are well inside the region. Any other acts as the first of those on its
-    way to the origin.
+    way to the origin; or if there is none, as in a rare mode, as the first of the region.
 
     The ties have added `loss` to the cost rate, at most.
     """
@@ -65,8 +65,10 @@ class Actions:
             names[label][0]: region.states[k]
             for label, k in sorted(likeliest.items(), key=lambda x: weights[x[1]])
         }
-        self._queues = region.space.queues
+        self._queues, self._names = region.space.queues, names
         self._reach = int(np.abs(region.lengths(self.inside)).max(initial=0))
+        self._places = dict(zip(region.states, range(len(region)), strict=False))
+        self._owners, self._labels = tables.owners[is_choice], tables.labels[policy[is_choice]]
 
     def _on_the_ray(self, state: State, top: int, step: int) -> State:
         """It is rounded outwards, so that no queue empties before the origin."""
@@ -76,19 +78,28 @@ class Actions:
             moved[k] = size if state[k] > 0 else -size
         return tuple(moved)
 
-    def _stand_in(self, state: State) -> Action:
-        if (action := self.inside.get(state)) is not None:
-            return action
+    def _first_among(self, states: Container[State], state: State) -> State | None:
+        """On the way from this state to the origin."""
+        if state in states:
+            return state
         top = max([abs(state[k]) for k in self._queues], default=0) or 1
         steps = range(min(top, self._reach), -1, -1)
         # Long strides first, since most of the way lies outside.
         for stride in (max(len(steps) // 12, 1), 1):
             found = next(
-                (x for x in steps[::stride] if self._on_the_ray(state, top, x) in self.inside), None
+                (x for x in steps[::stride] if self._on_the_ray(state, top, x) in states), None
             )
             if found is not None:
                 steps = range(min(found + stride - 1, steps[0]), -1, -1)
-        return {} if found is None else self.inside[self._on_the_ray(state, top, found)]
+        return None if found is None else self._on_the_ray(state, top, found)
+
+    def _stand_in(self, state: State) -> Action:
+        if (found := self._first_among(self.inside, state)) is not None:
+            return self.inside[found]
+        if (found := self._first_among(self._places, state)) is None:
+            return {}
+        low, high = self._owners.searchsorted([self._places[found], self._places[found] + 1])
+        return dict(self._names[label] for label in self._labels[low:high].tolist())
 
     def taken(self, state: State) -> list[tuple[Hashable, Option]]:
         """For each decision, its name and its option; the first, if the stand-in's is missing."""

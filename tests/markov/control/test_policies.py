@@ -48,6 +48,21 @@ def test_a_policy_pickles():
     assert (copy.cost, copy(1), copy(50)) == (best.cost, {"speed": "slow"}, {"speed": "fast"})
 
 
+def test_a_start_in_a_mode_that_the_policy_avoids():
+    def scaling(n, servers):
+        yield Cost(n + 2 * servers)
+        yield (n + 1, servers), 20
+        yield (n - 1, servers), min(n, servers)
+        more, fewer = (n, min(servers + 1, 40)), (n, max(servers - 1, 0))
+        yield Choice("scale", {"hold": [], "up": [(more, 5, 3)], "down": [(fewer, 5)]})
+
+    best = optimal_policy(scaling, (0, 0), unbounded="n")
+    assert best(30, 0) == {"scale": "up"}
+    pi = best.model.stationary()
+    scalings = pi.expect(lambda *state: best(*state)["scale"] == "up")
+    assert pi.mean() @ [1, 2] + 15 * scalings == pytest.approx(best.cost, rel=1e-5)
+
+
 def test_the_n_policy():
     def cost(n):
         return 19 + (n - 1) / 2 + 500 * 0.95 * 0.05 / n
