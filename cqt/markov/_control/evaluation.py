@@ -16,7 +16,7 @@ from cqt._types import Array, Solve
 # The share of a full step of Jacobi's that smooths best.
 _DAMPING = 0.8
 # A breakdown of BiCGSTAB is cured by a restart.
-_RESTARTS, _MOST_STEPS = 4, 150
+_RESTARTS, _MOST_STEPS = 20, 35
 # No state of a cell weighs less, so that unlikely cells have plain averages.
 _LEAST_WEIGHT = 1e-12
 
@@ -61,15 +61,22 @@ class Iterated:
         rtol: float,
     ) -> None:
         self._A, self._reference, self._paces, self._cells = A, reference, paces, cells
-        self._guess, self._rtol, count = guess, rtol, len(cells)
+        self._rtol, self._rest = rtol, 1 - A[[reference]].sum()
+        self._average_by(guess)
+
+    def _average_by(self, guess: Array) -> None:
+        cells, count, self._guess = self._cells, len(self._cells), guess
         weights = guess + _LEAST_WEIGHT
         self._shares = weights / np.bincount(cells, weights)[cells]
         means = scipy.sparse.csr_array((self._shares, (cells, np.arange(count))))
         spread = scipy.sparse.csr_array((np.ones(count), (np.arange(count), cells)))
-        self._coarse = Direct(means @ A @ spread, cells[reference], paces[reference])
-        self._rest = 1 - A[[reference]].sum()
+        leak = self._paces[self._reference]
+        self._coarse = Direct(means @ self._A @ spread, cells[self._reference], leak)
 
-    def _solved(self, product: Solve, coarse: Solve, right: Array, x: Array | None) -> Array | None:
+    def _improved(
+        self, product: Solve, coarse: Solve, right: Array, x: Array | None
+    ) -> tuple[Array, bool]:
+        """And whether it has converged."""
         steps = _DAMPING / self._paces
 
         def cycle(v: Array) -> Array:
@@ -83,13 +90,10 @@ class Iterated:
             scipy.sparse.linalg.LinearOperator(self._A.shape, f, dtype=float)
             for f in (product, cycle)
         )
-        for _ in range(_RESTARTS):
-            x, failed = scipy.sparse.linalg.bicgstab(
-                A, right, x, M=M, rtol=self._rtol, maxiter=_MOST_STEPS
-            )
-            if not failed:
-                return x
-        return None
+        x, failed = scipy.sparse.linalg.bicgstab(
+            A, right, x, M=M, rtol=self._rtol, maxiter=_MOST_STEPS
+        )
+        return x, not failed
 
     def _direct(self) -> Direct:
         return Direct(self._A, self._reference, self._paces[self._reference])
@@ -101,8 +105,11 @@ class Iterated:
         def coarse(x: Array) -> Array:
             return self._coarse.sums(np.bincount(self._cells, self._shares * x))[self._cells]
 
-        found = self._solved(product, coarse, costs, guess)
-        return self._direct().sums(costs) if found is None else found
+        for _ in range(_RESTARTS):
+            guess, has_converged = self._improved(product, coarse, costs, guess)
+            if has_converged:
+                return guess
+        return self._direct().sums(costs)
 
     def probabilities(self) -> Array:
         transposed, unit = self._A.T.tocsr(), np.eye(1, len(self._cells), self._reference)[0]
@@ -115,5 +122,10 @@ class Iterated:
         def coarse(x: Array) -> Array:
             return self._shares * self._coarse.transposed(np.bincount(self._cells, x))[self._cells]
 
-        found = self._solved(product, coarse, unit, self._guess)
-        return self._direct().probabilities() if found is None else np.abs(found)
+        for _ in range(_RESTARTS):
+            found, has_converged = self._improved(product, coarse, unit, self._guess)
+            if has_converged:
+                return np.abs(found)
+            if np.isfinite(found).all():  # a new policy may have moved the mass
+                self._average_by(np.abs(found) / np.abs(found).sum())
+        return self._direct().probabilities()
