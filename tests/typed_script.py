@@ -51,3 +51,7 @@ pi = markov.Model(queue, start=0, unbounded="n").stationary()
 assert_type(pi, markov.Distribution)
 mean: float = pi.mean("n")
 assert abs(pi.expect(lambda n: n) - mean) < 1e-12
+
+centre = markov.network(5, 1, [[0]], servers=6, patience=0.5)
+assert_type(centre.sojourn_time(), markov.PassageTime)
+assert_type(markov.Schedule([centre], 1).periodic(), markov.Distribution)

@@ -26,7 +26,8 @@ _PALE = 0.3
 def _lengths(values: Sequence[int], is_endless: bool) -> Array:
     low, high = min(values), max(values)
     if is_endless:
-        low, high = min(int(_MARGIN * low) - 2 * (low < 0), 0), int(_MARGIN * high) + 2
+        low = min(int(_MARGIN * low) - 2 * (low < 0), 0)
+        high = int(_MARGIN * high) + 2
     return np.arange(low, high + 1, (high - low) // _MOST_LENGTHS + 1)
 
 
@@ -82,7 +83,8 @@ def policy(
     known = [x for x in actions.trusted or actions.inside]
     sides = [_lengths([x[k] for x in known], k in space.queues) for k in places]
     labels: dict[Hashable, int] = {}
-    image, pyplot = np.zeros((len(sides[-1]) if sides[1:] else 1, len(sides[0]), 4)), load_pyplot()
+    image = np.zeros((len(sides[-1]) if sides[1:] else 1, len(sides[0]), 4))
+    pyplot = load_pyplot()
     for index in np.ndindex(*map(len, sides)):
         moved = {k: int(side[j]) for k, side, j in zip(places, sides, index, strict=True)}
         state: State = tuple([moved.get(k, x) for k, x in enumerate(base)])

@@ -45,7 +45,8 @@ class Actions:
         self.inside: dict[State, Action] = {
             region.states[k]: {} for k in np.flatnonzero(is_inside).tolist()
         }
-        names, is_choice = list(region.labels), np.diff(tables.owners, prepend=-1) == 0
+        names = list(region.labels)
+        is_choice = np.diff(tables.owners, prepend=-1) == 0
         kept = np.flatnonzero(is_choice & is_inside[tables.owners])
         for owner, label in zip(
             tables.owners[kept].tolist(), tables.labels[policy[kept]].tolist(), strict=True
@@ -68,7 +69,8 @@ class Actions:
         self._queues, self._names = region.space.queues, names
         self._reach = int(np.abs(region.lengths(self.inside)).max(initial=0))
         self._places = dict(zip(region.states, range(len(region)), strict=False))
-        self._owners, self._labels = tables.owners[is_choice], tables.labels[policy[is_choice]]
+        self._owners = tables.owners[is_choice]
+        self._labels = tables.labels[policy[is_choice]]
 
     def _on_the_ray(self, state: State, top: int, step: int) -> State:
         """It is rounded outwards, so that no queue empties before the origin."""

@@ -112,7 +112,8 @@ class Iterated:
         return self._direct().sums(costs)
 
     def probabilities(self) -> Array:
-        transposed, unit = self._A.T.tocsr(), np.eye(1, len(self._cells), self._reference)[0]
+        transposed = self._A.T.tocsr()
+        unit = np.eye(1, len(self._cells), self._reference)[0]
 
         def product(x: Array) -> Array:
             y = transposed @ x

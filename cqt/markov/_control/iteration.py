@@ -53,11 +53,14 @@ class Round:
     """The best policy on the region as it is. The start is its first state."""
 
     def __init__(self, region: Region, discount: float, guess: Guess) -> None:
-        self.region, self.tables, self._is_discounted = region, region.tables(), discount > 0
+        self.region = region
+        self.tables = region.tables()
+        self._is_discounted = discount > 0
         self.values, self.probabilities, _, self.rate, self._reference, self.scale, _ = guess
         tables, count = self.tables, len(region)
         self.frontier = np.flatnonzero(tables.places < 0)
-        self.anchors, self._gaps = tables.places.copy(), np.zeros(len(tables.places))
+        self.anchors = tables.places.copy()
+        self._gaps = np.zeros(len(tables.places))
         for j in self.frontier.tolist():
             self.anchors[j], self._gaps[j] = region.anchor(region.seen[j], self.values)
         rates, totals = tables.rates, tables.rates.sum(axis=1)

@@ -68,8 +68,13 @@ class Region:
 
     def read(self, column: int) -> range:
         """Returns the columns that are new."""
-        seen, columns, labels, state = self.seen, self.columns, self.labels, self.seen[column]
-        known, decisions, place = len(seen), self._decisions(state), len(self.states)
+        seen = self.seen
+        columns = self.columns
+        labels = self.labels
+        state = self.seen[column]
+        known = len(seen)
+        decisions = self._decisions(state)
+        place = len(self.states)
         for name, options in decisions:
             self._firsts.append(len(self._costs))
             self._owners.append(place)
@@ -106,11 +111,9 @@ class Region:
         return True
 
     def tables(self) -> Tables:
-        costs, firsts, owners = (
-            np.array(self._costs),
-            np.array(self._firsts, np.intp),
-            np.array(self._owners, np.intp),
-        )
+        costs = np.array(self._costs)
+        firsts = np.array(self._firsts, np.intp)
+        owners = np.array(self._owners, np.intp)
         entries = np.array(self._rates), np.array(self._targets), np.array(self._ends)
         rates = scipy.sparse.csr_array(entries, (len(costs), len(self.seen)))
         decisions = np.arange(len(firsts)).repeat(np.diff(firsts, append=len(costs)))

@@ -38,12 +38,10 @@ class CustomerTimes:
     """Of the customers of some classes, in a network with these stationary `flows`."""
 
     def __init__(self, flows: StationaryFlows, classes: Sequence[int], settings: Settings) -> None:
-        self._flows, self._plan, self._classes, self._settings = (
-            flows,
-            flows.plan,
-            classes,
-            settings,
-        )
+        self._flows = flows
+        self._plan = flows.plan
+        self._classes = classes
+        self._settings = settings
 
     def _wait(self, station: Station, goal: Goal, most: int) -> tuple[Timing, float]:
         """With the rate of its customers."""
@@ -77,7 +75,10 @@ class CustomerTimes:
         return np.clip(timing.probabilities(within)[..., 0] * timing.chance * rate / arrived, 0, 1)
 
     def sojourn(self) -> Timing:
-        plan, flows, entries, goals = self._plan, self._flows, list[Entry](), dict[int, Goal]()
+        plan = self._plan
+        flows = self._flows
+        entries = list[Entry]()
+        goals = dict[int, Goal]()
         for cls in self._classes:
             if plan.traffic[cls].is_closed:
                 goals[plan.traffic[cls].first] = Goal.RETURN

@@ -50,7 +50,8 @@ class Turns:
     def __init__(self, plan: Plan, station: Station, goal: Goal) -> None:
         self._plan = plan
         self._station, self._goal, cls = station, goal, station.visitors[0]
-        self._law, self._patience = station.discipline.laws[cls], station.patience[cls]
+        self._law = station.discipline.laws[cls]
+        self._patience = station.patience[cls]
         self._servers = station.servers
         places = plan.wiring.places[station.index]
         self._counts = [places[cls] for cls in station.visitors]

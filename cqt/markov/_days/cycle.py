@@ -99,7 +99,8 @@ def _distance(a: dict[State, float], b: dict[State, float]) -> float:
 def _fixed_point(timeline: Timeline, guess: dict[State, float], goal: float) -> dict[State, float]:
     """On the lists as they are. What leaves them comes back as the guess."""
     legs = timeline.legs
-    last, first = legs[-1], np.array([guess.get(state, 0.0) for state in legs[-1].states])
+    last = legs[-1]
+    first = np.array([guess.get(state, 0.0) for state in legs[-1].states])
 
     transfers = [
         leg.transfer(before.states, timeline.handover(before.piece, leg.piece))
@@ -143,7 +144,9 @@ def _settled(timeline: Timeline, stretches: list[Stretch]) -> Backend:
         before = now
         start = _fixed_point(timeline, now, noise) if is_slow else now
         stretches = timeline.run(start, 0, stretches[-1].piece)
-        now, earlier, change = _ending(stretches), change, _distance(before, _ending(stretches))
+        now = _ending(stretches)
+        earlier = change
+        change = _distance(before, _ending(stretches))
         logger.debug("the cycle changes by %.0e", change)
         is_settled = change <= (100 * goal if is_slow else goal)
         if is_settled and (is_slow or change <= _QUICK * earlier or change < noise):

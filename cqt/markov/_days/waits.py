@@ -37,8 +37,11 @@ class _InTurn(Wait):
     """A state is that of the station, with only those who are ahead."""
 
     def __init__(self, plan: Plan, k: int, classes: Sequence[int]) -> None:
-        self._network, self._station, self._classes = plan.wiring, plan.stations[k], classes
-        self._senders, self._ahead = plan.senders(self._station), alone(self._station)
+        self._network = plan.wiring
+        self._station = plan.stations[k]
+        self._classes = classes
+        self._senders = plan.senders(self._station)
+        self._ahead = alone(self._station)
         self._patience = max(self._station.patience)
         self.places = {place for j in [k, *self._senders] for place in plan.wiring.places[j]}
 

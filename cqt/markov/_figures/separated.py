@@ -92,7 +92,8 @@ class Separated(abc.ABC):
             a, b, c = odd[rng.integers(len(odd), size=(3, _SEARCHED // 4))]
             fresh = np.vstack([neighbours(centres, self._sizes), np.clip(a + b - c, 0, last)])
             fresh = np.unique(fresh, axis=0)
-            points, values = np.vstack([points, fresh]), np.append(values, self._values(fresh))
+            points = np.vstack([points, fresh])
+            values = np.append(values, self._values(fresh))
         return points, values
 
     def _values(self, points: Array) -> Array:

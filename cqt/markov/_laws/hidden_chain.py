@@ -71,7 +71,9 @@ def _posteriors(chains: HiddenChains, X: Array, logs: Array) -> tuple[Array, Arr
     B = logs[:, None, None] * (k - 1) - X[:, None, None] * rates + (k * np.log(rates) - gammaln(k))
     tops = B.max(axis=2, keepdims=True)
     B = np.exp(np.maximum(B - tops, -300))
-    forward, scales, onwards = np.empty_like(B), np.empty_like(tops), chains.moves.swapaxes(1, 2)
+    forward = np.empty_like(B)
+    scales = np.empty_like(tops)
+    onwards = chains.moves.swapaxes(1, 2)
     prior = _long_run(chains.moves).swapaxes(1, 2)
     for own, emitted, scale in zip(forward, B, scales, strict=True):
         np.multiply(prior, emitted, out=own)

@@ -194,10 +194,8 @@ class QueueingNetwork(Model):
         >>> round(float(centre.service_level(0, 1 / 3)), 4)
         0.8416
         """
-        own, times = (
-            self._plan.station(station),
-            as_times(within, may_be_infinite=True, name="within"),
-        )
+        own = self._plan.station(station)
+        times = as_times(within, may_be_infinite=True, name="within")
         return self._times(self._plan.chosen_classes(cls)).service_level(own, times)[()]
 
     @quiet_underflow

@@ -176,7 +176,8 @@ class Schedule:
         start, method, samples, seed, executor
             As for `Model.transient`.
         """
-        times, end = as_times(t, must_be_whole=self._timeline.is_discrete), self._edges[-1]
+        times = as_times(t, must_be_whole=self._timeline.is_discrete)
+        end = self._edges[-1]
         if times.ndim > 1:
             raise ValueError(f"t must be a number or a flat list, got the shape {times.shape}")
         if times.max(initial=0) > end * (1 + _ROUNDING):
@@ -286,10 +287,8 @@ class Schedule:
         start, method, samples, seed, executor
             As for `Model.transient`.
         """
-        plan, limit = (
-            self._plan("service_level"),
-            as_times(within, may_be_infinite=True, name="within"),
-        )
+        plan = self._plan("service_level")
+        limit = as_times(within, may_be_infinite=True, name="within")
         if limit.ndim:
             raise ValueError(f"within must be one time, got {within!r}")
         run = self._run_of(start, Settings.asked(method, samples, seed, executor))

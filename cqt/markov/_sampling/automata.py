@@ -127,7 +127,9 @@ class NetworkStepper(Automata):
 
     def __init__(self, wiring: Wiring) -> None:
         super().__init__(wiring.places)
-        self._wiring, self._messages, self._numbers = wiring, list[Any](), dict[Any, int]()
+        self._wiring = wiring
+        self._messages = list[Any]()
+        self._numbers = dict[Any, int]()
         # By message: its receiver, and its number among the messages to that node.
         self._receivers, self._ports = np.zeros((2, 0), np.intp)
         self._answers = np.zeros((0, 1), np.intp)  # rows, by code and port

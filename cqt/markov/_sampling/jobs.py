@@ -81,7 +81,8 @@ class Passages(_Following):
         (stepper,) = self._steppers
         first = follow(stepper, *stepper.begun(states, rng), rng, self._fork)
         is_forked = (first.fates == GOING) & (self._fork < math.inf)
-        ended, forked = np.flatnonzero(~is_forked), np.flatnonzero(is_forked).repeat(_COPIES)
+        ended = np.flatnonzero(~is_forked)
+        forked = np.flatnonzero(is_forked).repeat(_COPIES)
         second = follow(stepper, first.codes[:, forked], first.fates[forked], rng)
         stepper.check()
         times = np.append(first.times[ended], self._fork + second.times)
@@ -142,7 +143,8 @@ class Snapshots(_Following):
         for stepper, span in zip(self._steppers, self._spans, strict=True):
             codes, fates = stepper.begun(moved(states, span.handover, rng), rng)
             moments = _moments(len(states), span.duration, stepper.is_discrete, rng)
-            witnessed, ends = codes.copy(), [*span.times, *filter(None, [span.duration])]
+            witnessed = codes.copy()
+            ends = [*span.times, *filter(None, [span.duration])]
             for turn, (begin, end) in enumerate(itertools.pairwise([0, *ends])):
                 is_inside = (begin <= moments) & (moments < end)
                 spans = np.where(is_inside, moments - begin, end - begin)

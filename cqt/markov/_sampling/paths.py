@@ -59,7 +59,9 @@ def follow(
     limits = np.broadcast_to(np.minimum(horizons, np.finfo(float).max), fates.shape)
     pending = np.flatnonzero(fates == GOING)
     paths, pending = pending[:_SLOTS].copy(), pending[_SLOTS:]
-    codes, clocks, stops = starts.take(paths, axis=1), np.zeros(len(paths)), limits[paths]
+    codes = starts.take(paths, axis=1)
+    clocks = np.zeros(len(paths))
+    stops = limits[paths]
     jumps = last_start = 0
     for step in itertools.count():
         if not len(paths):

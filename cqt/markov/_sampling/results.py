@@ -53,7 +53,8 @@ class SampledTiming(Timing):
         self._tails /= self._tails[0]
         self.is_discrete, self._inherited, self._mean = is_discrete, inherited, mean
         if mean is not None and np.count_nonzero(times) > 1000:
-            own, error = self._weights @ self._times, (self.variance() / self._count) ** 0.5
+            own = self._weights @ self._times
+            error = (self.variance() / self._count) ** 0.5
             if abs(own - mean) > _OUTLANDISH * error + 1e-4 * mean:
                 warn_accuracy(f"the sampled times have the mean {own:g}, but it is {mean:g}")
 

@@ -56,7 +56,9 @@ class ProductForm:
         names: Sequence[str],
         residual: float,
     ) -> None:
-        self.sites, self.populations, self.names = list(sites), list(populations), tuple(names)
+        self.sites = list(sites)
+        self.populations = list(populations)
+        self.names = tuple(names)
         self.open, self.residual = len(populations), residual
         self.shape = tuple(n + 1 for n in populations)
         check_dense_size(math.prod(self.shape), 20 * len(sites), "the table of the populations")

@@ -62,8 +62,11 @@ def covariance(form: ProductForm) -> Array:
             for j in group:
                 mixed[i, j] = (around * firsts[homes[j]] * form.tables[other]).sum()
             running = form.times(running, form.tables[other])
-    index, shares, mean = [*map(homes.index, form.homes)], _shares(form), means(form)
-    own, totals = shares.diagonal(), [_mean(form, home[0], firsts[home]) for home in form.homes]
+    index = [*map(homes.index, form.homes)]
+    shares = _shares(form)
+    mean = means(form)
+    own = shares.diagonal()
+    totals = [_mean(form, home[0], firsts[home]) for home in form.homes]
     mixed = (mixed + np.triu(mixed, 1).T)[np.ix_(index, index)]
     return np.asarray(np.outer(own, own) * mixed + shares * totals - np.outer(mean, mean))
 
@@ -86,7 +89,8 @@ def sum_masses(form: ProductForm, places: Sequence[int], length: int) -> Array:
 
 
 def _split_table(form: ProductForm, k: int, places: Sequence[int], shape: Sequence[int]) -> Array:
-    site, times = form.sites[k], np.sum([form.parts_of(k, place) for place in places], axis=0)
+    site = form.sites[k]
+    times = np.sum([form.parts_of(k, place) for place in places], axis=0)
     if times.max() > 1:
         raise SizeLimitError("the sum counts a phase twice")
     marks = [

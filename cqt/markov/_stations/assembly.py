@@ -120,7 +120,9 @@ class Assembly:
         )
 
     def _discipline(self, k: int, visitors: list[int]) -> Discipline:
-        kind, servers, laws = self._kinds[k], self._servers[k], [x[k] for x in self._laws]
+        kind = self._kinds[k]
+        servers = self._servers[k]
+        laws = [x[k] for x in self._laws]
         if kind == "ps" or servers == math.inf:
             return Sharing(laws, servers)
         if len(visitors) < 2:

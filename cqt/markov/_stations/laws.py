@@ -40,11 +40,9 @@ class Law:
             self.exits = [float(given)]
         else:
             law = _as_phase_type(given)
-            self.initial, self.generator, self.exits = (
-                law.initial,
-                law.generator,
-                law._exits.tolist(),
-            )
+            self.initial = law.initial
+            self.generator = law.generator
+            self.exits = law._exits.tolist()
         self.phases = len(self.initial)
         self.starts = positive_entries(self.initial)
         self.turns = list(map(positive_entries, self.generator))
@@ -100,7 +98,9 @@ class Arrivals(Node):
             shares = first = long_run_phases(D0, D1)
         else:  # at time 0, a renewal process begins a gap
             law = Law(given)
-            D0, D1, first = law.generator, np.outer(law.exits, law.initial), law.initial
+            D0 = law.generator
+            D1 = np.outer(law.exits, law.initial)
+            first = law.initial
             shares = long_run_phases(D0, D1)
         self.customer, self.phases = customer, len(D0)
         self.rate = float(shares @ D1.sum(axis=1))

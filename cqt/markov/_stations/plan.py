@@ -39,7 +39,9 @@ class Plan:
     def __init__(
         self, wiring: Wiring, traffic: Sequence[Traffic], classes: Sequence[Hashable]
     ) -> None:
-        self.wiring, self.traffic, self.classes = wiring, list(traffic), list(classes)
+        self.wiring = wiring
+        self.traffic = list(traffic)
+        self.classes = list(classes)
         self.stations = wiring.stations
         self.has_blocking = any(x.blocks for x in self.stations)
 

@@ -72,7 +72,9 @@ class Station(Node):
         has_line: bool = False,
     ) -> None:
         self.index, self.name, self.discipline = index, name, discipline
-        self.visitors, self.routes, self.patience = list(visitors), routes, list(patience)
+        self.visitors = list(visitors)
+        self.routes = routes
+        self.patience = list(patience)
         self.capacity, self.servers, self.has_line = capacity, discipline.servers, has_line
         self.blocks = any(to and to.blocks for own in routes for to, _ in own)
         self.goal: Goal | None = None
@@ -117,7 +119,8 @@ class Station(Node):
     def beyond(self, own: State, head: int) -> list[int]:
         """By class, how many wait behind the first `head`, and are not near the tag."""
         # Whether the tag is served depends on the counts after a departure.
-        heads, tag = [head + bool(self.goal)] * self.leading, own[-1] if self.goal else None
+        heads = [head + bool(self.goal)] * self.leading
+        tag = own[-1] if self.goal else None
         if isinstance(tag, Tag):
             if isinstance(self.discipline, Sharing | Mingled):
                 return []

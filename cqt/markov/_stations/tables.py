@@ -162,7 +162,8 @@ def tables_of(wiring: Wiring, space: Space, start: State) -> FactoredChain:
     customers = list(dict.fromkeys(customers))
     order, tables, hiding = [*space.queues, *space.others], [], {}
     for k, node in enumerate(wiring.nodes):
-        is_queue, own = [place in space.queues for place in wiring.places[k]], wiring.own(start, k)
+        is_queue = [place in space.queues for place in wiring.places[k]]
+        own = wiring.own(start, k)
         is_ranked = isinstance(node, Station) and isinstance(node.discipline, Priority)
         if isinstance(node, Station) and is_ranked and node.capacity == math.inf:
             node = hiding[k] = _WaitingCounts(node, is_queue)
@@ -186,10 +187,8 @@ def tables_of(wiring: Wiring, space: Space, start: State) -> FactoredChain:
         for sent, own in terms(k, None).items()
     ]
     moves, rates = map(np.concatenate, zip(*parts, strict=True))
-    chain, starts = (
-        Chain(moves, rates[:, None, None]).without_stays(),
-        np.array([coding.codes(start)]),
-    )
+    chain = Chain(moves, rates[:, None, None]).without_stays()
+    starts = np.array([coding.codes(start)])
     factored = FactoredChain(coding, chain, Pairs(chain, coding, starts), starts)
     factored.views = [x.view(tables[k].values[-1], axes[k], len(order)) for k, x in hiding.items()]
     return factored

@@ -49,7 +49,8 @@ class _Evolved(Timing):
             return np.column_stack([rows[:, stage.inner], rest])
 
         # The rows of all times are held at once.
-        count, pairs = max(10**7 // max(self._evolution.region.size, 4000), 20), [np.zeros((0, 2))]
+        count = max(10**7 // max(self._evolution.region.size, 4000), 20)
+        pairs = [np.zeros((0, 2))]
         for k in range(0, len(times), count):
             task = self._evolution.rows_at(
                 times[k : k + count].tolist(), self._small, lambda *x: both(*x) / (AGREEMENT / 10)
@@ -119,7 +120,9 @@ class SolvedTiming(_Evolved):
         """Each region gives a lower bound. Those creep at a drift of 0, and are extrapolated."""
         if self._moments[0] < math.inf:
             return 1.0
-        region, bounds, limits = self._passage.evolution().region, list[float](), [math.nan]
+        region = self._passage.evolution().region
+        bounds = list[float]()
+        limits = [math.nan]
         try:
             for _ in range(40):
                 row = region.occupations()[0]
