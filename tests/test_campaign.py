@@ -41,6 +41,11 @@ def test_qz_takes_a_newton_step_only_where_that_is_no_noise(seed):
     assert run("algebra", [seed])[0][2].outcome == RIGHT
 
 
+@pytest.mark.parametrize("seed", [66, 118])
+def test_the_error_of_a_policy_that_shuns_the_edge(seed):
+    assert run("control", [seed])[0][2].outcome == RIGHT
+
+
 def test_a_rare_state_that_only_long_excursions_reach():
     assert run("models", [257])[0][2].outcome == RIGHT
 

@@ -82,9 +82,13 @@ class Search:
             logger.debug(
                 "%d states: a cost rate of %.9g, to %.0e", len(self.region), latest.rate, relative
             )
-            has_agreed = abs(latest.rate - before) < _AGREEMENT * rtol * latest.scale
-            is_close = relative < rtol and slack <= 0.01 * rtol and has_agreed
-            if is_settled and (is_close or not len(latest.frontier)):
+            if is_settled and not len(latest.frontier):
+                return
+            change, goal = abs(latest.rate - before), rtol * latest.scale
+            is_close = relative < rtol and slack <= 0.01 * rtol and change < _AGREEMENT * goal
+            if is_settled and is_close:
+                # A policy that shuns the edge hides some of the stakes.
+                self.error = max(self.error, min(change, goal))
                 return
             before = latest.rate
             self._require_hope(relative)
