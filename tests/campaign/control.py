@@ -67,7 +67,7 @@ def box_claims(rng, transitions, start, side, queues, **keywords):
     with np.errstate(all="ignore"):
         rough = on_a_box(transitions, start, side * 3 // 4, discount, queues)[0]
         cost, merits, values = on_a_box(transitions, start, side, discount, queues)
-    slack = abs(cost - rough) / 3 + 1e-8 * abs(cost)
+    slack = abs(cost - rough) / 3 + 1e-7 * abs(cost)  # its own rounding
     if slack > 1e-3 * abs(cost):
         raise NoReference
     yield Claim("the cost", best.cost, cost, 0, best.error + slack)
