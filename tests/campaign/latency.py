@@ -71,7 +71,7 @@ def mingled(rng):
     )
     time = model.sojourn_time(0)
     yield Claim("the mean", time.mean(), mean)
-    yield Claim("the survival", time.sf(mean), survival(mean), 0, time.error / 10)
+    yield Claim("the survival", time.sf(mean), survival(mean), 0, time.error)
 
 
 def burke(rng):

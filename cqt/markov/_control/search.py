@@ -16,8 +16,9 @@ from cqt.markov._control.choices import Decisions
 from cqt.markov._control.fluid import Mixtures, far_states
 from cqt.markov._control.iteration import Guess, Round
 from cqt.markov._control.region import Region
-from cqt.markov._form.space import State
+from cqt.markov._form.space import Row, State
 from cqt.markov._form.state_list import most_states
+from cqt.markov._reading.enumeration import require_ends
 
 _FIRST_STATES = 200
 # The logarithm of a probability is nearly homogeneous. So a state is judged by the one that is
@@ -54,10 +55,20 @@ class Search:
         self.region, self.space = Region(decisions, [start]), decisions.space
         self._modes: set[State] = set()
         self.error, self._is_cleared = math.inf, bool(discount)
-        self.region.fill(_FIRST_STATES if self.space.queues else most_states())
+        self.region.fill(_FIRST_STATES)
         self._read_new_modes()
+        require_ends(self._any_move, self.space, self.region.states)
+        if not (self.space.queues or self.region.fill(most_states())):
+            raise SizeLimitError(
+                f"the model has over {most_states()} states, the most that max_dense_size allows; "
+                "if a coordinate has no end, name it in unbounded="
+            )
         count = len(self.region)
         self.latest = Round(self.region, discount, Guess(np.zeros(count), np.ones(count), None))
+
+    def _any_move(self, state: State) -> Row:
+        options = [option for _, own in self._decisions(state) for option in own]
+        return dict(move for _, _, moves in options for move in moves)
 
     def _read_new_modes(self) -> None:
         def is_new(state: State) -> bool:
@@ -101,11 +112,8 @@ class Search:
             return (
                 "the best policy so far lets a queue grow to the edge of the states that were read"
             )
-        cure = (
-            f"so rtol={10 ** math.ceil(math.log10(2 * relative)):g} would do"
-            if relative < 0.05
-            else "which is rough"
-        )
+        enough = 10 ** math.ceil(math.log10(2 * max(relative, self._rtol)))
+        cure = f"so rtol={enough:g} would do" if relative < 0.05 else "which is rough"
         return f"the cost rate is {rate:.6g} to a relative {relative:.0e}, {cure}"
 
     def _require_hope(self, relative: float) -> None:

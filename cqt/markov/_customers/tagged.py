@@ -30,7 +30,7 @@ _REACH = 3.7
 _LEVEL = np.array(1e-3)
 # The states that a list starts from may leave out this probability.
 _DROPPED = 1e-11
-# What the order of the other classes may change. Against lists of every customer, it was a tenth.
+# What the order of the other classes may change. Lists of every customer show about a tenth.
 _UNORDERED = 1e-3
 
 

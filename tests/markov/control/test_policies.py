@@ -43,9 +43,16 @@ def two_speeds(n):
 
 
 def test_a_policy_pickles():
-    best = optimal_policy(two_speeds, 0)
+    best = optimal_policy(two_speeds, 0, unbounded="n")
     copy = pickle.loads(pickle.dumps(best))
     assert (copy.cost, copy(1), copy(50)) == (best.cost, {"speed": "slow"}, {"speed": "fast"})
+
+
+def test_a_forgotten_queue_is_named():
+    with pytest.raises(cqt.SizeLimitError, match=r"n takes ever new values.*unbounded="):
+        optimal_policy(two_speeds, 0)
+    with pytest.raises(cqt.SizeLimitError, match="b takes ever new values"):
+        optimal_policy(*problems.routing(0.5)[:2], unbounded="a")
 
 
 def test_a_start_in_a_mode_that_the_policy_avoids():
