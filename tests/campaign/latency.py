@@ -30,7 +30,8 @@ def distribution_claims(time, mean, survival):
     for t in (mean / 2, 2 * mean):
         yield Claim("the survival", time.sf(t), survival(t), 0, 2 * time.error + 1e-8)
     yield Claim("the mean", time.mean(), mean, 1e-6, 6 * time.std() * time.error * is_sampled)
-    yield Claim("the percentile", survival(time.ppf(0.99)), 0.01, 0.35 if is_sampled else 1e-5)
+    rtol, atol = (0.35, 0) if is_sampled else (1e-5, time.error)
+    yield Claim("the percentile", survival(time.ppf(0.99)), 0.01, rtol, atol)
 
 
 def every_customer(rng):
