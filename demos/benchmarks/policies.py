@@ -49,7 +49,8 @@ def _tables(transitions: Any, box: list[Any]) -> tuple[Any, np.ndarray, np.ndarr
             for option in options:
                 moves = [x for x in option if not isinstance(x, Cost)]
                 for target, rate, *_ in moves:
-                    j = index.get(target if len(box) > 1 else (target,), k)
+                    ends = zip(target if len(box) > 1 else [target], box, strict=True)
+                    j = index[tuple(min(max(x, side[0]), side[-1]) for x, side in ends)]
                     entries += [(len(costs), j, rate), (len(costs), k, -1.0 * rate)]
                 running = sum(x.rate for x in option if isinstance(x, Cost))
                 costs.append(running + sum(x[1] * sum(x[2:]) for x in moves))
