@@ -23,12 +23,6 @@ def _waiting(*arguments: Any, **keywords: Any) -> float:
     return wait.mean() + wait.sf(1)
 
 
-def _six() -> Any:
-    routing = 0.9 * np.eye(6, k=1) + 0.1 * np.eye(6, k=-1) + 0.3 * np.eye(6, k=-5)
-    flows = np.linalg.solve(np.eye(6) - routing.T, np.eye(6)[0])
-    return network(1, flows / 0.9, routing).stationary()
-
-
 def _tandem() -> Any:
     return network(0.9 / LOGNORMAL.mean(), LOGNORMAL, np.eye(2, k=1))
 
@@ -37,7 +31,6 @@ WORKLOADS: dict[str, Callable[[], Any]] = {
     "100 servers, with the wait": lambda: _waiting(95, 1, servers=100),
     "one server with 20 phases, with the wait": lambda: _waiting(0.9, PhaseType.erlang(20, 1)),
     "two lognormal stations, load 0.9": lambda: _tandem().stationary(),
-    "six stations with feedback, load 0.9": _six,
 }
 FEEDBACK = np.eye(4, k=1) + 0.2 * np.eye(4, k=-3)
 # Each with its arrival, service, routing and servers for Ciw.

@@ -95,11 +95,6 @@ def all_sweeps() -> dict[str, Sweep]:
         "the wait at three servers, phases": Sweep(
             lambda k: _wait(3, PhaseType.erlang(k, k)), _steps(1, 8, 8), 9
         ),
-        "a tandem, servers": Sweep(
-            lambda c: network(0.9 * c, [1, 1.2], np.eye(2, k=1), servers=c).stationary().mean(),
-            _steps(1, 150, 14),
-            3,
-        ),
         "a tandem, the first capacity": Sweep(
             lambda n: _line(capacity=[n, np.inf]), _steps(2, 2000, 18), 3
         ),
