@@ -46,6 +46,7 @@ def test_the_error_of_a_policy_that_shuns_the_edge(seed):
     assert run("control", [seed])[0][2].outcome == RIGHT
 
 
+@pytest.mark.slow
 def test_a_rare_state_that_only_long_excursions_reach():
     assert run("models", [257])[0][2].outcome == RIGHT
 

@@ -32,6 +32,7 @@ def test_every_demo_has_a_test():
     assert all(f'"{path.name}"' in source for path in DEMOS.glob("*.py"))
 
 
+@pytest.mark.slow
 def test_jackson():
     *lines, computed, exact = table("jackson.py")
     rows = np.array(lines[:10])
@@ -40,32 +41,38 @@ def test_jackson():
     assert computed[:2] == pytest.approx(exact, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_fractional_diffusion():
     rows = np.array(table("fractional_diffusion.py", "255", "1023"))
     assert rows[:, 2].max() < 1e-9
     assert rows[0, 3] > 3 * rows[1, 3]
 
 
+@pytest.mark.slow
 def test_strip():
     assert [row[-2] for row in table("strip.py")] == pytest.approx([9 / 11] * 4, abs=1e-11)
 
 
+@pytest.mark.slow
 def test_merton():
     errors = np.array(table("merton.py"))[:, -1]
     assert errors[-3:].max() < 2e-5
     assert errors[:3] / errors[3:6] == pytest.approx(16, rel=0.1)
 
 
+@pytest.mark.slow
 def test_mm1_transient():
     assert max(row[-1] for row in table("mm1_transient.py")) < 1e-11
 
 
+@pytest.mark.slow
 def test_coupled_processors():
     rows = table("coupled_processors.py")
     assert rows[0][1:3] == pytest.approx([2, 6])
     assert rows[-1][-1] < 1e-10
 
 
+@pytest.mark.slow
 def test_tandem_truncation():
     *cut, unbounded, exact = table("tandem_truncation.py")
     assert unbounded == exact
@@ -82,6 +89,7 @@ def test_the_sweep_is_the_same_on_a_process_pool_and_on_dask():
     )
 
 
+@pytest.mark.slow
 def test_buffer_design(tmp_path):
     buffer, loss, delay, rate, met = table("buffer_design.py", "--figure", tmp_path / "design.png")
     assert 1e-13 < loss[-1] <= 1e-12 and loss[0] <= buffer[-1]
@@ -89,6 +97,7 @@ def test_buffer_design(tmp_path):
     assert (tmp_path / "design.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_metastability(tmp_path):
     *_, good, bad, mean, fall, exact = table("metastability.py", "--figure", tmp_path / "wells.png")
     assert good[0] == 0 and bad[0] == pytest.approx(600, abs=1) == mean[-1]
@@ -96,6 +105,7 @@ def test_metastability(tmp_path):
     assert (tmp_path / "wells.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_network():
     *rows, _, _, times, rooms = table("network.py", "--stations", "5")
     means = [row[1] for row in rows]
@@ -127,22 +137,26 @@ def test_latency(tmp_path):
     assert (tmp_path / "a.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_routing(tmp_path):
     ((_, best, shortest, _, *curve),) = table("routing.py", "0.7", "--figure", tmp_path / "a.png")
     assert 0.7 / 0.3 < best < 0.9 * shortest and curve == sorted(curve)
     assert (tmp_path / "a.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_heat():
     errors = np.array(table("heat.py"))[:, -1]
     assert errors[:-1] / errors[1:] == pytest.approx(4, rel=0.1)
 
 
+@pytest.mark.slow
 def test_spectrum(tmp_path):
     assert len(table("spectrum.py", "--figure", tmp_path / "spectrum.png")) == 6
     assert (tmp_path / "spectrum.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_platoon(tmp_path):
     rows = np.array(table("platoon.py", "1", "0.01", "--figure", tmp_path / "gains.png"))
     angles = np.linspace(0, np.pi, 1000, endpoint=False) + np.pi / 2000
@@ -152,12 +166,14 @@ def test_platoon(tmp_path):
     assert (tmp_path / "gains.png").exists()
 
 
+@pytest.mark.slow
 def test_junction(tmp_path):
     _, predicted, passed = np.transpose(table("junction.py", "--figure", tmp_path / "junction.png"))
     assert passed == pytest.approx(predicted, abs=1e-5)
     assert passed[0] < 0.1 < 0.8 < passed[-1]
 
 
+@pytest.mark.slow
 def test_edge_states(tmp_path):
     rows = table("edge_states.py", "--figure", tmp_path / "edges.png")
     assert [row[1] for row in rows] == [1, 1, 1, 1, 0, 0]
@@ -166,11 +182,13 @@ def test_edge_states(tmp_path):
     assert (tmp_path / "edges.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_long_memory():
     hurst, error = map(float, re.findall(NUMBER, run("long_memory.py", "--length", "4096"))[:2])
     assert abs(hurst - 0.8) < 3 * error < 0.04
 
 
+@pytest.mark.slow
 def test_kriging(tmp_path):
     numbers = re.findall(NUMBER, run("kriging.py", "--side", "64", "--figure", tmp_path / "a.png"))
     noise, smoothed, spread, filled = map(float, numbers)

@@ -115,6 +115,7 @@ def test_corners_cancel_before_they_are_truncated():
     assert relative(X.toarray(), CANCELLING.toarray() / 2) < 1e-15
 
 
+@pytest.mark.slow
 def test_determinants_of_ill_conditioned_matrices():
     r = fit([2, -1, 2, 2], 130)
     assert structured.slogdet_toeplitz((fit([2], 130), r)) == pytest.approx((1, 130 * math.log(2)))

@@ -88,6 +88,7 @@ def imports():
     return graph
 
 
+@pytest.mark.slow
 def test_imports_point_down_and_form_no_cycle():
     graph = imports()
     for module, targets in graph.items():
@@ -107,6 +108,7 @@ def test_the_packages_of_markov_keep_to_their_arrows():
                     assert name in ("inspector", "boxes"), f"{module} imports {name}"
 
 
+@pytest.mark.slow
 def test_import_loads_no_heavy_or_optional_package():
     loaded = set(run("-c", "import sys, cqt; print(*sys.modules)", cwd=ROOT).split())
     assert not loaded & {"matplotlib", "mpmath", "tqdm", "dask", "scipy.optimize", "scipy.signal"}
@@ -154,6 +156,7 @@ def test_the_links_of_the_readme_lead_somewhere():
         )
 
 
+@pytest.mark.slow
 def test_results_repeat_and_global_state_is_left_alone():
     script = "import cqt; print(cqt.gallery.jackson(9).stationary()[:9, :9].tobytes().hex())"
     state, threads = np.random.get_state(), threadpool_info()  # noqa: NPY002

@@ -30,6 +30,7 @@ def shifted(a, factor):
     return a.qt + shift * cqt.eye(a.shape[0]), a.dense() + shift * np.eye(len(a.dense()))
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(seeds, dtypes, shapes)
 def test_sylvester_against_scipy(rng, dtype, shape):
@@ -118,6 +119,7 @@ def test_bad_equations():
     assert cqt.norm(cqt.solve_sylvester(I, I, 0 * I)) == 0
 
 
+@pytest.mark.slow
 def test_the_laplacian_beyond_the_size_of_dense_arithmetic():
     n, j = 4000, 1300
     L, i = QT([2, -1], [2, -1], shape=(n, n)), np.arange(1, n + 1)

@@ -72,6 +72,7 @@ def test_dense_blocks(rng, dtype):
     assert all(map(np.array_equal, before, (C, B, A)))
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(seeds, dtypes)
 @example(np.random.default_rng(20089), float)  # the residual's symbol cancels in a far corner

@@ -78,6 +78,7 @@ def test_a_stiff_generator(n):
     assert rows[0, 0] == pytest.approx(1 / 3, abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [256, 1024])
 def test_merton(n):
     A = gallery.merton(n)

@@ -78,6 +78,7 @@ def test_a_contour_in_two_pieces_gives_the_sign_function():
     assert relative(F[:20, :20], scipy.linalg.signm(B[:80, :80])[:20, :20]) < 1e-11
 
 
+@pytest.mark.slow
 def test_executors_give_the_same_result_under_the_same_options():
     with cqt.options(1e-7):
         expected = cqt.funm(A, lambda z: np.exp(z))
@@ -104,6 +105,7 @@ def test_real_input_needs_half_the_resolvents():
     assert real.calls == general.calls // 2 + 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("B", "f", "contour", "message"),
     [

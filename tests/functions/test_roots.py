@@ -19,6 +19,7 @@ FUNCTIONS = {
 }
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(
     seeds, dtypes, st.sampled_from([1, 2, 9, 60, INF, INF]), st.sampled_from([0.2, 0.5, 2.5, -0.7])
@@ -71,6 +72,7 @@ def test_semi_infinite_tridiagonal_in_closed_form(name, d, scale):
     assert relative(ours(scale * QT([d, -1], [d, -1]))[:30, :30], c[i - j] - c[i + j + 2]) < 1e-11
 
 
+@pytest.mark.slow
 def test_far_isolated_eigenvalues_against_mpmath():
     A = QT([2, 0.5], [2, -0.3], [[1e4, 1], [0, -1.99]], shape=(7, 7))
     with mpmath.workdps(40):

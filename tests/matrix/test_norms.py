@@ -59,6 +59,7 @@ def test_norms_of_a_large_laplacian(n):
     assert cqt.norm(A, 1) == cqt.norm(A, INF) == 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shape", "corner"), [((1100, 1100), 5), ((1050, 4100), 1000)])
 def test_large_finite_norms_against_dense(rng, dtype, shape, corner):
     a = sample(rng, shape, dtype, corner=corner, dominant=True)

@@ -210,6 +210,7 @@ def test_version_3_files_open(tmp_path):
         np.testing.assert_array_equal(loaded[near, near], B[near, near])
 
 
+@pytest.mark.slow
 def test_pictures():
     H, axes = impurity(1.5, 10**6), Figure().subplots(6)
     assert cqt.plot.bands(H, ax=axes[0]).get_legend()

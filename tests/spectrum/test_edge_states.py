@@ -73,6 +73,7 @@ def test_the_gaps_of_a_periodic_potential(m):
     assert found.values == pytest.approx(values[abs(vectors[-1]) < abs(vectors[0])], abs=1e-11)
 
 
+@pytest.mark.slow
 def test_a_long_symbol():
     found = cqt.eig(cqt.expm(dimers(0.5, 1)))
     assert found.values == pytest.approx([1], abs=1e-11)

@@ -58,6 +58,7 @@ def test_an_eigenvector_too_long_to_hold():
     assert result.values == pytest.approx([1.00001 + 1 / 1.00001], abs=1e-14)
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(seeds, dtypes)
 def test_every_localized_vector_of_a_long_section_is_found(rng, dtype):

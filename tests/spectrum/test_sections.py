@@ -172,6 +172,7 @@ def test_a_matrix_of_the_wrong_kind_is_named(call, cause):
         call()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("top", "bottom"), [(-1, 0), (0, -1), (1, -1)])
 def test_the_inverse_of_a_long_laplacian_with_a_free_end(top, bottom):
     n = 10**5

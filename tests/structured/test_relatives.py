@@ -84,6 +84,7 @@ def test_a_grid_multiplies_as_scipy_convolves(rng, dtype):
     assert T.rmatvec(x.ravel()) == pytest.approx(T.toarray().conj().T @ x.ravel())
 
 
+@pytest.mark.slow
 def test_kriging_takes_few_steps_and_shows_them(capsys):
     lag, b = np.arange(-63, 64), random(np.random.default_rng(0), (64, 64))
     T = MultilevelToeplitz(np.exp(-np.hypot(lag[:, None], lag) / 20), b.shape)

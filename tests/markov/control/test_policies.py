@@ -55,6 +55,7 @@ def test_a_forgotten_queue_is_named():
         optimal_policy(*problems.routing(0.5)[:2], unbounded="a")
 
 
+@pytest.mark.slow
 def test_a_start_in_a_mode_that_the_policy_avoids():
     def scaling(n, servers):
         yield Cost(n + 2 * servers)
@@ -87,6 +88,7 @@ def test_a_base_stock():
     assert best.model.stationary().mean("stock") == pytest.approx(level - 9)
 
 
+@pytest.mark.slow
 def test_routing_and_its_model():
     best = solved(problems.routing(0.9))
     assert best.cost == pytest.approx(9.77065, abs=1e-5)

@@ -86,6 +86,7 @@ def test_a_wait_sees_the_staff_of_the_next_period(within):
     np.testing.assert_allclose(centre().service_level(0, within), exact, 1e-8)
 
 
+@pytest.mark.slow
 def test_the_cycle_and_its_summary():
     day = centre()
     cycle, start = day.periodic(), np.linalg.matrix_power(dense_row(6, np.eye(SIZE)), 64)[0]
@@ -105,6 +106,7 @@ def test_priorities_while_closed():
     assert levels[0] == 0 < levels[1] < 0.25 < levels[2]
 
 
+@pytest.mark.slow
 def test_a_sinusoid_into_endless_servers():
     def mean(t):
         return 10 * (1 - np.exp(-t)) + 3 * (np.sin(t) - np.cos(t) + np.exp(-t))
@@ -116,6 +118,7 @@ def test_a_sinusoid_into_endless_servers():
     assert day.periodic().mean("q0") == pytest.approx(7, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_a_function_of_the_time_may_jump():
     def at(t):
         return network(

@@ -85,6 +85,7 @@ def test_a_tail_beyond_a_cut_widens_it_or_warns():
     assert pi.decay("customers") == 0
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(st.floats(0.05, 0.995), st.floats(-13, -0.01))
 def test_quantiles(load, exponent):

@@ -22,6 +22,7 @@ def shortest_queue(long, apart):
     return queues
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("queues", "shape", "n"),
     [

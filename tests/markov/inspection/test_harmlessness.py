@@ -184,6 +184,7 @@ def catching(convert):
     return cost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "cost",
     [

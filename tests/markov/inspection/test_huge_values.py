@@ -37,6 +37,7 @@ class Cost:
         return 1 + self.penalty(a, b)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "f",
     [
@@ -57,6 +58,7 @@ def test_a_huge_value_at_a_lone_state(pi, f):
     assert pi.expect(f) == pytest.approx(1 + 1e46 * MASS, rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [np.array, np.ndarray.tolist])
 def test_a_huge_entry_deep_in_a_table(pi, kind):
     costs = np.ones((300, 300))
@@ -71,6 +73,7 @@ def test_the_scale_of_the_function_does_not_matter(pi):
     assert mean == pytest.approx(1e-40 - 1e6 * MASS, rel=1e-8, abs=0)
 
 
+@pytest.mark.slow
 def test_a_lone_state_just_past_the_likely_ones():
     pi = gallery.tandem(0.9, (1, 1)).stationary()
     mean = pi.expect(lambda a, b: 1 + 1e40 * (a * b == 401 * 409))
@@ -87,6 +90,7 @@ def test_a_huge_rate_at_a_lone_state(pi):
     assert pi.after(event)[102, 103] == pytest.approx(extra / 2 / (1 + extra), rel=1e-7)
 
 
+@pytest.mark.slow
 @settings(max_examples=30, deadline=None, derandomize=True)
 @given(n=st.integers(1, 950), share=st.floats(1e-7, 10), m=st.integers(1000, 10**6))
 def test_any_state_of_one_queue_can_weigh_as_much_as_the_rest(n, share, m):
@@ -128,6 +132,7 @@ def test_past_a_cut_beside_two_queues_is_not_silently_zero():
         pi.tail("k", 30)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "source",
     [
@@ -159,6 +164,7 @@ def test_a_function_that_keeps_its_values_is_not_disturbed(pi):
     assert pi.expect(f) == pytest.approx(0.4 / 0.7, rel=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "key", [operator.index, lambda a: int(str(a)), lambda a: a >> 0, lambda a: a.real]
 )

@@ -60,6 +60,7 @@ def test_one_matrix(reset):
     assert markov.stationary(cqt.eye() + Q / 3)[:60] == pytest.approx(markov.stationary(Q)[:60])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [20, 20_000])
 def test_a_finite_matrix(n):
     exact = scipy.linalg.null_space(queue(n=min(n, 1200)).toarray().T)[:, 0]
@@ -88,6 +89,7 @@ def test_bad_chains():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("speeds", [(1.0, 1.2), (1.5, 0.9)])
 def test_a_qbd(speeds):
     pi, exact = tandem_qbd(*speeds).stationary(), tandem_model(*speeds).stationary()
@@ -110,6 +112,7 @@ def test_a_qbd(speeds):
     assert pickle.loads(pickle.dumps(pi)).quantile("phase", 0.99) // 2 == exact.quantile("b", 0.99)
 
 
+@pytest.mark.slow
 def test_a_qbd_in_time():
     qbd, model = tandem_qbd(), tandem_model()
     exact = model.transient(5, start=(1, 2, 1))[:5, :5, :].reshape(5, 10)
@@ -121,12 +124,14 @@ def test_a_qbd_in_time():
     assert qbd.transient(1, start=pi).mean() == pytest.approx(pi.mean(), rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [12, 500])
 def test_a_qbd_with_finitely_many_phases(n):
     exact = tandem_qbd(n=n, convert=QT.toarray).stationary()
     assert tandem_qbd(n=n).stationary().mean() == pytest.approx(exact.mean(), rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("speeds", [(1.0, 1.2), (1.5, 0.9), (0.5, 1.0)])
 def test_g_is_that_of_a_wide_strip(speeds):
     found = cqt.solve_quadratic(*tandem(*speeds))
@@ -135,6 +140,7 @@ def test_g_is_that_of_a_wide_strip(speeds):
     np.testing.assert_allclose(found.R[:12, :12], exact.R[:12, :12], atol=1e-11)
 
 
+@pytest.mark.slow
 def test_g_with_a_limit():
     """The level is the second queue, which grows while the first is long."""
     stay, first, second = SWITCHING - SENDING - 2.5 * I, 1.5 * I, I

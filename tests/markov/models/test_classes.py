@@ -64,6 +64,7 @@ def test_functions_of_a_large_closed_network():
     )
 
 
+@pytest.mark.slow
 def test_fifty_stations():
     loads = np.linspace(0.3, 0.95, 50)
     model = network(1, 1 / loads, np.eye(50, k=1))

@@ -31,6 +31,7 @@ def random_chain(rng, m, below, above, rates):
     return block
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(seeds, st.integers(1, 3), st.integers(1, 3), st.integers(1, 3), st.booleans())
 def test_both_types_against_a_truncation(rng, m, below, above, rates):

@@ -34,6 +34,7 @@ def test_the_mean_wait_of_sixty_agents_follows_littles_law():
     assert wait.mean() == pytest.approx(0.00936322, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_passage_through_a_large_batch_is_finite():
     def work(w, run, phase):
         if w and run < 256:
@@ -129,12 +130,14 @@ def test_a_likely_rule_in_four_of_six_queues_is_read():
     assert pi.mean("q0") == pytest.approx(2.325738, rel=2e-6)
 
 
+@pytest.mark.slow
 def test_the_chance_and_the_rate_of_one_state_of_a_network():
     pi, state = line(0.8, 0.5, 0.7, 0.6).stationary(), (0, 3, 2, 0)
     assert pi.expect(lambda *q: q == state) == pytest.approx(0.000735, rel=1e-5)
     assert pi.rate(lambda *q: [(q, 1.0 * (q == state))]) == pytest.approx(0.000735, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_chance_that_all_queues_are_equal():
     pi = line(0.74, 0.74, 0.58, 0.46).stationary()
     assert pi.expect(lambda *q: len(set(q)) == 1) == pytest.approx(0.0179549, rel=1e-5)

@@ -60,6 +60,7 @@ def test_a_wide_finite_chain_is_accurate_in_every_probability():
     np.testing.assert_allclose(found.probabilities, expected, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_sparse_factors_do_not_weigh_wells_that_a_deep_valley_parts():
     n, is_high = np.ones(210), np.arange(210) >= 105
     wells = birth_and_death(np.where(is_high, 1.603, 1), np.where(is_high, 1, 1.6))
@@ -143,6 +144,7 @@ def test_a_huge_rare_cost_in_a_line_of_four():
     assert cost == pytest.approx(7 / 3 + 1e9 * 0.7**41, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rates", [(1,), (1, 1.1, 1.2)])
 def test_quantiles_of_a_signed_stock(rates):
     # By Burke's theorem the line's output is Poisson, so 5 less the stock is an M/M/1 queue.

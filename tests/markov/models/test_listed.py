@@ -125,6 +125,7 @@ def test_many_servers_counted_by_phase():
     assert pi.mean()[1:] == pytest.approx(14 * 0.6 / 4, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_overloaded_shortest_queues():
     model = shortest(3, 1.05)
     with pytest.raises(cqt.UnstableModelError):
@@ -132,6 +133,7 @@ def test_overloaded_shortest_queues():
     assert not model.is_stable()
 
 
+@pytest.mark.slow
 def test_overloaded_gated_polling():
     def gated(a, b, behind, at):
         yield from (((a + 1, b, behind, at), 0.55), ((a, b + 1, behind, at), 0.55))
@@ -144,6 +146,7 @@ def test_overloaded_gated_polling():
         Model(gated, (0, 0, 0, 0), ("a", "b", "behind")).stationary()
 
 
+@pytest.mark.slow
 def test_a_model_that_is_too_large_says_what_was_tried():
     with (
         cqt.options(max_dense_size=10**6),

@@ -44,6 +44,7 @@ def test_the_shortest_queue_in_heavy_traffic_and_in_its_plain_coordinates():
         assert idle == pytest.approx(2 - 2 * load, rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("weight", "count"), [(1, 2), (2, 2), (1, 3)])
 def test_the_stability_of_queues_that_chase_each_other(weight, count):
     def model(load):
@@ -95,6 +96,7 @@ def test_the_repr_shows_what_was_found():
     assert "21 states" in repr(gallery.machine_repair(20, 0.1, 1))
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(st.integers(1, 3000), st.floats(0.3, 0.95))
 def test_a_threshold_is_found_wherever_it_is(threshold, load):
@@ -218,6 +220,7 @@ def test_a_forgotten_queue_is_named(unbounded):
         Model(queues, (0, 0), unbounded)
 
 
+@pytest.mark.slow
 def test_four_queues_are_listed_only_if_their_states_are_few():
     def network(load):
         def queues(a, b, c, d):
@@ -261,6 +264,7 @@ def test_a_solve_shows_its_progress(capsys):
     assert "the first levels" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("slow", "threshold"), [(1.3, 49), (0.7, 150), (0.01, 333)])
 def test_a_long_range_of_equal_rates_whichever_way_it_drifts(slow, threshold):
     """With a rate that depends on its own queue alone, a tandem keeps its product form."""

@@ -90,6 +90,7 @@ def test_probabilities_are_those_of_the_product_form(pi):
         pi[(slice(100),) * 6]
 
 
+@pytest.mark.slow
 def test_tails_and_quantiles(pi):
     n = np.array([-1, 0, 10, 57])
     np.testing.assert_allclose(pi.tail("q3", n), LOAD ** (n + 1), rtol=1e-4)
@@ -103,6 +104,7 @@ def test_tails_and_quantiles(pi):
         pi.tail("q0", 10**6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("f", "exact"),
     [
@@ -122,6 +124,7 @@ def test_expect(pi, f, exact):
     assert pi.expect(f) == pytest.approx(exact, rel=1e-4 if exact < 1e-6 else 2e-6)
 
 
+@pytest.mark.slow
 def test_what_a_train_cannot_give_is_refused_or_doubted(pi):
     with pytest.raises(cqt.SizeLimitError, match="sum or product of terms"):
         pi.expect(lambda *q: sorted(q)[3])
@@ -139,6 +142,7 @@ def test_what_a_train_cannot_give_is_refused_or_doubted(pi):
         line(17, 0.5, 1).stationary()
 
 
+@pytest.mark.slow
 def test_events_follow_the_arrival_theorem(pi):
     def transfer(*q):
         yield moved(q, 2, 3), 1.0 * (q[2] > 0)
@@ -149,6 +153,7 @@ def test_events_follow_the_arrival_theorem(pi):
     assert seen.tail("q3", 50) == pytest.approx(LOAD**50, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_modes_against_the_two_queue_solver(modulated):
     pi, exact = modulated
     assert pi.marginal("source") == pytest.approx({"calm": 2 / 3, "wild": 1 / 3})
@@ -175,6 +180,7 @@ def test_pictures(modulated):
     pyplot.close("all")
 
 
+@pytest.mark.slow
 def test_two_queues_with_many_phases():
     def tandem(a, b, first, second):
         yield (a + 1, b, first, second), 0.85
@@ -193,6 +199,7 @@ def test_two_queues_with_many_phases():
     )
 
 
+@pytest.mark.slow
 def test_three_queues_keep_every_figure():
     model = line(3, 0.5, lambda k, q: 1 + k)
     pi = pickle.loads(pickle.dumps(model.stationary()))
@@ -208,6 +215,7 @@ def test_priorities():
     np.testing.assert_allclose(classes(4, 0.8, min).stationary().mean(), exact, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_server_that_finishes_its_customer():
     def transitions(*x):
         *q, served = x
@@ -231,6 +239,7 @@ def birth_death(rates, top=3000):
     return p @ np.arange(top) / p.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arrival", "speeds", "servers"),
     [(1, [1.2, 1000, 1.5, 50, 1.1], 1), (27, [1, 1, 1.1, 1], 30), (0.99, [1] * 4, 1)],

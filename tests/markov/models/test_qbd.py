@@ -54,6 +54,7 @@ def test_deep_levels_keep_their_digits():
     assert pi.tail("level", 50_000) == pytest.approx(0.999**50_001, rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("m", [1, 12, 320])
 def test_finite_qt_blocks(m):
     model = QBD(*gallery.strip(m)[::-1])  # with the level drift turned downwards

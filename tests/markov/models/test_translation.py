@@ -57,6 +57,7 @@ def test_a_free_walk_has_skellams_law():
         model.stationary()
 
 
+@pytest.mark.slow
 def test_jumps_across_zero_beside_a_queue():
     def moves(x):
         return {x + 3: 0.4, x - 1: 3.0 if x > 0 else 0.3}
@@ -84,6 +85,7 @@ def test_jumps_across_zero_beside_a_queue():
     pyplot.close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("record", [Shop, Pair])
 def test_records(record):
     def shop(s):

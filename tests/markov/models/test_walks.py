@@ -39,6 +39,7 @@ def test_probabilities_with_and_without_the_step_that_stays():
         assert np.allclose(quarter_plane_walk(*version).stationary()[:9, :9], expected, atol=1e-13)
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(seeds)
 def test_random_walks_with_long_phase_jumps(rng):

@@ -50,6 +50,7 @@ def test_two_genes_that_repress_each_other():
     assert Model(genes, (60, 0), ("a", "b")).stationary().mean() == pytest.approx(exact, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_a_well_beside_a_queue_that_settles():
     up, down = (lambda n: 5 + 250 * n**4 / (70**4 + n**4)), (lambda n: n)
 

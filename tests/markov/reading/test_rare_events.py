@@ -184,6 +184,7 @@ def test_events_at_a_lone_state_that_is_computed():
     assert after[101, 50] == pytest.approx(1, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_a_function_that_cannot_be_traced_is_summed_or_warns():
     exact = sum(0.1**2 * 0.9 ** (a + b) for a, b in SPECIAL)
     pi = gallery.tandem(0.9, (1, 1)).stationary()
@@ -240,6 +241,7 @@ def test_a_special_rate_at_a_state_that_is_computed(holds):
     np.testing.assert_allclose(pi.mean(), (9 + extra * np.array([30, 17])) / (1 + extra), 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "holds",
     [
@@ -253,6 +255,7 @@ def test_a_special_state_too_far_out_for_a_table_keeps_the_rates_from_settling(h
     assert "never settles" in repr(model)
 
 
+@pytest.mark.slow
 def test_a_special_rate_where_the_rates_depend_on_a_difference():
     def shortest(weight):
         def queues(a, b):
@@ -268,6 +271,7 @@ def test_a_special_rate_where_the_rates_depend_on_a_difference():
     np.testing.assert_allclose(shortest(1e5).mean(), exact, 1e-7)
 
 
+@pytest.mark.slow
 def test_a_goal_that_is_computed():
     model = gallery.tandem(arrival=0.7, service=(1, 1))
     named = model.passage_time(lambda a, b: (a, b) == (14, 11))
@@ -308,6 +312,7 @@ def test_distributions_pickle_without_the_functions_that_made_them():
         assert pickle.loads(pickle.dumps(pi)).mean() == pi.mean()
 
 
+@pytest.mark.slow
 def test_batches_before_a_queue_that_is_cut():
     def queues(a, b):
         yield from (((a + 6, b), 0.05), ((a - 1, b), a > 0))

@@ -145,6 +145,7 @@ def test_other_kinds_of_models():
         assert time.cdf(t) == pytest.approx(exact.cdf(t), abs=1.5 * time.error)
 
 
+@pytest.mark.slow
 def test_a_start_with_other_servers():
     law = PhaseType([0.9, 0.1], np.diag([-2, -1 / 5.5]))
     before = network(4, law, [[0]], servers=2).transient(5)
@@ -184,6 +185,7 @@ def figures(executor):
     )
 
 
+@pytest.mark.slow
 def test_a_seed_decides_the_result():
     state = np.random.get_state()  # noqa: NPY002
     with ThreadPoolExecutor(2) as pool:

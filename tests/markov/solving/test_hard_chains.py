@@ -48,6 +48,7 @@ def test_a_typed_rate_is_never_a_rounded_zero():
         assert stationary(P) == pytest.approx([2 / 3, 2e-15 / 3, 1 / 3], rel=1e-12, abs=0)
 
 
+@pytest.mark.slow
 def test_a_large_finite_chain(rng):
     P = rng.random((700, 700)) ** 8
     P /= P.sum(axis=1, keepdims=True)

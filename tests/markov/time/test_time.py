@@ -42,6 +42,7 @@ def test_the_transient_mm1_queue(load, start, t):
     np.testing.assert_allclose(pi[:50], mm1_law(load, start, t, 50), atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("load", "t"), [(0.95, 1000), (0.99, 3000), (1.3, 100)])
 def test_the_first_station_of_a_tandem_is_an_mm1_queue_at_all_times(load, t):
     pi = gallery.tandem(load, (1, 1)).transient(t)
@@ -166,12 +167,14 @@ def test_goals_that_are_missed_for_other_reasons():
     assert (at_once.mean(), at_once.cdf(0), at_once.ppf(0.5)) == (0, 1, 0)
 
 
+@pytest.mark.slow
 def test_a_start_far_out():
     assert mm1(0.9).passage_time(is_empty, (30_000,)).mean() == pytest.approx(3e5, rel=1e-8)
     pi = gallery.tandem(0.5, (1, 1)).transient(10, (3000, 0))
     assert (pi.mean("first"), pi.decay("first")) == (pytest.approx(2995, rel=1e-12), 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("goal", [700, 6000, 25_000])
 def test_a_goal_of_one_far_state_is_not_missed(goal):
     assert mm1(2).passage_time(lambda n: n == goal).mean() == pytest.approx(goal - 1, rel=1e-9)
@@ -179,6 +182,7 @@ def test_a_goal_of_one_far_state_is_not_missed(goal):
     assert down.mean() == pytest.approx(4000, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_the_time_to_a_rare_overflow():
     time = mm1(0.5).passage_time(lambda n: n >= 100)
     assert time.mean() == pytest.approx(sum(2 * (2 ** (k + 1) - 1) for k in range(100)), rel=1e-10)
@@ -196,6 +200,7 @@ def test_the_time_to_a_rare_overflow():
     assert both.mean() == pytest.approx(time.mean(), rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("load", [0.5, 0.99])
 def test_the_sojourn_time_in_a_tandem(load):
     def service(first, second):
@@ -243,6 +248,7 @@ def test_a_finite_passage_against_dense_scipy():
     assert time.sf(30) == pytest.approx(scipy.linalg.expm(30 * Q)[0].sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "kind", "words"),
     [
