@@ -100,7 +100,7 @@ def _fixed_point(timeline: Timeline, guess: dict[State, float], goal: float) -> 
     """On the lists as they are. What leaves them comes back as the guess."""
     legs = timeline.legs
     last = legs[-1]
-    first = np.array([guess.get(state, 0.0) for state in legs[-1].states])
+    first = np.array([guess.get(state, 0.0) for state in last.states])
 
     transfers = [
         leg.transfer(before.states, timeline.handover(before.piece, leg.piece))
@@ -146,7 +146,7 @@ def _settled(timeline: Timeline, stretches: list[Stretch]) -> Backend:
         stretches = timeline.run(start, 0, stretches[-1].piece)
         now = _ending(stretches)
         earlier = change
-        change = _distance(before, _ending(stretches))
+        change = _distance(before, now)
         logger.debug("the cycle changes by %.0e", change)
         is_settled = change <= (100 * goal if is_slow else goal)
         if is_settled and (is_slow or change <= _QUICK * earlier or change < noise):

@@ -121,17 +121,13 @@ class Schedule:
     def _exact(self, start: Any, periods: int) -> list[Stretch]:
         first = self._first._begin(start, is_own=False)[1]
         key = "default" if start is None else first.key if first.is_one_state else id(start)
-        if not (
-            self._latest
-            and self._latest[0] == key
-            and self._latest[2][-1].piece.period >= periods - 1
-        ):
-            self._latest = (
-                key,
-                start,
-                self._timeline.run(first.trimmed(), first.error, until=periods),
-            )
-        return self._latest[2]
+        if self._latest:
+            known_key, _, stretches = self._latest
+            if known_key == key and stretches[-1].piece.period >= periods - 1:
+                return stretches
+        stretches = self._timeline.run(first.trimmed(), first.error, until=periods)
+        self._latest = key, start, stretches
+        return stretches
 
     def _stretches(
         self,
