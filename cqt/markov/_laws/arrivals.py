@@ -9,7 +9,7 @@ import scipy.linalg
 from numpy.lib.stride_tricks import sliding_window_view
 
 from cqt._errors import warn_accuracy
-from cqt._generators.elimination import stationary_row
+from cqt._generators.elimination import closed_classes, stationary_row
 from cqt._inputs import as_count
 from cqt._types import Array, quiet_underflow
 from cqt.markov._laws.hidden_chain import fitted
@@ -40,17 +40,22 @@ class ArrivalFit(tuple[Array, Array]):
         return f"<(D0, D1) of {size}, rate {mean_rate(D0, D1):.6g}; it matches {self.matched}>"
 
 
-def _long_run(D0: Array, D1: Array) -> Array:
-    return stationary_row(D0 + D1) if len(D0) > 1 else np.ones(1)
+def long_run_phases(D0: Array, D1: Array) -> Array:
+    if len(D0) == 1:
+        return np.ones(1)
+    members, *more = closed_classes((D0 > 0) | (D1 > 0))
+    if more:
+        raise ValueError("its phases have several closed classes")
+    return np.bincount(members, stationary_row((D0 + D1)[np.ix_(members, members)]), len(D0))
 
 
 def mean_rate(D0: Array, D1: Array) -> float:
-    return float(_long_run(D0, D1) @ D1.sum(axis=1))
+    return float(long_run_phases(D0, D1) @ D1.sum(axis=1))
 
 
 def dispersion(D0: Array, D1: Array, windows: Array) -> Array:
     """The variance of the count in a window of each length, over its mean."""
-    shares, rate, Q = _long_run(D0, D1), mean_rate(D0, D1), D0 + D1
+    shares, rate, Q = long_run_phases(D0, D1), mean_rate(D0, D1), D0 + D1
     Z = np.linalg.inv(rate * shares - Q)
     after, ahead = shares @ D1 - rate * shares, Z @ D1.sum(axis=1)
     settled = [after @ (Z @ ahead - scipy.linalg.expm(Q * t) @ Z @ ahead) for t in windows.tolist()]

@@ -74,10 +74,11 @@ def _in_unit(given: Any, unit: Any, name: str) -> tuple[Array, bool]:
             f"{name} holds {'dates' if kind == 'M' else 'durations'}, so unit must be one of "
             f'"ms", "s", "min", "h", "D" and the like; got {unit!r}'
         )
-    spans = values - values.min() if kind == "M" and values.size else values
-    return spans / np.timedelta64(1, "s") / _SECONDS[unit] if values.size else np.zeros(
-        0
-    ), kind == "M"
+    are_dates = kind == "M"
+    if not values.size:
+        return np.zeros(0), are_dates
+    spans = values - values.min() if are_dates else values
+    return spans / np.timedelta64(1, "s") / _SECONDS[unit], are_dates
 
 
 def as_durations(given: Any, unit: Any) -> Any:

@@ -1,5 +1,6 @@
 """Times of service and processes of arrival, from what users give for them."""
 
+import functools
 import math
 import numbers
 from collections.abc import Sequence
@@ -7,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from cqt._generators.elimination import closed_classes, stationary_row
 from cqt._inputs import as_matrix
 from cqt._labels import aligned, is_frame
 from cqt._types import Array
 from cqt.markov._form.space import State
+from cqt.markov._laws.arrivals import long_run_phases
 from cqt.markov._laws.phase_type import PRINTED, PhaseType, exit_rates
 from cqt.markov._stations.nodes import Coordinate, Customer, Node, Outcome, positive_entries
 
@@ -47,7 +48,7 @@ class Law:
         self.starts = positive_entries(self.initial)
         self.turns = list(map(positive_entries, self.generator))
 
-    @property
+    @functools.cached_property
     def stays(self) -> Array:
         """The mean time in each phase."""
         return np.maximum(np.linalg.solve(-self.generator.T, self.initial), 0)
@@ -78,15 +79,6 @@ def checked_pair(given: Any) -> tuple[Array, Array]:
     if (wrong := np.abs(D1.sum(axis=1) - exits) > -PRINTED * D0.diagonal()).any():
         raise ValueError(f"row {wrong.argmax()} of D0 + D1 does not sum to 0")
     return D0, D1
-
-
-def long_run_phases(D0: Array, D1: Array) -> Array:
-    if len(D0) == 1:
-        return np.ones(1)
-    members, *more = closed_classes((D0 > 0) | (D1 > 0))
-    if more:
-        raise ValueError("its phases have several closed classes")
-    return np.bincount(members, stationary_row((D0 + D1)[np.ix_(members, members)]), len(D0))
 
 
 class Arrivals(Node):
